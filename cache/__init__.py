@@ -1,0 +1,1 @@
+"""Decision templates, their index and their matcher."""

@@ -1,0 +1,1 @@
+"""Settings, and the loading of policies and schemas."""

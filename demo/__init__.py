@@ -1,0 +1,1 @@
+"""An embedded database and the calendar example."""

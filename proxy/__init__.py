@@ -1,0 +1,1 @@
+"""The proxy: the wire relay, session state and the checker."""

@@ -1,0 +1,1 @@
+"""The MySQL protocol relay. It knows packets, and leaves every decision to a `Guard`."""

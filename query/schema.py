@@ -1,0 +1,67 @@
+"""The database schema, as far as it bears on what a statement reads or changes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: str  # as in information_schema's DATA_TYPE, in lower case: "int", "varchar", "datetime"
+    nullable: bool = True
+    collation: str | None = None  # of character columns only
+    precision: int | None = None  # total digits of a DECIMAL
+    invisible: bool = False
+    auto_increment: bool = False
+    generated: bool = False
+    auto_updated: bool = False  # ON UPDATE CURRENT_TIMESTAMP
+    declaration: str = ""  # as in COLUMN_TYPE: "int(10) unsigned", "enum('a','b')"
+
+
+@dataclass(frozen=True)
+class ForeignKey:
+    columns: tuple[str, ...]
+    parent: str
+    parent_columns: tuple[str, ...]
+    on_delete: str = "restrict"  # "restrict", "cascade" or "set null"
+    on_update: str = "restrict"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Keys and foreign keys spell column names as `columns` does."""
+
+    name: str
+    columns: tuple[Column, ...]
+    keys: tuple[tuple[str, ...], ...] = ()  # unique where no part is NULL; the primary key comes first
+    foreign_keys: tuple[ForeignKey, ...] = ()
+    has_triggers: bool = False
+    is_view: bool = False
+
+    @cached_property
+    def _by_name(self) -> dict[str, Column]:
+        return {column.name.lower(): column for column in self.columns}
+
+    def column(self, name: str) -> Column | None:
+        return self._by_name.get(name.lower())
+
+
+@dataclass(frozen=True)
+class Schema:
+    database: str
+    tables: dict[str, Table] = field(default_factory=dict)
+    folds_table_names: bool = False  # lower_case_table_names is not 0
+    time_zone: str = "SYSTEM"  # the server's default for new sessions
+
+    def fold(self, name: str) -> str:
+        """A table, alias or database name in the form in which the server compares it."""
+        return name.lower() if self.folds_table_names else name
+
+    @cached_property
+    def _by_name(self) -> dict[str, Table]:
+        return {self.fold(name): table for name, table in self.tables.items()}
+
+    def table(self, name: str) -> Table | None:
+        return self._by_name.get(self.fold(name))

@@ -1,0 +1,1 @@
+"""Worker processes that decide cache misses and generalise them into templates."""
