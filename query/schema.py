@@ -39,6 +39,7 @@ class Table:
     foreign_keys: tuple[ForeignKey, ...] = ()
     has_triggers: bool = False
     is_view: bool = False
+    transactional: bool = True  # a failed statement or a rollback undoes its changes
 
     @cached_property
     def _by_name(self) -> dict[str, Column]:
