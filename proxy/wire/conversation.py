@@ -1,0 +1,399 @@
+"""The commands of one login: each is put to the guard, its verdict carried out and its reply followed to the end.
+
+Only `_send` starts an exchange with the server, and none starts while `busy`. There is no I/O here.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import Protocol, TypeAlias
+
+from mysql_mimic.types import Commands
+
+from blockaid.proxy.wire import answers
+from blockaid.proxy.wire.guard import Answer, Forward, Guard, Observer, Prepared, Probe, Refuse, Verdict
+from blockaid.proxy.wire.options import RelayOptions
+from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, read_length, unframe
+from blockaid.proxy.wire.redaction import redact
+from blockaid.proxy.wire.replies import CURSOR_EXISTS, PREPARED, RESULT, ROWS, TEXT, Reply, is_harmless
+from blockaid.proxy.wire.rows import split_rows, text_fields
+from blockaid.proxy.wire.statements import Statement, Statements, wants_cursor
+
+# Plain integers: comparing with an enum member costs several times as much.
+_QUIT = int(Commands.COM_QUIT)
+_INIT_DB = int(Commands.COM_INIT_DB)
+_QUERY = int(Commands.COM_QUERY)
+_CHANGE_USER = int(Commands.COM_CHANGE_USER)
+_PREPARE = int(Commands.COM_STMT_PREPARE)
+_EXECUTE = int(Commands.COM_STMT_EXECUTE)
+_LONG_DATA = int(Commands.COM_STMT_SEND_LONG_DATA)
+_CLOSE = int(Commands.COM_STMT_CLOSE)
+_RESET_STATEMENT = int(Commands.COM_STMT_RESET)
+_SET_OPTION = int(Commands.COM_SET_OPTION)
+_FETCH = int(Commands.COM_STMT_FETCH)
+_RESET_CONNECTION = int(Commands.COM_RESET_CONNECTION)
+_HARMLESS = frozenset(map(int, (Commands.COM_PING, Commands.COM_STATISTICS, Commands.COM_PROCESS_KILL)))
+_REPLY_FORMS = {  # any other command is answered by a RESULT
+    _PREPARE: PREPARED,
+    _FETCH: ROWS,
+    int(Commands.COM_FIELD_LIST): ROWS,
+    int(Commands.COM_BINLOG_DUMP): ROWS,
+    int(Commands.COM_BINLOG_DUMP_GTID): ROWS,
+    int(Commands.COM_STATISTICS): TEXT,
+}
+_NAMES = {int(command): command.name for command in Commands}
+
+MULTI_STATEMENTS_OFF = frame(bytes([_SET_OPTION, 1, 0]))
+_MAX_PROBES = 8  # for one command
+
+_Forwarder: TypeAlias = Callable[[bytes, Forward], None]
+
+
+class Host(Protocol):
+    """The connection that a conversation takes place on."""
+
+    to_client: Callable[[bytes], None]
+    to_server: Callable[[bytes], None]
+
+    def wait(self, verdict: Awaitable[Verdict], then: Callable[[Verdict], None]) -> None: ...
+
+    def change_user(self, message: bytes) -> None: ...
+
+    def close(self, reason: str) -> None: ...
+
+
+class Conversation:
+    def __init__(
+        self,
+        host: Host,
+        guard: Guard | None,
+        options: RelayOptions,
+        counters: Counter[str],
+        deprecate_eof: bool,
+        status: int,
+    ) -> None:
+        self.busy = False
+        self._host = host
+        self._to_client = host.to_client
+        self._to_server = host.to_server
+        self._guard = guard
+        self._counters = counters
+        self._deprecate_eof = deprecate_eof
+        self._status = status
+        self._statements = Statements(options.max_prepared_statements, options.max_statement_bytes)
+        # The command in hand.
+        self._message = b""
+        self._executing: Statement | None = None
+        self._probes = 0
+        # The exchange in hand.
+        self._reply: Reply | None = None
+        self._untouched = True  # nothing of the reply has arrived
+        self._observer: Observer | None = None
+        self._captured: list[bytes] | None = None  # the reply so far, if it is for us to see first
+        self._then: Callable[[Reply, bytes], None] | None = None
+
+    def command(self, message: bytes) -> None:
+        """Takes one whole command, headers included."""
+        if len(message) == 4:
+            raise ProtocolError("an empty command")
+        self.busy = True
+        self._message = message
+        code = message[4]
+        guard = self._guard
+        if code == _QUERY and guard is not None:
+            verdict = guard.query(message[5:] if len(message) < FULL_PACKET else unframe(message)[1:])
+            if isinstance(verdict, Forward):
+                self._forward(message, verdict)
+            else:
+                self._carry_out(verdict, self._forward)
+        elif code == _EXECUTE and guard is not None:
+            self._execute(guard, message)
+        elif code == _QUIT:
+            self._to_server(message)
+            self._host.close("the client quit")
+        elif code == _CHANGE_USER:
+            self._host.change_user(message)
+        elif guard is not None:
+            self._other_command(guard, code, message)
+        elif code in (_LONG_DATA, _CLOSE):
+            self._to_server(message)
+            self._finish()
+        else:
+            cursor = code == _EXECUTE and wants_cursor(message)
+            self._send(message, Reply(_REPLY_FORMS.get(code, RESULT), self._deprecate_eof, cursor=cursor))
+
+    def from_server(self, data: bytes) -> None:
+        reply = self._reply
+        if reply is None:
+            self._unasked(data)
+            return
+        if self._captured is not None:
+            self._captured.append(reply.feed(data))
+        elif self._untouched and is_harmless(data):
+            self._to_client(data)
+            if len(reply.feed(data)) != len(data):
+                raise ProtocolError("a reply does not end as it seemed to")
+        elif passed := reply.feed(data):
+            self._to_client(passed)
+        if not reply.done:
+            self._untouched = False
+            return
+
+        observer, captured, then = self._observer, self._captured, self._then
+        self._reply = self._observer = self._captured = self._then = None
+        self._untouched = True
+        if reply.error is None:
+            if reply.status is not None:
+                self._status = reply.status
+            if observer is not None:
+                observer.succeeded(self._status, reply.insert_id, reply.warnings)
+        else:
+            if captured is None:
+                self._to_client(frame(self._redacted(reply.error), reply.error[3]))
+            if observer is not None:
+                observer.failed(int.from_bytes(reply.error[5:7], "little"))
+        if reply.surplus:
+            self._unasked(reply.surplus)
+        elif then is None:
+            self._finish()
+        else:
+            then(reply, b"".join(captured) if captured else b"")
+
+    def _unasked(self, data: bytes) -> None:
+        """Servers speak out of turn only to say why they hang up."""
+        if len(data) > 4 and data[4] == ERROR:
+            self._to_client(frame(self._redacted(data[: 4 + int.from_bytes(data[:3], "little")]), data[3]))
+        self._host.close("the server ended the session")
+
+    def _redacted(self, packet: bytes) -> bytes:
+        if self._guard is None or not self._guard.enforcing:
+            return packet[4:]
+        if self._executing is not None:
+            return redact(packet[4:], self._executing.sql, self._executing.parameters)
+        return redact(packet[4:], unframe(self._message)[1:], ())
+
+    # Verdicts
+
+    def _carry_out(self, verdict: Verdict | Awaitable[Verdict], forward: _Forwarder) -> None:
+        if isinstance(verdict, Forward):
+            forward(self._message, verdict)
+        elif isinstance(verdict, Refuse):
+            self._fail(answers.refusal(verdict.message))
+        elif isinstance(verdict, Answer):
+            sequence, binary = packet_count(self._message), self._executing is not None
+            if self._message[4] in _REPLY_FORMS:
+                raise TypeError("this command cannot be answered in the server's place")
+            self._answer(
+                answers.answer(verdict, sequence, self._status, deprecate_eof=self._deprecate_eof, binary=binary)
+            )
+        elif isinstance(verdict, Probe):
+            self._probe(verdict)
+        else:
+            self._host.wait(verdict, lambda decided: self._carry_out(decided, forward))
+
+    def _send(self, message: bytes, reply: Reply) -> None:
+        self._to_server(message)
+        self._reply = reply
+
+    def _forward(self, message: bytes, verdict: Forward) -> None:
+        observer = self._observer = verdict.observer
+        on_rows = observer.rows if verdict.wants_rows and observer is not None else None
+        self._send(message, Reply(_REPLY_FORMS.get(message[4], RESULT), self._deprecate_eof, on_rows))
+
+    def _capture(self, message: bytes, reply: Reply, then: Callable[[Reply, bytes], None]) -> None:
+        self._captured, self._then = [], then
+        self._send(message, reply)
+
+    def _fail(self, error: bytes) -> None:
+        self._answer(frame(error, packet_count(self._message)))
+
+    def _answer(self, packets: bytes) -> None:
+        self._to_client(packets)
+        if self._executing is not None:
+            self._statements.take_long_data(self._executing)
+        self._finish()
+
+    def _finish(self) -> None:
+        self.busy = False
+        self._message = b""
+        self._executing = None
+        self._probes = 0
+
+    def _probe(self, probe: Probe) -> None:
+        self._probes += 1
+        if self._probes > _MAX_PROBES:
+            raise RuntimeError("the guard keeps probing")
+        rows: list[bytes] = []
+
+        def deliver(reply: Reply, packets: bytes) -> None:
+            if reply.error is not None:
+                self._fail(self._redacted(reply.error))
+            elif len(rows) != 1:
+                self._fail(answers.refusal("blockaid: the session's state could not be read from the server"))
+            else:
+                probe.deliver(text_fields(rows[0], read_length(packets, 4)[0]))
+                self.command(self._message)
+
+        reply = Reply(RESULT, self._deprecate_eof, lambda packets, _: rows.extend(split_rows(packets)))
+        self._capture(frame(bytes([_QUERY]) + probe.sql), reply, deliver)
+
+    # Commands other than a query or an execute
+
+    def _other_command(self, guard: Guard, code: int, message: bytes) -> None:
+        if code in _HARMLESS:
+            self._forward(message, Forward())
+        elif code == _PREPARE:
+            self._prepare(guard, message)
+        elif code in (_CLOSE, _LONG_DATA):
+            self._unanswered(code, message)
+        elif code == _FETCH:
+            self._fetch(guard, message)
+        elif code == _RESET_STATEMENT:
+            if statement := self._find(message):
+                self._statements.take_long_data(statement)
+                statement.cursor_open = False
+                self._forward(statement.addressed(message), Forward())
+        elif code == _INIT_DB:
+            self._carry_out(guard.use(unframe(message)[1:]), self._forward)
+        elif code == _RESET_CONNECTION:
+            self._statements.clear()
+            self._forward(message, Forward())
+            guard.reset()
+        elif code == _SET_OPTION and len(message) == len(MULTI_STATEMENTS_OFF):
+            # The server acknowledges "off" just as it would "on", in the form that this client expects.
+            self._forward(MULTI_STATEMENTS_OFF, Forward())
+        elif code == _SET_OPTION:
+            self._fail(answers.error(1047, b"08S01", "Unknown command"))
+        else:
+            self._carry_out(guard.unsupported(_NAMES.get(code, f"command {code}")), self._forward)
+
+    # Prepared statements
+
+    def _find(self, message: bytes) -> Statement | None:
+        """The statement that a command names; if there is none, the command is answered."""
+        statement = self._statements.find(message)
+        if statement is None:
+            self._fail(answers.error(1243, b"HY000", "Unknown prepared statement handler"))
+        return statement
+
+    def _prepare(self, guard: Guard, message: bytes) -> None:
+        sql = unframe(message)[1:]
+        if not self._statements.begin_prepare(sql):
+            self._counters["prepared_statement_limit"] += 1
+            self._fail(answers.refusal("blockaid: this connection has too many prepared statements open"))
+            return
+
+        def forward(message: bytes, verdict: Forward) -> None:
+            self._observer = verdict.observer
+            self._capture(
+                message,
+                Reply(PREPARED, self._deprecate_eof),
+                lambda reply, packets: self._prepared(guard, sql, verdict.statement, reply, packets),
+            )
+
+        self._carry_out(guard.prepare(sql), forward)
+
+    def _prepared(self, guard: Guard, sql: bytes, prepared: Prepared | None, reply: Reply, packets: bytes) -> None:
+        if reply.error is not None:
+            self._fail(self._redacted(reply.error))
+            return
+        identifier, count = packets[5:9], int.from_bytes(packets[11:13], "little")
+        if prepared is not None and prepared.parameter_count != count:
+            if guard.enforcing:
+                self._to_server(frame(bytes([_CLOSE]) + identifier))
+                self._fail(answers.refusal("blockaid: the server counts this statement's parameters differently"))
+                return
+            prepared = None
+        self._statements.add(Statement(identifier, sql, count, prepared))
+        self._answer(packets)
+
+    def _unanswered(self, code: int, message: bytes) -> None:
+        if statement := self._statements.find(message):
+            if code == _CLOSE:
+                self._to_server(frame(bytes([_CLOSE]) + statement.identifier))
+                self._statements.remove(statement)
+            elif not self._statements.hold_long_data(statement, message):
+                self._counters["long_data_limit"] += 1
+        self._finish()
+
+    def _execute(self, guard: Guard, message: bytes) -> None:
+        statement = self._executing = self._find(message)
+        if statement is None:
+            return
+        statement.cursor_open = False
+        verdict: Verdict | Awaitable[Verdict]
+        try:
+            statement.parameters = statement.bind(unframe(message))
+            problem = None
+        except ProtocolError as error:
+            statement.parameters = ()
+            problem = str(error)
+        if statement.long_data_fault is not None:
+            verdict = Refuse(f"blockaid: {statement.long_data_fault}")
+        elif problem is not None:
+            verdict = guard.unsupported(f"COM_STMT_EXECUTE with {problem}")
+        elif statement.prepared is None:
+            verdict = guard.unsupported("COM_STMT_EXECUTE of a statement that was not understood")
+        else:
+            verdict = guard.execute(statement.prepared, statement.parameters)
+        self._carry_out(verdict, self._forward_execute)
+
+    def _forward_execute(self, message: bytes, verdict: Forward) -> None:
+        statement = self._executing
+        assert statement is not None
+        sent = statement.for_server(statement.addressed(message))
+        if sent is not message and packet_count(sent) != packet_count(message):
+            # The reply would be numbered otherwise than the client expects.
+            statement.server_has_types = False
+            self._fail(answers.refusal("blockaid: this execute must be sent with its parameter types"))
+            return
+        if statement.long_data:
+            self._to_server(self._statements.take_long_data(statement))
+            self._then = self._executed_with_long_data
+        else:
+            self._then = self._executed
+        observer = self._observer = verdict.observer
+        on_rows = statement.on_rows = observer.rows if verdict.wants_rows and observer is not None else None
+        types = statement.column_types = []
+        cursor = wants_cursor(message)
+        self._send(sent, Reply(RESULT, self._deprecate_eof, on_rows, None if on_rows is None else types, cursor))
+
+    def _executed(self, reply: Reply, _: bytes) -> None:
+        statement = self._executing
+        assert statement is not None
+        statement.parameters = ()
+        if reply.error is not None:
+            statement.server_has_types = False  # it may have failed before reading them
+        elif self._status & CURSOR_EXISTS:
+            statement.cursor_open = True
+        if not statement.cursor_open:
+            statement.on_rows = None
+        self._finish()
+
+    def _executed_with_long_data(self, reply: Reply, packets: bytes) -> None:
+        if reply.error is None or self._executing is None:
+            self._executed(reply, packets)
+            return
+        # Long data left on the server would shift the values of the next execute.
+        reset = frame(bytes([_RESET_STATEMENT]) + self._executing.identifier)
+        self._capture(reset, Reply(RESULT, self._deprecate_eof), lambda *_: self._executed(reply, packets))
+
+    def _fetch(self, guard: Guard, message: bytes) -> None:
+        statement = self._find(message)
+        if statement is None:
+            return
+        if not statement.cursor_open:
+            # The server may still have the cursor of an execution before the one that was refused.
+            self._fail(answers.error(1421, b"HY000", "The statement has no open cursor"))
+            return
+
+        def forward(message: bytes, verdict: Forward) -> None:
+            self._observer = verdict.observer
+            reply = Reply(ROWS, self._deprecate_eof, statement.on_rows, statement.column_types)
+            self._send(statement.addressed(message), reply)
+
+        if statement.prepared is None:
+            self._carry_out(guard.unsupported("COM_STMT_FETCH of a statement that was not understood"), forward)
+        else:
+            self._carry_out(guard.fetch(statement.prepared), forward)

@@ -1,0 +1,178 @@
+"""Relays a login or a change of user. The server alone decides who gets in, and says who that was."""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import dataclass
+
+from blockaid.proxy.wire import answers, handshake, passwords
+from blockaid.proxy.wire.conversation import MULTI_STATEMENTS_OFF
+from blockaid.proxy.wire.leg import Leg
+from blockaid.proxy.wire.options import RelayOptions
+from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, packet_count
+from blockaid.proxy.wire.replies import read_ending
+from blockaid.proxy.wire.rows import text_fields
+
+_CACHING_SHA2 = b"caching_sha2_password"
+_FAST_SUCCESS, _FULL_EXCHANGE, _KEY_REQUEST = b"\x01\x03", b"\x01\x04", b"\x02"
+# The name that a client gives proves nothing: the server may shorten or convert it, or match an anonymous account.
+# The cast and the limit make the answer independent of the session's character set and sql_select_limit.
+_ASK_ACCOUNT = b"\x03SELECT CAST(CURRENT_USER() AS BINARY) LIMIT 1"
+
+
+class LoginError(Exception):
+    """The login is over, and the client has been told why."""
+
+
+class UpstreamError(LoginError):
+    """It is over for a reason that the operator should hear of."""
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    account: str  # empty if it is anonymous or the server will not say, as when its password has expired
+    status: int
+
+
+class Login:
+    def __init__(self, client: Leg, server: Leg, options: RelayOptions) -> None:
+        self._client = client
+        self._server = server
+        self._options = options
+        self._nonce = b""
+        self.deprecate_eof = False
+
+    async def first(self) -> Session:
+        client, server, options = self._client, self._server, self._options
+        await self._connect()
+        payload = await server.read()
+        if payload[:1] == bytes([ERROR]):
+            client.write(payload)
+            raise UpstreamError("the server turned the connection away")
+        greeting = handshake.mask_greeting(payload, offer_tls=options.client_tls is not None)
+        if options.upstream_tls is not None and not greeting.capabilities & handshake.SSL:
+            client.transport.write(answers.early_error(1043, "The database server behind the proxy does not offer TLS"))
+            raise UpstreamError("the server does not offer TLS")
+        self._nonce = greeting.nonce
+        client.write(greeting.payload)
+
+        response = handshake.mask_response(await self._response(), greeting, tls=options.upstream_tls is not None)
+        self.deprecate_eof = bool(handshake.capabilities_of(response) & handshake.DEPRECATE_EOF)
+        if options.upstream_tls is not None:
+            server.write(response[: handshake.SSL_REQUEST_SIZE])
+            host = "localhost" if isinstance(options.upstream, str) else options.upstream[0]
+            try:
+                await server.start_tls(options.upstream_tls, host)
+            except OSError as error:
+                client.write(answers.error(1043, b"08S01", "The proxy could not set up TLS with the database server"))
+                raise UpstreamError(f"TLS with the server failed: {error}") from None
+        server.write(response)
+        return await self._authenticate()
+
+    async def change_user(self, message: bytes, was_exempt: bool) -> Session:
+        if was_exempt:  # an exempt account may have turned them on, and that outlives the change
+            self._server.transport.write(MULTI_STATEMENTS_OFF)
+            self._server.sequence = 1
+            if (await self._from_server())[0] == ERROR:
+                raise ProtocolError("multi-statements could not be turned off")
+        self._server.transport.write(message)
+        self._client.sequence = self._server.sequence = packet_count(message)
+        return await self._authenticate()
+
+    async def _connect(self) -> None:
+        loop, upstream = asyncio.get_running_loop(), self._options.upstream
+        try:
+            if isinstance(upstream, str):
+                await loop.create_unix_connection(lambda: self._server, upstream)
+                self._server.secure = True
+            else:
+                await loop.create_connection(lambda: self._server, *upstream)
+        except OSError as error:
+            self._client.transport.write(answers.early_error(1429, "The proxy cannot reach the database server"))
+            raise UpstreamError(f"the server is unreachable: {error}") from None
+
+    async def _response(self) -> bytes:
+        """The client's reply to the greeting, read over TLS if it asks for that."""
+        client, tls = self._client, self._options.client_tls
+        try:
+            if tls is not None:
+                await client.read_exactly(4 + handshake.SSL_REQUEST_SIZE)
+                if int.from_bytes(client.inbox.buffer[:3], "little") > handshake.SSL_REQUEST_SIZE:
+                    client.set_reading(True)
+            response = await client.read()
+            wants_tls = handshake.capabilities_of(response) & handshake.SSL
+            if len(response) == handshake.SSL_REQUEST_SIZE and wants_tls and tls is not None:
+                await client.start_tls(tls, None)
+                response = await client.read()
+                handshake.capabilities_of(response)
+            if len(response) == handshake.SSL_REQUEST_SIZE:
+                raise ProtocolError("the reply to the greeting is cut short")
+        except ProtocolError as error:
+            client.write(answers.error(1043, b"08S01", f"Bad handshake: {error}"))
+            raise
+        if self._options.require_client_tls and not client.secure:
+            client.write(answers.error(3159, b"HY000", "The proxy accepts only connections that use TLS"))
+            raise LoginError("the client did not use TLS")
+        return response
+
+    async def _authenticate(self) -> Session:
+        """Passes on one client packet for each that the server asks for, so no command can slip in among them."""
+        client, server = self._client, self._server
+        plugin = _CACHING_SHA2  # the only one that asks for more without being named in a switch
+        while (payload := await self._from_server())[0] != OK:
+            client.write(payload)
+            if payload[0] == ERROR:
+                raise LoginError("the server refused the login")
+            if payload[0] == EOF:
+                plugin, _, data = payload[1:].partition(b"\0")
+                self._nonce = data[:20]
+            if plugin == _CACHING_SHA2 and payload == _FAST_SUCCESS:
+                continue
+            response = await client.read()
+            if plugin == _CACHING_SHA2 and payload == _FULL_EXCHANGE and client.secure != server.secure:
+                response = await self._convert_password(response)
+            server.write(response)
+        server.sequence = 0
+        server.write(_ASK_ACCOUNT)  # answered while the client is busy with its OK
+        client.write(payload)
+        return await self._session(read_ending(payload, 0, len(payload))[0])
+
+    async def _convert_password(self, response: bytes) -> bytes:
+        """A password goes in the clear on a secure leg and under RSA on any other."""
+        client, server = self._client, self._server
+        if client.secure and response != _KEY_REQUEST:
+            server.write(_KEY_REQUEST)
+            key = await self._from_server()
+            if key[0] != MORE_DATA:
+                client.write(answers.error(1045, b"28000", "The database server has no key to encrypt passwords with"))
+                raise UpstreamError("the server gave no RSA key")
+            return passwords.encrypt(response, self._nonce, key[1:])
+        if server.secure and response == _KEY_REQUEST:
+            own_key = await asyncio.to_thread(passwords.own_key)
+            client.write(bytes([MORE_DATA]) + passwords.public_pem(own_key))
+            return passwords.decrypt(await client.read(), self._nonce, own_key)
+        return response
+
+    async def _session(self, status: int) -> Session:
+        """Reads the answer to `_ASK_ACCOUNT`."""
+        payloads = []
+        endings_left = 1 if self.deprecate_eof else 2
+        while endings_left:
+            payload = await self._from_server()
+            if payload[0] == ERROR:
+                return Session("", status)
+            if payload[0] == EOF:
+                endings_left -= 1
+                status = read_ending(payload, 0, len(payload))[0]
+            else:
+                payloads.append(payload)
+        if len(payloads) != 3:  # the column count, a column and a row
+            raise ProtocolError("the server did not name the account")
+        user_at_host = text_fields(payloads[2], 1)[0] or b""
+        return Session(user_at_host.rpartition(b"@")[0].decode(errors="surrogateescape"), status)
+
+    async def _from_server(self) -> bytes:
+        payload = await self._server.read()
+        if not payload:
+            raise ProtocolError("the server sent an empty packet")
+        return payload

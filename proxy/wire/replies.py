@@ -1,0 +1,198 @@
+"""Follows the framing of a server's reply, to find its rows, its errors and its end without rebuilding it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from struct import Struct
+from typing import TypeAlias
+
+from mysql_mimic.types import ServerStatus
+
+from blockaid.proxy.wire.packets import EOF, ERROR, LOCAL_FILE, MAX_PAYLOAD, OK, ProtocolError, read_length
+
+ColumnTypes: TypeAlias = Sequence[tuple[int, int]]
+RowSink: TypeAlias = Callable[[bytes, ColumnTypes | None], None]
+
+# What the next packet is. A reply starts as one of the first four.
+RESULT = 0  # OK, EOF or a column count
+ROWS = 1  # anything, up to an EOF
+PREPARED = 2  # the answer to COM_STMT_PREPARE
+TEXT = 3  # a lone packet of any form
+_COLUMNS = 4
+_COLUMNS_END = 5
+_DEFINITIONS = 6  # of a prepared statement's parameters and columns
+_CONTINUATION = 7  # of a row of 16 MiB or more
+_DONE = 8
+
+_MORE_RESULTS = int(ServerStatus.SERVER_MORE_RESULTS_EXISTS)
+CURSOR_EXISTS = int(ServerStatus.SERVER_STATUS_CURSOR_EXISTS)
+
+_packet_start = Struct("<IB").unpack_from
+_two_shorts = Struct("<HH").unpack_from
+_type_and_flags = Struct("<BH").unpack_from
+_find_error = re.compile(rb"\xff..#", re.DOTALL).search
+# An EOF packet, or an OK packet without a message.
+_is_last_packet = re.compile(rb"(?:..\x05\0\0.\xfe|\x07\0\0.[\0\xfe]..)....", re.DOTALL).match
+
+
+def is_harmless(data: bytes) -> bool:
+    """Whether the first read of a reply can be sent on before it is parsed: it ends on a packet and holds no error."""
+    size = len(data)
+    return size < 8192 and _is_last_packet(data, size - 11) is not None and _find_error(data) is None
+
+
+def read_ending(data: bytes, at: int, length: int) -> tuple[int, int, int]:
+    """The status flags, insert id and warning count of the OK or EOF payload at `at`."""
+    if length == 5 and data[at] == EOF:
+        warnings, status = _two_shorts(data, at + 1)
+        return status, 0, warnings
+    end = at + length
+    _, at = read_length(data, at + 1)
+    insert_id, at = read_length(data, at)
+    if at + 4 > end:
+        raise ProtocolError("an OK packet is cut short")
+    status, warnings = _two_shorts(data, at)
+    return status, insert_id, warnings
+
+
+class Reply:
+    """One command's reply. Rows pass as they arrive; any other packet is held back until it is whole."""
+
+    # Class-level defaults keep construction cheap.
+    done = False
+    error: bytes | None = None  # the error packet that ended the reply, which `feed` never lets through
+    surplus = b""  # what followed the end
+    status: int | None = None
+    insert_id = 0
+    warnings = 0
+    _held = b""
+    _left = 0  # definitions to come
+    _unseen = 0  # bytes to come of a row that is passing through
+    _pieces: list[bytes] | None = None  # of that row, if it is wanted
+
+    def __init__(
+        self,
+        state: int,
+        deprecate_eof: bool,
+        on_rows: RowSink | None = None,
+        column_types: list[tuple[int, int]] | None = None,
+        cursor: bool = False,
+    ) -> None:
+        """`on_rows` hears the first result's rows. They are binary if there is a list to gather `column_types` in."""
+        self._state = state
+        self._deprecate_eof = deprecate_eof
+        self._on_rows = on_rows
+        self._column_types = column_types
+        self._cursor = cursor
+
+    def feed(self, data: bytes) -> bytes:
+        """Takes the next bytes from the server and returns those that may go to the client now."""
+        if self._held:
+            data = self._held + data
+            self._held = b""
+        end = len(data)
+        at = self._pass_row(data) if self._unseen else 0
+        state = self._state
+        while at + 4 < end or (state == _CONTINUATION and at + 4 == end):
+            if state == _CONTINUATION:
+                length = int.from_bytes(data[at : at + 3], "little")
+                if length < MAX_PAYLOAD:
+                    state = ROWS
+                at += 4 + length
+                continue
+            header, first = _packet_start(data, at)
+            length = header & MAX_PAYLOAD
+            after = at + 4 + length
+            if state == ROWS and (first < EOF or length == MAX_PAYLOAD):
+                if length == MAX_PAYLOAD:
+                    state, at = _CONTINUATION, after
+                elif after <= end:
+                    at = self._whole_rows(data, at, after)
+                else:
+                    if self._on_rows is not None:
+                        self._pieces = [data[at:]]
+                    at = after
+                continue
+            if after > end:
+                break
+            if first == ERROR:
+                self.done, self.error, self.surplus = True, data[at:after], data[after:]
+                return data[:at]
+            if state == _COLUMNS:
+                if self._column_types is not None:
+                    self._column_types.append(_type_and_flags(data, after - 6))
+                self._left -= 1
+                if not self._left:
+                    state = ROWS if self._deprecate_eof else _COLUMNS_END
+            else:
+                state = self._advance(state, data, at + 4, length)
+                if state == _DONE:
+                    self.done = True
+                    if after == end:
+                        return data
+                    self.surplus = data[after:]
+                    return data[:after]
+            at = after
+        self._state = state
+        if at < end:
+            self._held = data[at:]
+            return data[:at]
+        if at > end:
+            self._unseen = at - end
+        return data
+
+    def _whole_rows(self, data: bytes, start: int, at: int) -> int:
+        """Steps over the run of whole rows whose first spans `start` to `at`."""
+        end = len(data)
+        last_start = end - 5
+        while at <= last_start:
+            header, first = _packet_start(data, at)
+            length = header & MAX_PAYLOAD
+            after = at + 4 + length
+            if first >= EOF or after > end or length == MAX_PAYLOAD:
+                break
+            at = after
+        if self._on_rows is not None:
+            self._on_rows(data[start:at], self._column_types)
+        return at
+
+    def _pass_row(self, data: bytes) -> int:
+        count = min(self._unseen, len(data))
+        self._unseen -= count
+        if self._pieces is not None and self._on_rows is not None:
+            self._pieces.append(data[:count])
+            if not self._unseen:
+                row = b"".join(self._pieces)
+                self._pieces = None
+                self._on_rows(row, self._column_types)
+        return count
+
+    def _advance(self, state: int, data: bytes, at: int, length: int) -> int:
+        """The state after the payload at `at`, which is no row, column definition or error."""
+        first = data[at]
+        if state == RESULT and first != OK and first != EOF:
+            if first == LOCAL_FILE:
+                raise ProtocolError("the server asked for a local file")
+            self._left = first if first < LOCAL_FILE else read_length(data, at)[0]
+            return _COLUMNS
+        if state <= ROWS:
+            status, self.insert_id, self.warnings = read_ending(data, at, length)
+            self.status = status
+            if not status & _MORE_RESULTS:
+                return _DONE
+            self._on_rows = self._column_types = None
+            return RESULT
+        if state == _COLUMNS_END:
+            if first != EOF:
+                raise ProtocolError("column definitions do not end where they should")
+            if self._cursor and read_ending(data, at, length)[0] & CURSOR_EXISTS:
+                return self._advance(ROWS, data, at, length)
+            return ROWS
+        if state == PREPARED:
+            if first != OK or length < 9:
+                raise ProtocolError("the answer to a prepare is malformed")
+            self._left = sum(count + (not self._deprecate_eof) for count in _two_shorts(data, at + 5) if count)
+        elif state == _DEFINITIONS:
+            self._left -= 1
+        return _DEFINITIONS if self._left else _DONE
