@@ -64,7 +64,7 @@ def _from_file(names: Collection[str], path: Path) -> Iterator[tuple[str, Given]
 
     version = document.pop("format", FORMAT)
     if type(version) is not int or version < 1:
-        raise SetupError(f"{place('format')}: format must be {FORMAT}")
+        raise SetupError(f"{place('format')}: format must be the number {FORMAT}")
     if version > FORMAT:
         raise SetupError(f"{place('format')}: format {version} needs a newer Blockaid; this one reads format {FORMAT}")
 
@@ -92,6 +92,8 @@ def _parse(path: Path, text: str) -> dict[str, object]:
         found = re.match(r"line (\d+)", position)
         line = int(found[1]) if found else text.rstrip().count("\n") + 1
         advice = '; text goes in straight quotes, as in mode = "shadow"' if cause == "Invalid value" else ""
+        if invisible := re.search(r"[^\S \t]|[\u200b\ufeff]", text.split("\n")[line - 1]):
+            advice = f"; the line holds the invisible character U+{ord(invisible[0]):04X}"
         raise SetupError(f"{path}:{line}: not valid TOML: {cause[:1].lower()}{cause[1:]}{advice}") from None
 
 
