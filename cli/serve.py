@@ -1,0 +1,41 @@
+"""`blockaid serve`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import click
+
+from blockaid.cli.logs import log_to_stderr
+
+
+@click.command(epilog="Flags override BLOCKAID_* environment variables, which override the configuration file.")
+@click.option("--policy", metavar="DIR", help="Folder with policies.sql and const-decls.txt.")
+@click.option(
+    "--upstream",
+    metavar="URL",
+    help="The database, as mysql://user:password@host:port/db. The account is used only to read the schema, "
+    "and its password may be given in BLOCKAID_UPSTREAM_PASSWORD instead.",
+)
+@click.option("--listen", metavar="HOST:PORT", help="Address or Unix socket to listen on.  [default: 127.0.0.1:3307]")
+@click.option("--mode", metavar="enforce|shadow", help="Refuse violations, or only log them.  [default: enforce]")
+@click.option("--log", metavar="FILE", help="Append each decision to this file, as JSON Lines.")
+@click.option("--config", metavar="FILE", help="Configuration file.  [default: ./blockaid.toml, if it exists]")
+@click.option("--no-cache", is_flag=True, help="Do not cache decisions.")
+@click.option("--no-chase", is_flag=True, help="Leave every check to the provers alone.")
+def serve(config: str | None, no_cache: bool, no_chase: bool, **given: str | None) -> None:
+    """Enforce a policy in front of a MySQL or MariaDB server."""
+    from blockaid.config.live_schema import read_schema
+    from blockaid.config.settings import load_settings
+
+    log_to_stderr(logging.INFO)
+    switches = {"cache.enabled": no_cache, "solver.chase": no_chase}
+    flags = {**given, **{name: False for name, off in switches.items() if off}}
+    settings = load_settings(Path(config) if config else None, flags)
+    schema = read_schema(settings.upstream)
+
+    from blockaid.config.policy import load_policy
+    from blockaid.proxy.server import run
+
+    run(settings, load_policy(settings.policy, schema))
