@@ -29,7 +29,7 @@ from tests.support.processes import LOOPBACK, StartError, free_port, running
 
 ROOT = Path(__file__).resolve().parents[2]
 # Debian keeps daemons off an ordinary user's PATH, and scripts/tools.sh installs into .tools.
-_EXTRA_FOLDERS = ("/usr/sbin", "/usr/local/sbin", f"{ROOT}/.tools/mariadb/bin", f"{ROOT}/.tools/mysql/bin")
+_EXTRA_FOLDERS = ("/usr/sbin", "/usr/local/sbin", f"{ROOT}/.tools/mysql/bin")
 _OPTIONS = (
     f"--bind-address={LOOPBACK}",
     "--character-set-server=utf8mb4",

@@ -1,0 +1,44 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+# Extra arguments for pytest, as in: make test ARGS="-k ddl"
+ARGS ?=
+PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
+
+.PHONY: help install demo test test-mysql lint format
+
+help:
+	@echo "make demo        watch the proxy guard a small calendar; needs no database"
+	@echo "make test        run the tests on a scratch MariaDB"
+	@echo "make test-mysql  run the tests on a scratch MySQL"
+	@echo "make lint        run ruff and mypy"
+	@echo "make format      format the code"
+	@echo "make install     only set up .venv, as all of the above do first"
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@scripts/venv.sh
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+demo: $(INSTALLED)
+	@$(BIN)/blockaid demo
+
+test: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover
+	$(BIN)/pytest $(ARGS)
+
+test-mysql: $(INSTALLED)
+	@scripts/tools.sh mysql eprover
+	BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p .mypy_links/blockaid
+	@for package in $(PACKAGES); do ln -sfn ../../$$package .mypy_links/blockaid/$$package; done
+	$(BIN)/mypy --strict -p blockaid $(if $(wildcard bench/*.py),-p bench)
+
+format: $(INSTALLED)
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .

@@ -1,0 +1,83 @@
+"""The project as users get it: installed outside the checkout, from a wheel and from a git URL."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.support import calendar
+from tests.support.proxies import clean_environment, running_proxy
+from tests.support.servers import ROOT, load_folder
+
+# The dependencies, setuptools among them, are borrowed from this environment, so nothing is downloaded.
+OFFLINE = ("--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
+NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
+NOT_SHIPPED = ("tests", "bench")
+
+
+def run(*command, cwd):
+    environment = {k: v for k, v in clean_environment().items() if k != "PYTHONPATH" and not k.startswith("GIT_")}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def installed(request, tmp_path_factory):
+    """A new virtual environment that holds the working tree's code, whose copy is gone again."""
+    folder = tmp_path_factory.mktemp(request.param)
+    source, home = folder / "source", folder / "venv"
+    shutil.copytree(ROOT, source, ignore=NOT_SOURCE)
+    venv.create(home, symlinks=True)
+    # A folder named in a .pth file comes last on the path, and the editable install's hook in it is not run.
+    borrowed = dict.fromkeys(sysconfig.get_path(kind) for kind in ("purelib", "platlib"))
+    (site_packages(home) / "dependencies.pth").write_text("\n".join(borrowed) + "\n")
+    pip = (home / "bin/python", "-m", "pip", "--disable-pip-version-check")
+    if request.param == "wheel":
+        run(*pip, "wheel", *OFFLINE, "--wheel-dir", folder, source, cwd=folder)
+        (target,) = folder.glob("blockaid-*.whl")
+    else:
+        git = ("git", "-c", "user.name=Test", "-c", "user.email=test@example.test", "-c", "commit.gpgsign=false")
+        for step in (("init",), ("add", "."), ("commit", "--no-verify", "--message", "Snapshot")):
+            run(*git, *step, cwd=source)
+        target = f"git+{source.as_uri()}"
+    run(*pip, "install", *OFFLINE, "--ignore-installed", target, cwd=folder)
+    shutil.rmtree(source)
+    return home
+
+
+def site_packages(home):
+    return home / "lib" / "python{}.{}".format(*sys.version_info) / "site-packages"
+
+
+def test_all_source_is_installed_under_one_name(installed):
+    packages = [path.parent for path in ROOT.glob("*/__init__.py") if path.parent.name not in NOT_SHIPPED]
+    expected = {path.relative_to(ROOT) for package in packages for path in package.rglob("*.py")}
+    top = site_packages(installed) / "blockaid"
+    assert {path.relative_to(top) for path in top.rglob("*.py")} == expected
+    assert {path.name.partition("-")[0] for path in top.parent.iterdir() if path.is_dir()} == {"blockaid"}
+
+
+def test_the_installed_copy_is_the_one_that_runs(installed):
+    script = "import blockaid; print(*blockaid.__path__, sep='\\n')"
+    found = run(installed / "bin/python", "-c", script, cwd=installed)
+    assert [Path(line) for line in found.splitlines()] == [site_packages(installed) / "blockaid"]
+    assert str(installed / "bin/python") in (installed / "bin/blockaid").read_text()
+
+
+def test_demo(installed):
+    output = run(installed / "bin/blockaid", "demo", cwd=installed)
+    assert (output.count("ALLOWED"), output.count("REFUSED")) == (6, 2)
+
+
+def test_serve(installed, server, database):
+    load_folder(server, database, calendar.FOLDER)
+    with (
+        running_proxy(calendar.POLICY, server, database, program=str(installed / "bin/blockaid")) as proxy,
+        proxy.connect() as connection,
+    ):
+        calendar.assert_enforced(connection)
