@@ -132,7 +132,7 @@ class Conversation:
             self._captured.append(reply.feed(data))
         elif self._untouched and is_harmless(data):
             self._to_client(data)
-            if len(reply.feed(data)) != len(data):
+            if not reply.take_whole(data) and len(reply.feed(data)) != len(data):
                 raise ProtocolError("a reply does not end as it seemed to")
         elif passed := reply.feed(data):
             self._to_client(passed)
@@ -337,7 +337,10 @@ class Conversation:
             verdict = guard.unsupported("COM_STMT_EXECUTE of a statement that was not understood")
         else:
             verdict = guard.execute(statement.prepared, statement.parameters)
-        self._carry_out(verdict, self._forward_execute)
+        if isinstance(verdict, Forward):
+            self._forward_execute(message, verdict)
+        else:
+            self._carry_out(verdict, self._forward_execute)
 
     def _forward_execute(self, message: bytes, verdict: Forward) -> None:
         statement = self._executing

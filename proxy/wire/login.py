@@ -17,7 +17,8 @@ _CACHING_SHA2 = b"caching_sha2_password"
 _FAST_SUCCESS, _FULL_EXCHANGE, _KEY_REQUEST = b"\x01\x03", b"\x01\x04", b"\x02"
 # The name that a client gives proves nothing: the server may shorten or convert it, or match an anonymous account.
 # The cast and the limit make the answer independent of the session's character set and sql_select_limit.
-_ASK_ACCOUNT = b"\x03SELECT CAST(CURRENT_USER() AS BINARY) LIMIT 1"
+# Real servers run what is in the comments; the demo's, which has no such cast, skips it.
+_ASK_ACCOUNT = b"\x03SELECT /*! CAST( */ CURRENT_USER() /*! AS BINARY) */ AS account LIMIT 1"
 
 
 class LoginError(Exception):

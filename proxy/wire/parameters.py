@@ -61,7 +61,7 @@ def decode_values(payload: bytes, at: int, types: bytes, nulls: int, long_data: 
                 values.append(_NULL)
             elif code in _INTEGERS:
                 layout = _INTEGERS[code][flag >> 7]
-                values.append(("int", b"%d" % layout.unpack_from(payload, at)))
+                values.append(("int", b"%d" % layout.unpack_from(payload, at)[0]))
                 at += layout.size
             elif code in _KINDS_WITH_LENGTH:
                 length, start = read_length(payload, at)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from struct import Struct
+from struct import error as StructError
 from typing import TypeAlias
 
 from mysql_mimic.types import ServerStatus
@@ -59,18 +60,6 @@ def read_ending(data: bytes, at: int, length: int) -> tuple[int, int, int]:
 class Reply:
     """One command's reply. Rows pass as they arrive; any other packet is held back until it is whole."""
 
-    # Class-level defaults keep construction cheap.
-    done = False
-    error: bytes | None = None  # the error packet that ended the reply, which `feed` never lets through
-    surplus = b""  # what followed the end
-    status: int | None = None
-    insert_id = 0
-    warnings = 0
-    _held = b""
-    _left = 0  # definitions to come
-    _unseen = 0  # bytes to come of a row that is passing through
-    _pieces: list[bytes] | None = None  # of that row, if it is wanted
-
     def __init__(
         self,
         state: int,
@@ -85,6 +74,16 @@ class Reply:
         self._on_rows = on_rows
         self._column_types = column_types
         self._cursor = cursor
+        self._held = b""
+        self._left = 0  # definitions to come
+        self._unseen = 0  # bytes to come of a row that is passing through
+        self._pieces: list[bytes] | None = None  # of that row, if it is wanted
+        self.done = False
+        self.error: bytes | None = None  # the error packet that ended the reply, which `feed` never lets through
+        self.surplus = b""  # what followed the end
+        self.status: int | None = None
+        self.insert_id = 0
+        self.warnings = 0
 
     def feed(self, data: bytes) -> bytes:
         """Takes the next bytes from the server and returns those that may go to the client now."""
@@ -141,6 +140,42 @@ class Reply:
         if at > end:
             self._unseen = at - end
         return data
+
+    def take_whole(self, data: bytes) -> bool:
+        """The fast twin of `feed`, for a first read that `is_harmless`.
+
+        It takes one complete result whose column definitions are under 256 bytes each. Given anything else it
+        returns False, having changed nothing.
+        """
+        count = data[4]
+        if self._state != RESULT or self._cursor or not 0 < count < LOCAL_FILE:
+            return False
+        column_types: list[tuple[int, int]] | None = None if self._column_types is None else []
+        at = 5
+        try:
+            for _ in range(count):
+                if data[at + 1]:
+                    return False
+                at += 4 + data[at]
+                if column_types is not None:
+                    column_types.append(_type_and_flags(data, at - 6))
+            if not self._deprecate_eof:
+                at += 9
+            start = at
+            while data[at + 4] < EOF:
+                at += 4 + (_packet_start(data, at)[0] & MAX_PAYLOAD)
+        except (IndexError, StructError):
+            return False
+        length = len(data) - at - 4
+        if data[at] != length or data[at + 4] != EOF or data[at + 1] or data[at + 2]:
+            return False
+        status, _, warnings = read_ending(data, at + 4, length)
+        if status & _MORE_RESULTS:
+            return False
+        self.done, self.status, self.warnings = True, status, warnings
+        if self._on_rows is not None and at > start:
+            self._on_rows(data[start:at], column_types)
+        return True
 
     def _whole_rows(self, data: bytes, start: int, at: int) -> int:
         """Steps over the run of whole rows whose first spans `start` to `at`."""
