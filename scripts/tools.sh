@@ -1,5 +1,5 @@
 #!/bin/sh
-# Obtain the programs that the tests run, unless they are installed: scripts/tools.sh [mariadb] [mysql] [eprover]
+# Obtain the programs that the tests run, unless they are installed: scripts/tools.sh [mariadb] [mysql] [eprover] [rails] [redmine]
 set -eu
 cd "$(dirname "$0")/.."
 PATH="$PATH:/usr/sbin:/usr/local/sbin"
@@ -62,9 +62,30 @@ get_mysql() {
         "or install micromamba, which this script uses to fetch mysql-server from conda-forge."
 }
 
+get_rails() {
+    /usr/bin/ruby -e '%w[rails mysql2 redis minitest].each { |name| gem name }' 2>/dev/null && return
+    from_debian ruby-rails ruby-mysql2 ruby-redis ruby-minitest || give_up \
+        "The Rails client's tests need Debian's Rails. Install it with:" \
+        "  sudo apt-get install --no-install-recommends ruby-rails ruby-mysql2 ruby-redis ruby-minitest"
+}
+
+get_redmine() {
+    [ -d /usr/share/redmine/app ] && /usr/bin/ruby -e 'gem "mysql2"; gem "puma"' 2>/dev/null && return
+    # With no instances named, the package touches no database.
+    no_instances="redmine redmine/current-instances string "
+    if [ ! -d /usr/share/redmine/app ] && have debconf-set-selections; then
+        echo "$no_instances" | $([ "$(id -u)" = 0 ] || echo sudo -n) debconf-set-selections || true
+    fi
+    from_debian redmine redmine-mysql puma dbconfig-no-thanks || give_up \
+        "The example needs Debian 12's Redmine. Install it with:" \
+        "  echo '$no_instances' | sudo debconf-set-selections" \
+        "  sudo apt-get install --no-install-recommends redmine redmine-mysql puma dbconfig-no-thanks"
+}
+
 for tool in "$@"; do
     case $tool in
         mariadb | mysql | eprover) "get_$tool" ;;
+        rails | redmine) "get_$tool" ;;
         *) give_up "$0: unknown tool: $tool" ;;
     esac
 done
