@@ -82,10 +82,38 @@ get_redmine() {
         "  sudo apt-get install --no-install-recommends redmine redmine-mysql puma dbconfig-no-thanks"
 }
 
+get_mariadb_headers() {
+    have cc pkg-config && { pkg-config --exists libmariadb || pkg-config --exists mysqlclient; } && return
+    from_debian gcc pkg-config libmariadb-dev python3-dev || give_up \
+        "Building mysqlclient needs a C compiler, pkg-config and MariaDB's client headers. Install them with one of:" \
+        "  sudo apt-get install gcc pkg-config libmariadb-dev python3-dev" \
+        "  brew install pkg-config mariadb-connector-c"
+}
+
+get_redis() {
+    have redis-server || from_debian redis-server || give_up "The cache tests need redis-server on PATH."
+}
+
+get_ruby_mysql2() {
+    ruby -e 'require "mysql2"' 2>/dev/null || from_debian ruby ruby-mysql2 || give_up \
+        "The client tests need Ruby and its mysql2 gem."
+}
+
+get_other_clients() {
+    { have php && php -m | grep -q pdo_mysql; } || from_debian php-cli php-mysql || give_up \
+        "The client tests need PHP with pdo_mysql."
+    have javac || from_debian default-jdk-headless || give_up "The client tests need a JDK."
+    [ -f "${BLOCKAID_JDBC_JAR:-/usr/share/java/mariadb-java-client.jar}" ] || from_debian libmariadb-java || give_up \
+        "The client tests need MariaDB Connector/J. Set BLOCKAID_JDBC_JAR to the path of its jar."
+    have npm || from_debian nodejs npm || give_up "The client tests need Node.js and npm."
+    [ -d .tools/node/node_modules/mysql2 ] || npm install --silent --no-package-lock --prefix .tools/node mysql2@3
+}
+
 for tool in "$@"; do
     case $tool in
         mariadb | mysql | eprover) "get_$tool" ;;
         rails | redmine) "get_$tool" ;;
+        mariadb_headers | redis | ruby_mysql2 | other_clients) "get_$tool" ;;
         *) give_up "$0: unknown tool: $tool" ;;
     esac
 done
