@@ -1,0 +1,62 @@
+# frozen_string_literal: true
+
+require "active_record"
+require "blockaid/context"
+require "blockaid/scope"
+require "blockaid/unit"
+
+# Says on whose behalf the code that follows runs. None of this touches a connection: each one catches up with the
+# current scope just before its next statement.
+module Blockaid
+  autoload :Cache, "blockaid/cache"
+  autoload :Refused, "blockaid/refused"
+  autoload :TestHelper, "blockaid/test_helper"
+
+  class << self
+    # Runs the block as a request of its own, with this context and an empty trace.
+    def request(context = {}, &block)
+      Scope.new(Unit.new(context)).enter(&block)
+    end
+
+    # Adds parameters for the length of the block, within the current request. A nil withdraws one.
+    def with(parameters, &block)
+      (Scope.current || Scope.new(Unit.new)).with(parameters).enter(&block)
+    end
+
+    # Asks the application's function for the context again. Writing to the session does so too.
+    def refresh
+      Scope.current&.unit&.refresh
+      nil
+    end
+
+    # The parameters in force.
+    def context
+      Scope.current&.context || Context::EMPTY
+    end
+
+    # The proxy's counters for the model's connection, or nil if nothing checks that connection.
+    def status(model = ActiveRecord::Base)
+      ask(model, "SHOW BLOCKAID STATUS") do |rows|
+        rows.to_h { |name, value| [name.to_sym, Integer(value, exception: false) || value] }
+      end
+    end
+
+    # Raises Refused unless the policy lets the current request read what is cached under this key.
+    def check_cache_read(key, model = ActiveRecord::Base)
+      ask(model, "CHECK CACHE READ #{Context.literal(key.to_s)}") { nil }
+    end
+
+    private
+
+    def ask(model, sql, &block)
+      model.connection_pool.with_connection do |connection|
+        connection.ask_blockaid(sql, &block) if connection.respond_to?(:ask_blockaid)
+      end
+    end
+  end
+end
+
+ActiveSupport.on_load(:active_record) do
+  require "blockaid/adapter"
+  require "blockaid/pool"
+end

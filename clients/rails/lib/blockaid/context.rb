@@ -1,0 +1,56 @@
+# frozen_string_literal: true
+
+require "active_support/core_ext/object/acts_like"
+require "active_support/core_ext/time/acts_like"
+
+module Blockaid
+  # A context is a frozen hash from parameter names to values. The key :my_uid is the policy's _MY_UID.
+  module Context
+    EMPTY = {}.freeze
+
+    class << self
+      def normalize(parameters)
+        parameters.to_h.to_h { |name, value| [key(name), snapshot(value)] }.freeze
+      end
+
+      def key(name)
+        found = /\A_?([a-z][a-z0-9_]*)\z/.match(name.to_s.downcase)
+        raise ArgumentError, "#{name.inspect} cannot name a Blockaid parameter" unless found
+
+        found[1].to_sym
+      end
+
+      def assignments(parameters)
+        parameters.map { |name, value| "@_#{name.upcase} = #{literal(value)}" }
+      end
+
+      # Strings go in hex, which reads the same under every sql_mode and character set.
+      def literal(value)
+        case value
+        when nil then "NULL"
+        when String then "x'#{value.unpack1('H*')}'"
+        when Time then value.strftime("'%Y-%m-%d %H:%M:%S.%6N'")
+        else value.to_s
+        end
+      end
+
+      private
+
+      def snapshot(value)
+        case value
+        when nil, Integer then value
+        when true, false then value ? 1 : 0
+        when String, Symbol then value.to_s.dup.freeze
+        else
+          raise ArgumentError, "a Blockaid parameter cannot be a #{value.class}" unless value.acts_like?(:time)
+
+          stored_in_utc? ? value.getutc : value.getlocal
+        end
+      end
+
+      def stored_in_utc?
+        (ActiveRecord.respond_to?(:default_timezone) ? ActiveRecord : ActiveRecord::Base).default_timezone == :utc
+      end
+    end
+  end
+end

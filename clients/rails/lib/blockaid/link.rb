@@ -1,0 +1,53 @@
+# frozen_string_literal: true
+
+module Blockaid
+  # What the proxy has been told over one network connection, and the statements that bring it up to date.
+  class Link
+    UNKNOWN = Object.new.freeze
+    private_constant :UNKNOWN
+
+    # True once the server itself has answered one of the proxy's own statements.
+    attr_accessor :unchecked
+
+    # `names` limits the parameters to those that this database's policy declares.
+    def initialize(client, names)
+      @client = client
+      @session = session_of(client)
+      @names = names
+      @trace = nil
+      @context = Context::EMPTY
+    end
+
+    def to?(client)
+      @client.equal?(client) && @session == session_of(client)
+    end
+
+    def follow(scope)
+      trace = scope&.unit&.trace
+      context = scope ? scope.context : Context::EMPTY
+      context = context.slice(*@names) if @names
+      return if trace.equal?(@trace) && context == @context
+
+      statements = trace.equal?(@trace) ? changes_to(context) : [["@TRACE = NULL", *Context.assignments(context)]]
+      @trace = UNKNOWN # in case we are refused or interrupted half-way
+      statements.each { |assignments| @client.query("SET #{assignments.join(', ')}") }
+      @context = context
+      @trace = trace
+    end
+
+    private
+
+    # With `reconnect: true`, mysql2 replaces its connection and keeps the client.
+    def session_of(client)
+      client.thread_id if client.respond_to?(:thread_id)
+    end
+
+    # The proxy refuses to overwrite a value, so one that changes is withdrawn first.
+    def changes_to(context)
+      withdrawn = @context.reject { |name, value| context[name] == value }.transform_values { nil }
+      added = context.reject { |name, value| @context[name] == value }
+      steps = withdrawn.keys.intersection(added.keys).empty? ? [withdrawn.merge(added)] : [withdrawn, added]
+      steps.map { |parameters| Context.assignments(parameters) }
+    end
+  end
+end

@@ -1,0 +1,56 @@
+# frozen_string_literal: true
+
+module Blockaid
+  # Runs each request, and the streaming of its response, in a scope of its own.
+  class Middleware
+    def initialize(app, context)
+      @app = app
+      @context = context
+    end
+
+    def call(env)
+      request = ActionDispatch::Request.new(env)
+      scope = Scope.new(Unit.new { @context.call(request) })
+      status, headers, body = scope.enter do
+        scope.unit.refresh
+        @app.call(env)
+      end
+      [status, headers, body.instance_of?(Array) ? body : Body.new(body, scope)]
+    end
+
+    # Enters the scope for each call, so that nothing depends on the server closing the body, or on which thread.
+    class Body
+      def initialize(body, scope)
+        @body = body
+        @scope = scope
+      end
+
+      def respond_to_missing?(name, include_private = false)
+        @body.respond_to?(name, include_private)
+      end
+
+      def method_missing(name, ...)
+        @body.respond_to?(name) ? @scope.enter { @body.public_send(name, ...) } : super
+      end
+    end
+
+    # Logging in and out are writes to the session.
+    module SessionWrites
+      %i[[]= store delete clear destroy update merge!].each do |name|
+        next unless ActionDispatch::Request::Session.method_defined?(name)
+
+        define_method(name) { |*arguments, &block| super(*arguments, &block).tap { Blockaid.refresh } }
+      end
+    end
+
+    # ActionController::Live runs the action on another thread.
+    module Live
+      private
+
+      def new_controller_thread(&block)
+        scope = Scope.current
+        scope ? super() { scope.enter(&block) } : super
+      end
+    end
+  end
+end
