@@ -4,12 +4,13 @@ INSTALLED := .venv/.installed
 ARGS ?=
 PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
 
-.PHONY: help install demo test test-mysql lint format
+.PHONY: help install demo test test-mysql test-clients lint format
 
 help:
 	@echo "make demo        watch the proxy guard a small calendar; needs no database"
 	@echo "make test        run the tests on a scratch MariaDB"
 	@echo "make test-mysql  run the tests on a scratch MySQL"
+	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      format the code"
 	@echo "make install     only set up .venv, as all of the above do first"
@@ -26,18 +27,25 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
+	@scripts/tools.sh redis ruby_mysql2
 	$(BIN)/pytest $(ARGS)
 
 test-mysql: $(INSTALLED)
 	@scripts/tools.sh mysql eprover
+	@scripts/tools.sh redis ruby_mysql2
 	BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest $(ARGS)
+
+test-clients: $(INSTALLED)
+	@scripts/tools.sh mariadb mysql ruby_mysql2 other_clients
+	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mariadb $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
+	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@mkdir -p .mypy_links/blockaid
 	@for package in $(PACKAGES); do ln -sfn ../../$$package .mypy_links/blockaid/$$package; done
-	$(BIN)/mypy --strict -p blockaid $(if $(wildcard bench/*.py),-p bench)
+	$(BIN)/mypy --strict -p blockaid -p blockaid_django -p examples $(if $(wildcard bench/*.py),-p bench)
 
 format: $(INSTALLED)
 	$(BIN)/ruff check --select I --fix .
