@@ -1,0 +1,74 @@
+"""The files of a policy folder, cut into statements that remember where they came from."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from blockaid.config.files import read_text
+from blockaid.query.errors import SetupError, Unsupported
+
+_SQL_PIECE = re.compile(
+    r"""(?P<comment>^[ \t]*--[^\n]*|(?:--(?=\s|\Z)|\#)[^\n]*|/\*(?![!+]|M!).*?\*/)"""
+    r"""|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`|(?P<unclosed>['"`]|/\*(?![!+]|M!))|(?P<end>;)|[^-#/'"`;\n]+|.""",
+    re.DOTALL | re.MULTILINE,
+)
+
+
+@dataclass(frozen=True)
+class Passage:
+    path: Path
+    line: int
+    text: str
+
+    @property
+    def place(self) -> str:
+        return f"{self.path.name}:{self.line}"
+
+    def error(self, cause: str) -> SetupError:
+        return SetupError(f"{self.path}:{self.line}: {cause}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report SQL that we do not understand as a mistake at this place."""
+        try:
+            yield
+        except Unsupported as problem:
+            raise self.error(f"unsupported: {problem}") from None
+
+
+def optional_text(path: Path) -> str:
+    return read_text(path) if path.exists() else ""
+
+
+def sql_statements(path: Path, text: str) -> list[Passage]:
+    """The statements, without comments. The last needs no semicolon."""
+    statements: list[Passage] = []
+    pieces: list[str] = []
+    line = start = 1
+    for found in _SQL_PIECE.finditer(text):
+        if found["unclosed"]:
+            raise Passage(path, line, "").error(f"{found[0]} is never closed")
+        if found["end"]:
+            statements += [Passage(path, start, "".join(pieces).strip())] if pieces else []
+            pieces = []
+        elif found["comment"] or found[0].isspace():
+            pieces += [" "] if pieces else []
+        else:
+            start = start if pieces else line
+            pieces.append(found[0])
+        line += found[0].count("\n")
+    return statements + ([Passage(path, start, "".join(pieces).strip())] if pieces else [])
+
+
+def declarations(path: Path) -> list[Passage]:
+    """The entries of const-decls.txt, pk.txt or fk.txt, each ended by a semicolon or by its line's end."""
+    return [
+        Passage(path, number, entry.strip())
+        for number, line in enumerate(optional_text(path).split("\n"), 1)
+        for entry in re.split(r"--|#", line)[0].split(";")
+        if entry.strip()
+    ]

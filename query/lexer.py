@@ -1,0 +1,239 @@
+"""A strict lexer in two stages.
+
+`split` runs on every statement. It cuts the literals and comments out, and what remains is the statement's *shape*.
+`tokenize` runs once a shape and sees nothing else, so statements of one shape cannot be read in two ways. Text that
+the servers might read otherwise than we do is refused.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Final, NamedTuple, TypeAlias
+
+from blockaid.query.errors import Unsupported
+
+Literal: TypeAlias = bytes | list[bytes]  # as written; the members of an IN list make one literal
+
+
+class Mode(NamedTuple):
+    """The session state that decides how text is read."""
+
+    ansi_quotes: bool = False
+    pipes_as_concat: bool = False
+    backslash_escapes: bool = True
+    charset: str = "utf8mb4"
+    results_charset: str = "utf8mb4"
+    in_database: bool = True  # the current database is the one that the policy is about
+
+
+class Kind:
+    """What a literal is. In a shape it follows a NUL, and is followed by "L" for an IN list or else by a space."""
+
+    INTEGER: Final = "i"
+    DECIMAL: Final = "d"
+    STRING: Final = "s"
+    HEX: Final = "x"
+    BINARY: Final = "b"
+    OTHER: Final = "o"
+    NULL: Final = "n"
+    BOUND_STRING: Final = "S"
+    BOUND_BINARY: Final = "B"
+    BOUND_TIME: Final = "T"
+    PARAMETER: Final = "?"
+
+
+@dataclass(slots=True)
+class Token:
+    type: str  # "word", "quoted", "symbol", "variable", "literal" or "list"
+    text: str  # for a literal or list, its kind
+    spaced: bool = True  # whether white space comes before it
+    slot: int = -1  # for a literal or list, its position among the statement's literals
+
+    @property
+    def word(self) -> str:
+        """The keyword or symbol that this token could be."""
+        return self.text.upper() if self.type in ("word", "symbol") else ""
+
+
+_WORD_BYTE = rb"[\w$\x80-\xff]"
+_NUMBER = rb"(?>0x[0-9a-fA-F]+|0b[01]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(?![\w$.\x80-\xff])"
+_COMMENT = rb"/\*[^\0]*?\*/|(?:\#|--(?=[\x01-\x20]|\Z))[^\n\0]*+"
+_HARMLESS_HINT = re.compile(rb"/\*\+\s*MAX_EXECUTION_TIME\(\d+\)\s*\*/", re.IGNORECASE)
+_ESCAPES = {b"0": b"\0", b"b": b"\b", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"Z": b"\x1a", b"%": b"\\%", b"_": b"\\_"}
+_LIST_INTEGERS = re.compile(rb"-?[0-9]+").findall
+_TOKEN = re.compile(
+    r"(?P<space>[ \t\r\n]*)(?:(?P<word>[A-Za-z0-9_][A-Za-z0-9_$]*)"
+    r"|(?P<quoted>`(?:[^`]|``)+`|\"(?:[^\"\\]|\"\")+\")"
+    r"|\0(?P<literal>.) |\0(?P<list>.)L"
+    r"|(?P<variable>@@?[A-Za-z_][A-Za-z0-9_$.]*)"
+    r"|(?P<symbol><=>|->>|->|<=|>=|<>|!=|<<|>>|\|\||&&|:=|[-+*/%=<>(),.;&|^~])|(?P<end>\Z)|(?P<junk>.))",
+    re.DOTALL,
+)
+_BOUND_KINDS = {
+    "int": b"i", "decimal": b"d", "string": b"S", "binary": b"B", "datetime": b"T", "null": b"n",
+    "float": b"o", "other": b"o",
+}  # fmt: skip
+_BOUND_DECIMAL = re.compile(rb"-?[0-9]+(\.[0-9]+)?")
+
+
+def _quoted(quote: bytes, backslash_escapes: bool) -> bytes:
+    pattern = rb"Q(?:[^Q\\]++|\\.|QQ)*+Q" if backslash_escapes else rb"Q(?:[^Q]++|QQ)*+Q"
+    return pattern.replace(b"Q", quote)
+
+
+class Splitter:
+    """The first stage, for one mode."""
+
+    def __init__(self, mode: Mode) -> None:
+        single = _quoted(b"'", mode.backslash_escapes)
+        strings = single if mode.ansi_quotes else single + b"|" + _quoted(b'"', mode.backslash_escapes)
+        members = b"|".join(rb"%s(?: ?, ?%s)*+" % (member, member) for member in (rb"-?[0-9]++", single, rb"\?"))
+        in_list = rb"(?:(?<=\b[Ii][Nn] )|(?<=\b[Ii][Nn]))\((?:%s)\)" % members
+        text = [
+            rb"[^'\"`0-9#/\-.?(\0]++",
+            rb"`[^`\0]*+`",
+            rb"\.(?![0-9])",
+            rb"(?!%s)\(" % in_list,
+            rb"(?<=%s)[0-9]++" % _WORD_BYTE,
+            rb"(?!0[bB])[0-9]++(?=[a-df-wyzA-DF-WYZ_])",  # a name such as 2fa_secret
+            rb"/(?!\*)",
+            rb"-(?!-(?:[\0-\x20]|\Z))",
+            *([rb'"[^"\0]*+"'] if mode.ansi_quotes else []),
+        ]
+        # The last group matches what is malformed; it takes the rest, so that no input is scanned twice.
+        pieces = rb"((?:%s)*+)(?:(%s|%s|%s|%s|\?)|(.+)|\Z)" % (b"|".join(text), _NUMBER, strings, in_list, _COMMENT)
+        self._pieces = re.compile(pieces, re.DOTALL).findall
+        self._list_strings = re.compile(single, re.DOTALL).findall
+
+    def split(self, sql: bytes) -> tuple[bytes, list[Literal]]:
+        """The statement's shape and its literals."""
+        shape: list[bytes] = []
+        literals: list[Literal] = []
+        for text, piece, malformed in self._pieces(sql):
+            shape.append(text)
+            if piece.isdigit():
+                shape.append(b"\0i ")
+                literals.append(piece)
+            elif piece:
+                shape.append(self._other(piece, literals))
+            elif malformed:
+                raise Unsupported("an unclosed quote or comment, a malformed number or a NUL byte")
+        return b"".join(shape), literals
+
+    def comments(self, sql: bytes) -> list[bytes]:
+        return [piece for _, piece, _ in self._pieces(sql) if piece.startswith(b"/*")]
+
+    def _other(self, piece: bytes, literals: list[Literal]) -> bytes:
+        first = piece[:1]
+        if first in b"'\"":
+            literals.append(piece)
+            return b"\0s "
+        if first == b"(":
+            second = piece[1:2]
+            if second == b"?":
+                literals.append([b"?"] * piece.count(b"?"))
+                return b"\0?L"
+            literals.append(self._list_strings(piece) if second == b"'" else _LIST_INTEGERS(piece))
+            return b"\0sL" if second == b"'" else b"\0iL"
+        if first == b"#" or piece.startswith((b"--", b"/*")):
+            if piece.startswith((b"/*!", b"/*M!", b"/*m!")):
+                raise Unsupported("an executable comment (/*! ... */)")
+            if piece.startswith(b"/*+") and not _HARMLESS_HINT.fullmatch(piece):
+                raise Unsupported("an optimizer hint other than MAX_EXECUTION_TIME")
+            return b" "
+        literals.append(piece)
+        if piece == b"?":
+            return b"\0? "
+        if piece.startswith(b"0x"):
+            return b"\0x "
+        return b"\0d " if piece.replace(b".", b"").isdigit() else b"\0o "
+
+
+splitter = cache(Splitter)
+
+
+def bind(shape: bytes, literals: Sequence[Literal], bound: Sequence[tuple[str, bytes]]) -> tuple[bytes, list[Literal]]:
+    """Fill a prepared statement's parameters, given as (kind, text), so that it reads like any other statement."""
+    first, *pieces = shape.split(b"\0")
+    filled_shape, filled, position = [first], list[Literal](), 0
+    for piece, literal in zip(pieces, literals, strict=True):
+        if piece[0] != 0x3F:
+            filled_shape += (b"\0", piece)
+            filled.append(literal)
+        elif isinstance(literal, bytes):
+            filled_shape += (b"\0", _bound_kind(bound[position]), piece[1:])
+            filled.append(bound[position][1])
+            position += 1
+        else:
+            members = bound[position : position + len(literal)]
+            position += len(literal)
+            kinds = [_bound_kind(member) for member in members]
+            if len(set(kinds)) == 1 and kinds[0] != b"n":
+                filled_shape += (b"\0", kinds[0], piece[1:])
+                filled.append([text for _, text in members])
+            else:
+                filled_shape += (b"(", b",".join(b"\0%s " % kind for kind in kinds), b")", piece[2:])
+                filled += (text for _, text in members)
+    return b"".join(filled_shape), filled
+
+
+def _bound_kind(parameter: tuple[str, bytes]) -> bytes:
+    kind, text = parameter
+    return b"o" if kind == "decimal" and not _BOUND_DECIMAL.fullmatch(text) else _BOUND_KINDS[kind]
+
+
+def parameter_count(shape: bytes, literals: Sequence[Literal]) -> int:
+    marks = zip(shape.split(b"\0")[1:], literals, strict=True)
+    return sum(len(literal) for piece, literal in marks if piece.startswith(b"?"))
+
+
+def unquote(literal: bytes, backslash_escapes: bool) -> bytes:
+    quote, body = literal[:1], literal[1:-1]
+    if quote not in body and b"\\" not in body:
+        return body
+    if not backslash_escapes:
+        return body.replace(quote * 2, quote)
+    return re.sub(rb"(?s)\\(.)|" + quote * 2, lambda found: _ESCAPES.get(found[1], found[1] or quote), body)
+
+
+def _text(shape: bytes, mode: Mode) -> str:
+    try:
+        return shape.decode("cp1252" if mode.charset == "latin1" else "utf-8")
+    except UnicodeDecodeError:
+        raise Unsupported("a name that is not valid in the connection's character set") from None
+
+
+def tokenize(shape: bytes, mode: Mode) -> list[Token]:
+    """The tokens of one statement, without its closing semicolon."""
+    tokens: list[Token] = []
+    slots = 0
+    for found in _TOKEN.finditer(_text(shape, mode)):
+        kind = found.lastgroup or ""
+        token = Token(kind, found[kind], bool(found["space"]))
+        if kind == "end":
+            break
+        if kind == "junk" or (kind == "quoted" and "\0" in token.text):
+            raise Unsupported(f"the character {token.text[0]!a} outside quotes")
+        if kind == "quoted":
+            token.text = token.text[1:-1].replace(token.text[0] * 2, token.text[0])
+        elif kind in ("literal", "list"):
+            token.slot, slots = slots, slots + 1
+        tokens.append(token)
+    while tokens and tokens[-1].word == ";":
+        tokens.pop()
+    if any(token.word == ";" for token in tokens):
+        raise Unsupported("several statements in one query")
+    return tokens
+
+
+def readable(shape: bytes, names: Sequence[str] = ()) -> str:
+    """A shape for people, with the given text or else ? for each literal. It holds none of the statement's data."""
+    first, *pieces = shape.decode(errors="replace").split("\0")
+    parts = [first]
+    for slot, piece in enumerate(pieces):
+        name = names[slot] if slot < len(names) else "?"
+        parts += (f"({name}, ...)" if piece[1] == "L" else name, piece[2:])
+    return " ".join("".join(parts).split())

@@ -1,0 +1,129 @@
+"""Name resolution. Where the servers might pick another column than we would, the statement is refused."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+from sqlglot import exp
+
+from blockaid.query import words
+from blockaid.query.errors import Unsupported
+from blockaid.query.formula import Attr
+from blockaid.query.parser import expect_only
+from blockaid.query.relation import Field, Output
+from blockaid.query.schema import Schema
+
+# The servers trim, shorten or fold other names in ways that we do not follow.
+_ORDINARY_NAME = re.compile(r"[A-Za-z0-9_$]{1,64}").fullmatch
+
+
+def is_ordinary(name: str | None) -> bool:
+    return name is not None and bool(_ORDINARY_NAME(name))
+
+
+@dataclass
+class Columns:
+    """Named columns, of one table or of a join."""
+
+    listed: list[Output] = field(default_factory=list)  # those that * stands for, in order
+    invisible: list[Output] = field(default_factory=list)
+    is_catalogue: bool = False  # a table of information_schema, which has whatever column is asked for
+    _by_name: dict[str, list[Output]] | None = None
+
+    def __add__(self, other: Columns) -> Columns:
+        catalogue = self.is_catalogue or other.is_catalogue
+        return Columns(self.listed + other.listed, self.invisible + other.invisible, catalogue)
+
+    def find(self, name: str) -> Output | None:
+        if self._by_name is None:
+            self._by_name = {}
+            for output in self.listed + self.invisible:
+                self._by_name.setdefault((output.name or "").lower(), []).append(output)
+        found = self._by_name.get(name.lower(), [])
+        if self.is_catalogue and not found:
+            if name.lower() in words.CATALOGUE_STATISTICS:
+                raise Unsupported(f"the statistic {name}, which depends on hidden rows")
+            return Output(name, Field())
+        if len(found) > 1:
+            raise Unsupported(f"the ambiguous column {name}")
+        return found[0] if found else None
+
+    @property
+    def has_odd_names(self) -> bool:
+        return not all(is_ordinary(output.name) for output in self.listed)
+
+
+@dataclass
+class Namespace:
+    """The tables of a FROM clause, or of the part of it that an ON clause can see."""
+
+    tables: dict[str, Columns] = field(default_factory=dict)
+    columns: Columns = field(default_factory=Columns)
+
+    def __add__(self, other: Namespace) -> Namespace:
+        if repeated := self.tables.keys() & other.tables.keys():
+            raise Unsupported(f"the repeated table name {min(repeated)}")
+        return Namespace(self.tables | other.tables, self.columns + other.columns)
+
+
+@dataclass
+class CommonTable:
+    definition: exp.CTE
+    visible: dict[str, CommonTable]  # the ones defined before it
+
+
+@dataclass
+class Scope:
+    """One SELECT, while it is being read."""
+
+    schema: Schema
+    parent: Scope | None = None
+    common_tables: dict[str, CommonTable] = field(default_factory=dict)
+    names: Namespace = field(default_factory=Namespace)
+    aliases: set[str] = field(default_factory=set)  # of the select list, in lower case
+    sees_aliases: bool = False  # true in GROUP BY, HAVING and ORDER BY
+    escapes: set[Attr] = field(default_factory=set)
+    outward_lookups: int = 0
+    aggregated: bool = False
+    counts: bool = False
+
+    def table(self, column: exp.Column) -> Columns | None:
+        if column.db and self.schema.fold(column.db) not in (
+            self.schema.fold(self.schema.database),
+            "information_schema",
+        ):
+            raise Unsupported(f"a column of the database {column.db}")
+        found = self.names.tables.get(self.schema.fold(column.table))
+        if found is None and any(name.lower() == column.table.lower() for name in self.names.tables):
+            raise Unsupported(f"the table name {column.table}, which differs from another in case alone")
+        return found
+
+    def resolve(self, column: exp.Column) -> Field:
+        expect_only(column, "this", "table", "db")
+        name = column.name
+        if not isinstance(column.this, exp.Identifier) or name.lower() == "_rowid":
+            raise Unsupported(f"{name} in this position")
+        crossed: list[Scope] = []
+        scope: Scope | None = self
+        while scope is not None:
+            columns = scope.table(column) if column.table else scope.names.columns
+            if crossed and not column.table and scope.may_alias(name):
+                raise Unsupported(f"the name {name}, which could mean an alias of an enclosing query")
+            if columns is not None and (found := columns.find(name)) is not None:
+                if column.db and (crossed or found.field.indirect):
+                    break
+                for inner in crossed:
+                    inner.escapes |= found.field.reads
+                    inner.outward_lookups += 1
+                return found.field
+            if not column.table and scope.sees_aliases and name.lower() in scope.aliases:
+                return Field()  # the select list is shown already
+            if columns is not None and (column.table or columns.has_odd_names or not is_ordinary(name)):
+                break
+            crossed.append(scope)
+            scope = scope.parent
+        raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}")
+
+    def may_alias(self, name: str) -> bool:
+        return name.lower() in self.aliases or not all(map(is_ordinary, self.aliases))

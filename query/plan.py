@@ -1,0 +1,136 @@
+"""What analysis makes of a statement's shape: what to check, what to learn, and what to forget."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Final, TypeAlias
+
+from blockaid.query.formula import BasicQuery, Formula
+from blockaid.query.lexer import Literal
+from blockaid.query.values import UNKNOWN, Reader, Value
+
+EACH: Final = -1
+INSERT_ID: Final = -1  # the slot of a generated id, which the proxy appends to an INSERT's literals
+TableColumn: TypeAlias = tuple[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    """Where a variable's value comes from among the statement's literals."""
+
+    slot: int
+    read: Reader
+    member: int | None = None  # of an IN list; EACH if the query is split over the list
+
+    def sole_value(self, literals: Sequence[Literal]) -> Value:
+        """The value, which for a split list is known only if the list has one member."""
+        literal = literals[self.slot]
+        if isinstance(literal, bytes):
+            return self.read(literal)
+        if self.member == EACH:
+            return self.read(literal[0]) if len(literal) == 1 else UNKNOWN
+        return self.read(literal[self.member or 0])
+
+
+@dataclass(frozen=True, slots=True)
+class ResultColumn:
+    """Where a variable's value comes from in a result row."""
+
+    position: int
+    read: Reader
+
+
+@dataclass(eq=False, slots=True)
+class Check:
+    """One basic query of a statement's footprint."""
+
+    query: BasicQuery
+    key: bytes  # the packed query, by which its templates are found
+    inputs: tuple[Input, ...]  # of its variables
+    lists: tuple[int, ...]  # the variables that range over an IN list
+    columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
+    shape: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class KnownRow:
+    """A table row that a fact certainly speaks of, with the variable that holds each known attribute."""
+
+    table: str
+    variables: dict[str, int]
+    key: tuple[int, ...]  # the variables of its identity; empty if not all are known
+
+
+@dataclass(eq=False, slots=True)
+class Fact:
+    """What each row of a statement's result, or a successful INSERT, proves about the database."""
+
+    formula: Formula
+    key: bytes  # the packed formula, by which the trace is indexed
+    sources: tuple[Input | ResultColumn, ...]  # of its variables
+    columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
+    tables: tuple[str, ...]  # one for each alias
+    tested: frozenset[TableColumn]  # changing one of these may make the fact false
+    known_rows: tuple[KnownRow, ...]
+    shape: bytes
+    result_names: tuple[str, ...]
+    from_rows: bool
+    width: int  # how many fields of a row its variables need
+
+
+@dataclass(frozen=True, slots=True)
+class Effect:
+    """The rows that a write may change or remove, cascades included."""
+
+    deletes: frozenset[str] = frozenset()
+    updates: frozenset[TableColumn] = frozenset()
+    is_unbounded: bool = False  # a trigger may do anything
+    # If set, the write changes only those rows of this table that have all these values.
+    target: str = ""
+    pins: tuple[tuple[str, Input], ...] = ()
+
+
+@dataclass(eq=False, slots=True)
+class Plan:
+    """A SELECT, INSERT, UPDATE or DELETE."""
+
+    checks: list[Check] = field(default_factory=list)  # those that need more than a fast accept
+    public_views: tuple[str, ...] = ()  # the views that answer the others
+    facts: list[Fact] = field(default_factory=list)
+    effect: Effect | None = None
+    is_read: bool = False
+    wants_rows: bool = False
+    # Whether its warnings could quote stored values. None if it uses no table, and so leaves earlier warnings be.
+    taints_warnings: bool | None = None
+    whole_lists_may_help: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    name: str  # in capitals, without the @
+    kind: str
+    slot: int = -1  # none for NULL, TRUE and FALSE
+    text: bytes = b""  # a sign, or the digit of a boolean
+
+
+@dataclass(frozen=True, slots=True)
+class SetContext:
+    assignments: tuple[Assignment, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """Any other statement that we know.
+
+    `action` is "pass", "commit", "rollback", "savepoint", "rollback to", "release", "set mode", "use", "warnings",
+    "status" or "cache read".
+    """
+
+    action: str
+    name: str = ""  # of a savepoint or database; for a cache read, the kind of its key
+    # Literals that must be one of a few values, as (slot, kind, allowed values, what to call the construct).
+    restricted: tuple[tuple[int, str, frozenset[str], str], ...] = ()
+
+
+Statement: TypeAlias = Plan | SetContext | Control

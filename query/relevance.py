@@ -1,0 +1,134 @@
+"""Trace pruning: which rows to hand to the provers. Any choice is sound, since fewer facts prove less."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from blockaid.query.formula import Attr, Formula, Param, atoms, tables
+from blockaid.query.plan import Check, Fact, TableColumn
+from blockaid.query.policy import Policy
+from blockaid.query.trace import Trace, TraceRow
+from blockaid.query.values import UNKNOWN, Value
+
+# Each round is (rows in all, rows followed from one value in one fact). The last is topped up with recent rows.
+_ROUNDS = ((12, 2), (48, 6), (192, 48))
+
+
+class Links:
+    """Groups of columns that the policy equates, directly or not. A value leads only to columns of its own group."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._parent: dict[TableColumn, TableColumn] = {}
+        theory = policy.theory
+        for key in theory.keys:
+            for column in key.columns:
+                self._join((key.table, column), (key.table, column))
+        for reference in theory.references:
+            for column, parent_column in zip(reference.columns, reference.parent_columns, strict=True):
+                self._join((reference.table, column), (reference.parent, parent_column))
+        for rule in (*theory.views, *theory.constraints):
+            table_of = tables(rule.body)
+            for conclusion in rule.conclusions:
+                table_of |= tables(conclusion.where)
+            for formula in (rule.body, *(conclusion.where for conclusion in rule.conclusions)):
+                for one, other in _equalities(formula, table_of):
+                    self._join(one, other)
+            for conclusion in rule.conclusions:
+                for attr, term in conclusion.links:
+                    pair = [(table_of[side.alias], side.name) for side in (attr, term) if isinstance(side, Attr)]
+                    if len(set(pair)) == 2:
+                        self._join(*pair)
+        self._of_fact: dict[bytes, dict[TableColumn, list[int]]] = {}
+
+    def _join(self, one: TableColumn, other: TableColumn) -> None:
+        self._parent.setdefault(one, one)
+        self._parent.setdefault(other, other)
+        self._parent[self.group(one)] = self.group(other)
+
+    def group(self, column: TableColumn) -> TableColumn:
+        while (parent := self._parent.get(column, column)) != column:
+            column = parent
+        return column
+
+    def variables(self, fact: Fact) -> dict[TableColumn, list[int]]:
+        """The fact's variables in each group."""
+        if (found := self._of_fact.get(fact.key)) is None:
+            if len(self._of_fact) > 10_000:
+                self._of_fact.clear()
+            found = self._of_fact[fact.key] = {}
+            for variable, columns in enumerate(fact.columns):
+                for group in {self.group(column) for column in columns if column in self._parent}:
+                    found.setdefault(group, []).append(variable)
+        return found
+
+
+def _equalities(formula: Formula, table_of: dict[int, str]) -> Iterator[tuple[TableColumn, TableColumn]]:
+    for atom in atoms(formula):
+        sides = [(table_of[t.alias], t.name) for t in atom.args if isinstance(t, Attr)]
+        sides += [("", term.name) for term in atom.args if isinstance(term, Param)]
+        if atom.op == "=" and len(sides) == 2:
+            yield sides[0], sides[1]
+
+
+def widening(
+    trace: Trace, links: Links, check: Check, values: Sequence[Value], context: Mapping[Param, Value]
+) -> Iterator[tuple[list[TraceRow], bool]]:
+    """Ever larger sets of rows, nearest to the query first, each with whether it is the last."""
+    seeds = [
+        (links.group(column), value) for value, columns in zip(values, check.columns, strict=True) for column in columns
+    ]
+    seeds += [(links.group(("", param.name)), value) for param, value in context.items()]
+    size = -1
+    for number, (limit, fan_out) in enumerate(_ROUNDS, 1):
+        found = _reachable(trace, links, seeds, limit, fan_out)
+        unvisited = _recent(trace, found, limit)
+        if number == len(_ROUNDS) or not unvisited or (number > 1 and len(found) + len(unvisited) < limit):
+            yield [*found, *unvisited][:limit], True
+            return
+        if len(found) > size:
+            size = len(found)
+            yield list(found), False
+
+
+def _reachable(
+    trace: Trace, links: Links, seeds: list[tuple[TableColumn, Value]], limit: int, fan_out: int
+) -> dict[TraceRow, None]:
+    found: dict[TraceRow, None] = {}
+    distinct: set[tuple[bytes, tuple[Value, ...]]] = set()
+    frontier = list(dict.fromkeys(seeds))
+    seen = set(frontier)
+    facts = [(rows, links.variables(rows.fact)) for rows in reversed(trace.by_fact.values())]
+    for group, value in frontier:
+        if value is None or value is UNKNOWN:
+            continue
+        for rows, variables in facts:
+            for variable in variables.get(group, ()):
+                for row in rows.newest(variable, value, fan_out):
+                    if row in found or not trace.is_current(row) or (rows.fact.key, row.values()) in distinct:
+                        continue
+                    distinct.add((rows.fact.key, row.values()))
+                    found[row] = None
+                    if len(found) == limit:
+                        return found
+                    leads = [(other, row.value(index)) for other, indexes in variables.items() for index in indexes]
+                    frontier += [lead for lead in dict.fromkeys(leads) if lead not in seen]
+                    seen.update(leads)
+    return found
+
+
+def _recent(trace: Trace, taken: dict[TraceRow, None], limit: int) -> list[TraceRow]:
+    """Other rows, taking each fact's newest before any fact's second."""
+    distinct = {(row.entry.fact.key, row.values()) for row in taken}
+    candidates = [(age, row) for rows in trace.by_fact.values() for age, row in enumerate(rows.last(_ROUNDS[-1][1]))]
+    found = []
+    for _, row in sorted(candidates, key=lambda candidate: candidate[0]):
+        if (
+            row not in taken
+            and (identity := (row.entry.fact.key, row.values())) not in distinct
+            and trace.is_current(row)
+        ):
+            distinct.add(identity)
+            found.append(row)
+            if len(taken) + len(found) >= limit:
+                break
+    return found
