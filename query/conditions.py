@@ -15,6 +15,7 @@ from blockaid.query.parser import expect_only, slot_of, unwrap
 from blockaid.query.plan import EACH
 from blockaid.query.policy import Parameter
 from blockaid.query.relation import Field, Select, combine
+from blockaid.query.schema import Column
 from blockaid.query.translation import Translation
 from blockaid.query.values import domain_of, for_equality, reading_of
 
@@ -24,6 +25,7 @@ _OPERATORS: dict[type[exp.Expr], str] = {
 _OPPOSITES = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 _PARAMETER_READINGS = {"int": "num/long", "string": "text:utf8mb4_nopad_bin", "timestamp": "time"}
 _NUMBERS = (Kind.INTEGER, Kind.DECIMAL)
+_TESTS = (exp.Predicate, exp.RegexpLike, exp.Escape, exp.Not)
 _ZERO = exp.Boolean(this=False)
 
 
@@ -49,6 +51,24 @@ def _is_direct(*operands: _Operand | None) -> bool:
     return not any(isinstance(operand, Field) and operand.indirect for operand in operands)
 
 
+def _is_misread_in_rows(column: Column | None) -> bool:
+    """Comparing rows, MariaDB leaves a string in the connection's character set, and MySQL ignores a number's sign."""
+    if column is None or column.collation:
+        return column is None or not str(column.collation).startswith("utf8mb4_")
+    return column.type == "bigint" and "unsigned" in column.declaration
+
+
+def _is_chain(node: exp.Expr) -> bool:
+    """Whether tests follow each other without parentheses, which sqlglot and the servers may group differently."""
+    test = node.this if isinstance(node, exp.Escape) else node
+    operands = [part for part in test.iter_expressions() if part.arg_key != "expressions"]
+    if not isinstance(test, exp.Is):  # sqlglot puts parentheses of its own around NOT BETWEEN and NOT LIKE in a chain
+        operands += [inner for inner in map(unwrap, operands) if isinstance(inner, exp.Not) or inner.args.get("negate")]
+    return isinstance(test, _TESTS) and any(
+        isinstance(part, _TESTS) and not isinstance(part, exp.SubqueryPredicate) for part in operands
+    )
+
+
 @dataclass
 class Conditions:
     translation: Translation
@@ -65,6 +85,9 @@ class Conditions:
                 raise Unsupported("XOR mixed with AND without parentheses")
             parts = [self.formula(operand, positive) for operand in operands]
             return conjoin(*parts) if isinstance(node, exp.And) == positive else disjoin(*parts)
+        if _is_chain(node):
+            self.translation.converts = True
+            return self._opaque(expressions.read(self.translation, node, self.scope), node)
         if (quantified := self._quantified(node, positive)) is not None:
             return quantified
         if isinstance(node, exp.Is) and isinstance(node.expression, exp.Boolean) and positive:
@@ -232,10 +255,10 @@ class Conditions:
         if not all(self._of_one_kind([row[position] for row in rows]) for position in range(len(parts))):
             return None
         subjects = [self._operand(part) for part in parts]
-        collations = [part.column.collation for part in subjects if isinstance(part, Field) and part.column]
-        if len(parts) > 1 and not all(name is None or name.startswith("utf8mb4_") for name in collations):
-            return None  # MariaDB compares rows without converting their strings to the columns' character sets
-        tests = [[self._compare(op, *pair) for pair in zip(subjects, row, strict=True)] for row in rows]
+        in_row = len(parts) > 1
+        if in_row and any(isinstance(part, Field) and _is_misread_in_rows(part.column) for part in subjects):
+            return None
+        tests = [[self._compare(op, *pair, in_row) for pair in zip(subjects, row, strict=True)] for row in rows]
         return self._join([self._join(test, all_of=positive) for test in tests], all_of=not positive)
 
     def _of_one_kind(self, operands: list[_Operand | None]) -> bool:
@@ -270,7 +293,7 @@ class Conditions:
             return _Literal(slot, is_binary=True) if kind in (Kind.STRING, Kind.BOUND_STRING) else None
         return exp.Null() if kind == Kind.NULL else _Literal(slot)
 
-    def _compare(self, op: str, left: _Operand | None, right: _Operand | None) -> Formula | None:
+    def _compare(self, op: str, left: _Operand | None, right: _Operand | None, in_row: bool = False) -> Formula | None:
         if left is None or right is None:
             return None
         if isinstance(left, exp.Null) or isinstance(right, exp.Null):
@@ -286,7 +309,7 @@ class Conditions:
         if op in ("=", "<>"):
             for operand in (left, right):
                 if isinstance(operand, Field) and operand.column is not None:
-                    reading = for_equality(reading, operand.column)
+                    reading = for_equality(reading, operand.column, in_row)
                     break
         one, other = self._term(left, reading), self._term(right, reading)
         if one is None or other is None:

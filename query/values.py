@@ -177,19 +177,25 @@ def _string_reader(reading: str, charset: str) -> Reader | None:
     return read
 
 
-def for_equality(reading: str, column: Column) -> str:
-    """An index lookup rounds a number to the column's scale, so that `n = 1.5` finds 2."""
-    if not reading.startswith("num"):
+def for_equality(reading: str, column: Column, in_row: bool) -> str:
+    """Narrow a reading to the literals that the column could hold exactly.
+
+    An index lookup rounds the others, so that `n = 1.5` finds 2. MySQL's row comparisons take 2**64 - 1 for -1.
+    """
+    if not reading.startswith(ORDERED_DOMAINS):
         return reading
-    scale = re.search(r",\s*(\d+)", column.declaration)
-    return f"{reading}/scale {scale[1] if scale else 0}"
+    scale = re.search(r"(\d+)\)" if reading.startswith("time") else r",\s*(\d+)", column.declaration)
+    return f"{reading}/scale {scale[1] if scale else 0}{' in a row' if in_row else ''}"
 
 
-def _within_scale(read: Reader, scale: int) -> Reader:
+def _within_scale(read: Reader, is_time: bool, scale: int, in_row: bool) -> Reader:
+    unit = 10 ** max(6 - scale, 0) if is_time else 1
+
     def within(literal: bytes) -> Value:
         value = read(literal)
-        is_finer = isinstance(value, Decimal) and 10**scale % value.as_integer_ratio()[1]
-        return UNKNOWN if is_finer else value
+        if isinstance(value, Decimal):
+            return UNKNOWN if 10**scale % value.as_integer_ratio()[1] or (in_row and abs(value) >= 2**63) else value
+        return UNKNOWN if isinstance(value, int) and value % unit else value
 
     return within
 
@@ -207,8 +213,10 @@ def literal_reader(kind: str, reading: str, mode: Mode) -> Reader | None:
     """
     unscaled, _, scale = reading.partition("/scale ")
     if scale:
-        exact = literal_reader(kind, unscaled, mode)
-        return exact if exact is None or kind == Kind.INTEGER else _within_scale(exact, int(scale))
+        exact, (digits, _, in_row) = literal_reader(kind, unscaled, mode), scale.partition(" ")
+        if exact is None or (kind == Kind.INTEGER and not in_row):
+            return exact
+        return _within_scale(exact, unscaled.startswith("time"), int(digits), bool(in_row))
     if kind in (Kind.INTEGER, Kind.DECIMAL):
         if reading == "raw":
             return bytes.decode

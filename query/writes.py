@@ -63,6 +63,8 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
         first, *more = node.args.get("using") or [node.this]
         if more:
             raise Unsupported("this form of DELETE ... USING")
+    if not isinstance(first, exp.Expr):
+        raise Unsupported("a write that names no table")
     items = _from_items(first)
     if not all(isinstance(item, exp.Table) for item in items):
         raise Unsupported("a derived table in UPDATE or DELETE; use a subquery in WHERE")
