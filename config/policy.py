@@ -59,16 +59,24 @@ def _read_parameters(path: Path) -> dict[str, Parameter]:
 
 def _read_views(path: Path, policy: Policy) -> tuple[Rule, ...]:
     rules: list[Rule] = []
-    names: set[str] = set()
+    definitions: dict[str, str] = {}
     for statement in sql_statements(path, read_text(path)):
         named = _NAMED_VIEW.match(statement.text)
-        if named and named[1] in names:
+        if named and named[1] in definitions:
             raise statement.error(f"there is already a view named {named[1]}")
-        name = named[1] if named else statement.place
-        names.add(name)
+        sql = _with_earlier_views(statement.text[named.end() if named else 0 :], definitions, policy.schema)
         with statement.blamed():
-            rules += view_rules(name, statement.text[named.end() if named else 0 :], policy)
+            rules += view_rules(named[1] if named else statement.place, sql, policy)
+        if named:
+            definitions[named[1]] = sql
     return tuple(rules)
+
+
+def _with_earlier_views(sql: str, definitions: dict[str, str], schema: Schema) -> str:
+    """Let a view use earlier named views as tables. A table's name always means the table."""
+    words = set(re.findall(r"[\w$]+", sql))
+    used = [f"`{name}` AS ({text})" for name, text in definitions.items() if name in words and not schema.table(name)]
+    return f"WITH {', '.join(used)} ({sql})" if used else sql
 
 
 def _read_constraints(path: Path, policy: Policy) -> list[Rule]:

@@ -19,7 +19,8 @@ from blockaid.query.values import Value
 NOW: Final = "_NOW"
 # The identity of a row in a table with no key. Column names cannot hold a NUL.
 ROW_ID: Final = "\0row"
-COMPARISONS: Final = ("=", "<>", "<", "<=")
+# In a template, the condition that a time is close enough to the clock to instantiate a view at.
+NEAR: Final = "near"
 
 
 @dataclass(frozen=True, slots=True)

@@ -231,7 +231,7 @@ class _Rewriter:
             self.out.append("%")
         elif word == "JOIN" and self.out[-1] not in ("INNER", "CROSS", "LEFT", "RIGHT", "OUTER", "NATURAL"):
             self.out += ("INNER", "JOIN")  # sqlglot cannot tell a bare JOIN from a comma
-        elif (word == "ROW" and following == "(" and self.out[-1] != "CURRENT") or (word == "_BINARY" and following == "X"):
+        elif (word, following) in (("ROW", "("), ("_BINARY", "X")):
             pass
         elif word == "COLLATE" and self.peek().type == "word":
             self.out += ("^", ":k_collate_" + self.take().word.replace("$", "_"))

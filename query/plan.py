@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
-from blockaid.query.formula import BasicQuery, Formula
+from blockaid.query.formula import Atom, Attr, BasicQuery, Formula, Var, attrs, conjuncts
 from blockaid.query.lexer import Literal
 from blockaid.query.values import UNKNOWN, Reader, Value
 
@@ -51,6 +51,10 @@ class Check:
     lists: tuple[int, ...]  # the variables that range over an IN list
     columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
     shape: bytes
+    is_scalar: bool = field(init=False)  # no variable comes from a list
+
+    def __post_init__(self) -> None:
+        self.is_scalar = all(source.member is None for source in self.inputs)
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +81,15 @@ class Fact:
     result_names: tuple[str, ...]
     from_rows: bool
     width: int  # how many fields of a row its variables need
+
+    def equal_variables(self) -> list[set[int]]:
+        """Sets of variables that are equal in every row, since they are equated with one attribute."""
+        found: dict[Attr, set[int]] = {}
+        for part in conjuncts(self.formula):
+            if isinstance(part, Atom) and part.op in ("=", "same"):
+                for attr in attrs(part):
+                    found.setdefault(attr, set()).update(term.index for term in part.args if isinstance(term, Var))
+        return [indexes for indexes in found.values() if len(indexes) > 1]
 
 
 @dataclass(frozen=True, slots=True)

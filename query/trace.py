@@ -123,6 +123,7 @@ class Trace:
         self.by_fact: dict[bytes, FactRows] = {}
         self.position = 0  # of the newest entry
         self.evictions = 0
+        self.max_entry_bytes = max_bytes // 2
         self._max_bytes = max_bytes
         self._size = 0
         self._newest: dict[str, int] = {}  # for each table, the position of the newest entry about it
@@ -189,7 +190,7 @@ class Trace:
 
     def is_current(self, row: TraceRow) -> bool:
         """Whether no later row has the same key and another value. If one has, this row goes."""
-        for known in row.entry.fact.known_rows:
+        for known in row.entry.fact.known_rows if row.alive else ():
             if known.key and self._newest[known.table] > row.current_at and self._is_superseded(row, known):
                 row.alive = False
                 break

@@ -1,0 +1,301 @@
+"""One connection's state, and the gate that each of its statements must pass. Any doubt or error is a refusal."""
+
+from __future__ import annotations
+
+import logging
+import re
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from blockaid.cache.matcher import Window
+from blockaid.config.settings import Settings
+from blockaid.proxy.checker import Checker, Outcome
+from blockaid.proxy.decision import Decision, new_id
+from blockaid.proxy.replies import Outcomes, Recorder, Transaction
+from blockaid.proxy.request import Request, literal_text
+from blockaid.proxy.server_state import PROBE, needs_no_state, read_state
+from blockaid.proxy.shapes import Shape
+from blockaid.proxy.wire.guard import Answer, Bound, Forward, Prepared, Probe, Refuse, Verdict
+from blockaid.query.cache_keys import POLICY_MODE
+from blockaid.query.errors import Unsupported
+from blockaid.query.lexer import Kind, Literal, Mode, bind, parameter_count, readable, splitter
+from blockaid.query.plan import Control, Plan, SetContext
+from blockaid.query.values import decode_text
+
+_logger = logging.getLogger(__name__)
+COUNTERS = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
+_BARE_CACHE_READ = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
+_FORWARD, _OK = Forward(), Answer()
+_Query = tuple[Shape, Sequence[Literal]]
+
+
+@dataclass
+class PreparedStatement:
+    shape: bytes
+    literals: Sequence[Literal]
+    mode: Mode
+    parameter_count: int
+    executed_in: Request | None = None
+
+
+class Session:
+    """A `Guard` that enforces the policy."""
+
+    enforcing = True
+
+    def __init__(
+        self,
+        checker: Checker,
+        settings: Settings,
+        clock: Callable[[], Window],
+        listeners: Sequence[Callable[[Decision], None]] = (),
+    ) -> None:
+        self.checker = checker
+        self.counters = dict.fromkeys(COUNTERS, 0)
+        self.request = Request(clock, settings.limits.trace_bytes)
+        self._settings, self._listeners = settings, listeners
+        self._transaction = Transaction(self.request.trace)
+        self._mode = Mode()
+        self._split = splitter(self._mode).split
+        self._time_zone = ""
+        self._knows_state = False
+        self._state_problem = ""  # why the state that was read back is one that we cannot work in
+        self._warnings_are_tainted = False
+
+    # The relay's calls
+
+    def query(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
+        text = b""
+        try:
+            if not self._knows_state and not needs_no_state(sql):
+                return self._probe()
+            if sql[:1] in b"Cc \t\r\n" and (found := _BARE_CACHE_READ(sql)):
+                return self._cache_read(found[1], b"CHECK CACHE READ \0s ")
+            text, literals = self._split(sql)
+            return self._statement(text, literals, len(sql))
+        except Exception as problem:
+            return self._fail(problem, text)
+
+    def prepare(self, sql: bytes) -> Verdict:
+        """Preparing shows nothing but the schema. Each execution is checked, with its values."""
+        text = b""
+        try:
+            if not self._knows_state:
+                return self._probe()
+            text, literals = self._split(sql)
+            statement = PreparedStatement(text, literals, self._mode, parameter_count(text, literals))
+            trial, trial_literals = bind(text, literals, [("int", b"2")] * statement.parameter_count)
+            if isinstance(shape := self.checker.shapes.get(trial, self._mode), Shape):
+                shape.plan(trial_literals)
+            return Forward(statement=statement)
+        except Exception as problem:
+            return self._fail(problem, text)
+
+    def execute(self, statement: Prepared, parameters: Sequence[Bound]) -> Verdict | Awaitable[Verdict]:
+        assert isinstance(statement, PreparedStatement)
+        try:
+            if not self._knows_state:
+                return self._probe()
+            if statement.mode != self._mode:
+                raise Unsupported("a statement prepared under another sql_mode, character set or database")
+            statement.executed_in = self.request
+            text, literals = bind(statement.shape, statement.literals, parameters)
+            return self._statement(text, literals, sum([len(text) + 40 for _, text in parameters]))
+        except Exception as problem:
+            return self._fail(problem, statement.shape)
+
+    def fetch(self, statement: Prepared) -> Verdict:
+        assert isinstance(statement, PreparedStatement)
+        if statement.executed_in is not self.request:
+            return self._fail(Unsupported("fetching from a cursor that an earlier request opened"), statement.shape)
+        return _FORWARD
+
+    def use(self, database: bytes) -> Verdict:
+        try:
+            return self._control(Control("use", database.decode(errors="replace")), (), b"USE")
+        except Exception as problem:
+            return self._fail(problem, b"USE")
+
+    def unsupported(self, what: str) -> Verdict:
+        return self._fail(Unsupported(what), b"")
+
+    def reset(self) -> None:
+        self._end_request()
+        self._forget_state()
+
+    def close(self) -> None:
+        self._end_request()
+
+    def adopt(self, checker: Checker) -> None:
+        """Go on under a reloaded policy. The trace is about the data, so it stays unless the schema has changed."""
+        if checker.policy.schema != self.checker.policy.schema:
+            self._transaction.epoch += 1
+            self.request.trace.rewind(0)
+            self._forget_state()
+        self.checker = checker
+        self.request.read_context(checker.policy)
+
+    # The server's state
+
+    def _probe(self) -> Verdict:
+        if self._state_problem:
+            raise Unsupported(self._state_problem)
+        return Probe(PROBE, self.learn_state)
+
+    def learn_state(self, fields: list[bytes | None]) -> None:
+        try:
+            self._mode, zone = read_state(fields, self.checker.policy.schema, self._settings.clock.time_zone)
+        except Unsupported as problem:
+            self._state_problem = str(problem)
+            return
+        if self._time_zone not in ("", zone):  # TIMESTAMP values read differently now
+            self._transaction.epoch += 1
+            self.request.trace.rewind(0)
+        self._split, self._time_zone, self._knows_state = splitter(self._mode).split, zone, True
+
+    def _forget_state(self) -> None:
+        self._knows_state, self._state_problem = False, ""
+
+    # Statements
+
+    def _statement(self, text: bytes, literals: Sequence[Literal], size: int) -> Verdict | Awaitable[Verdict]:
+        shape = self.checker.shapes.get(text, self._mode)
+        if isinstance(shape, Shape):
+            plan, views = self.checker.lookup(shape, literals, self.request)
+            if views is None:
+                return self._miss([(shape, literals)], text, lambda plans: self._forward(plans[0], literals, size))
+            if plan.checks or plan.is_read:
+                self.counters["cache_hits" if plan.checks else "fast_accepts"] += 1
+            if self._listeners:
+                self._report("allow", "cache" if plan.checks else "fast accept" if views else "gate", "", views, text)
+            return self._forward(plan, literals, size)
+        if isinstance(shape, SetContext):
+            return self._set_context(shape, literals)
+        if shape.action == "cache read":
+            return self._cache_read(literal_text(shape.name, literals[0], self._mode), text)
+        return self._control(shape, literals, text)
+
+    def _forward(self, plan: Plan, literals: Sequence[Literal], size: int) -> Forward:
+        transaction = self._transaction
+        if plan.taints_warnings is not None:
+            self._warnings_are_tainted = plan.taints_warnings
+        if plan.effect is not None:
+            self.request.trace.forget(plan.effect, literals)
+            transaction.note_write()
+        if plan.facts:
+            return Forward(Recorder(transaction, plan.facts, literals, not plan.is_read, size), plan.wants_rows)
+        return _FORWARD if transaction.uncommitted_since is None else Forward(Outcomes(transaction))
+
+    async def _miss(self, queries: Sequence[_Query], text: bytes, allow: Callable[[list[Plan]], Verdict]) -> Verdict:
+        started, request = time.perf_counter(), self.request
+        try:
+            checker: Checker | None = None
+            while checker is not self.checker:  # a proof under a policy that has since been replaced counts for nothing
+                checker, outcome, plans = self.checker, Outcome(), []
+                for stale, literals in queries:
+                    shape = checker.shapes.renew(stale)
+                    plan, views = checker.lookup(shape, literals, request)
+                    plans.append(plan)
+                    if views is not None:
+                        outcome.views.update(dict.fromkeys(views))
+                    elif outcome.is_allowed:
+                        await checker.solve(shape, plan, literals, request, outcome)
+            self.counters["cache_misses"] += outcome.rulings > 0
+            self.counters["cache_waits"] += outcome.has_waited
+            self.counters["cache_hits"] += outcome.is_allowed and not outcome.rulings
+            seconds = time.perf_counter() - started
+            if not outcome.is_allowed:
+                return self._block(outcome.decided_by, outcome.reason, text, seconds, lambda: allow(plans))
+            self._report("allow", outcome.decided_by, "", tuple(outcome.views), text, seconds)
+            return allow(plans)
+        except Exception as problem:
+            return self._fail(problem, text)
+
+    def _cache_read(self, key: bytes, text: bytes) -> Verdict | Awaitable[Verdict]:
+        """A key that several patterns match must pass the queries of all."""
+        name = decode_text(key, self._mode.charset) or ""
+        matches = [
+            (entry, found) for entry in self.checker.policy.cache_keys if (found := entry.pattern.fullmatch(name))
+        ]
+        if not matches or not name:
+            raise Unsupported("a cache key that no pattern in cache.txt matches")
+        queries: list[_Query] = []
+        for shape_text, literals in (query.bound(found) for entry, found in matches for query in entry.queries):
+            shape = self.checker.shapes.get(shape_text, POLICY_MODE, for_cache_key=True)
+            assert isinstance(shape, Shape)
+            queries.append((shape, literals))
+        looked_up = [self.checker.lookup(shape, literals, self.request) for shape, literals in queries]
+        if any(views is None for _, views in looked_up):
+            return self._miss(queries, text, lambda _: _OK)
+        is_cached = any(plan.checks for plan, _ in looked_up)
+        self.counters["cache_hits" if is_cached else "fast_accepts"] += 1
+        every_view = [view for _, views in looked_up for view in views or ()]
+        self._report("allow", "cache" if is_cached else "fast accept", "", every_view, text)
+        return _OK
+
+    def _set_context(self, statement: SetContext, literals: Sequence[Literal]) -> Verdict:
+        assignments = statement.assignments
+        for position in reversed(range(len(assignments))):
+            if assignments[position].name == "TRACE" and assignments[position].kind == Kind.NULL:
+                # Even if the rest is refused, the last request's context must not live on.
+                self._end_request()
+                assignments = assignments[position + 1 :]
+                break
+        if assignments:
+            self.request.assign(assignments, literals, self._mode, self.checker.policy, strict=self.enforcing)
+        return _OK
+
+    def _end_request(self) -> None:
+        self.checker.counters["trace_limit"] += self.request.trace.evictions
+        self.request = Request(self.request.clock, self._settings.limits.trace_bytes)
+        self._transaction.follow(self.request.trace)
+
+    def _control(self, control: Control, literals: Sequence[Literal], text: bytes) -> Verdict:
+        action, schema = control.action, self.checker.policy.schema
+        if action == "status":
+            return Answer(("Variable_name", "Value"), [(name, str(count)) for name, count in self.counters.items()])
+        for slot, kind, allowed, what in control.restricted:
+            if literal_text(kind, literals[slot], self._mode).decode("latin1").lower() not in allowed:
+                raise Unsupported(what)
+        if action == "warnings" and self._warnings_are_tainted:
+            raise Unsupported("SHOW WARNINGS after a statement whose warnings may quote hidden rows")
+        if action == "use" and schema.fold(control.name) != schema.fold(schema.database):
+            raise Unsupported(f"using a database other than {schema.database}")
+        if action in ("use", "set mode"):
+            self._forget_state()
+        elif action in ("rollback", "rollback to"):
+            self._transaction.roll_back(control.name if action == "rollback to" else "")
+        if self._listeners:
+            self._report("allow", "gate", "", (), text)
+        return Forward(Outcomes(self._transaction, control))
+
+    # Decisions
+
+    def _report(
+        self, verdict: str, decided_by: str, reason: str, views: Sequence[str], text: bytes, seconds: float = 0.0
+    ) -> Decision:
+        decision = Decision(new_id(), verdict, decided_by, reason, tuple(dict.fromkeys(views)), text, seconds)
+        for listener in self._listeners:
+            listener(decision)
+        return decision
+
+    def _fail(self, problem: Exception, text: bytes) -> Verdict:
+        if isinstance(problem, Unsupported):
+            return self._block("gate", f"unsupported: {problem}", text)
+        _logger.error("internal error on %s", readable(text)[:2000], exc_info=problem)
+        return self._block("gate", "an internal error, which the proxy has logged", text)
+
+    def _block(
+        self,
+        decided_by: str,
+        reason: str,
+        text: bytes,
+        seconds: float = 0.0,
+        anyway: Callable[[], Verdict] | None = None,
+    ) -> Verdict:
+        """`anyway` gives the verdict that would have carried the statement out, if it was understood."""
+        self.counters["blocked"] += 1
+        decision = self._report("block", decided_by, reason, (), text, seconds)
+        _logger.warning("refused (decision %s): %s: %s", decision.id, reason, readable(text)[:2000])
+        return Refuse(f"blockaid: {reason[:400]} (decision {decision.id})")

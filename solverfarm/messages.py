@@ -1,0 +1,90 @@
+"""What the proxy and a worker say to each other, as msgpack over the worker's standard input and output.
+
+The proxy sends `Setup` once and the worker answers with `Ready`. Then each `Question` gets a `Ruling`, and if the
+ruling says so, a `Generalisation` after it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from blockaid.query.codec import record
+from blockaid.query.formula import Atom, Param
+from blockaid.query.policy import Theory
+from blockaid.query.values import Value
+
+
+@record
+@dataclass(frozen=True)
+class Options:
+    provers: tuple[tuple[str, str], ...]  # in starting order, each with its program if it is an external one
+    timeout: float = 5.0
+    start_together: bool = False
+    chase: bool = True
+    chase_budget: float = 0.5
+    small_core: int = 3
+    core_deadline: float = 0.25
+    template_budget: float = 5.0
+    memory: int = 0  # bytes of address space for each process; 0 for no limit
+
+
+@record
+@dataclass(frozen=True)
+class Setup:
+    theory: Theory
+    options: Options
+
+
+@record
+@dataclass(frozen=True)
+class Ready:
+    pass
+
+
+@record
+@dataclass(frozen=True)
+class Question:
+    """Is this basic query strongly compliant, given these trace rows? Queries and facts come packed."""
+
+    query: bytes
+    values: tuple[Value, ...]
+    facts: tuple[tuple[bytes, tuple[Value, ...]], ...]
+    ages: tuple[int, ...]  # each fact's position in the trace
+    context: tuple[tuple[Param, Value], ...]  # the clock included
+    near_now: tuple[int, int]  # the earliest and latest times at which a view may be instantiated
+    is_last: bool = True  # no more of the trace will be offered, so try everything
+    generalise: bool = False
+
+
+@record
+@dataclass(frozen=True)
+class Ruling:
+    """`outcome` is "proved", "refuted", "unknown", "disputed" (by the provers, of the chase's proof) or "error"."""
+
+    outcome: str
+    reason: str = ""
+    prover: str = ""  # who decided
+    views: tuple[str, ...] = ()
+    used: tuple[int, ...] = ()  # the facts that the proof needed
+    contradicted: tuple[int, ...] = ()  # facts left out because later ones conflict with them
+    template_follows: bool = False
+
+
+@record
+@dataclass(frozen=True)
+class Generalisation:
+    """A proved template. Its variables are the query's, followed by those of each premise in turn."""
+
+    premises: tuple[int, ...] | None  # among the question's facts; None if there is no template after all
+    conditions: tuple[Atom, ...] = ()
+    views: tuple[str, ...] = ()
+
+
+@record
+@dataclass(frozen=True)
+class Claim:
+    """A template from elsewhere, to be proved again. It gets a `Ruling`."""
+
+    query: bytes
+    facts: tuple[bytes, ...]
+    conditions: tuple[Atom, ...]
