@@ -103,8 +103,10 @@ get_other_clients() {
     { have php && php -m | grep -q pdo_mysql; } || from_debian php-cli php-mysql || give_up \
         "The client tests need PHP with pdo_mysql."
     have javac || from_debian default-jdk-headless || give_up "The client tests need a JDK."
-    [ -f "${BLOCKAID_JDBC_JAR:-/usr/share/java/mariadb-java-client.jar}" ] || from_debian libmariadb-java || give_up \
-        "The client tests need MariaDB Connector/J. Set BLOCKAID_JDBC_JAR to the path of its jar."
+    [ -n "${BLOCKAID_JDBC_CLASSPATH:-}" ] ||
+        { [ -f /usr/share/java/mariadb-java-client.jar ] && [ -f /usr/share/java/jna-platform.jar ]; } ||
+        from_debian libmariadb-java libjna-platform-java || give_up \
+        "The client tests need MariaDB Connector/J and JNA. Set BLOCKAID_JDBC_CLASSPATH to their jars."
     have npm || from_debian nodejs npm || give_up "The client tests need Node.js and npm."
     [ -d .tools/node/node_modules/mysql2 ] || npm install --silent --no-package-lock --prefix .tools/node mysql2@3
 }
