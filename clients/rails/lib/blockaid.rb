@@ -43,7 +43,7 @@ module Blockaid
 
     # Raises Refused unless the policy lets the current request read what is cached under this key.
     def check_cache_read(key, model = ActiveRecord::Base)
-      ask(model, "CHECK CACHE READ #{Context.literal(key.to_s)}") { nil }
+      ask(model, "CHECK CACHE READ #{Context.hex(key.to_s)}") { nil }
     end
 
     private

@@ -20,21 +20,25 @@ module Blockaid
         found[1].to_sym
       end
 
-      def assignments(parameters)
-        parameters.map { |name, value| "@_#{name.upcase} = #{literal(value)}" }
+      def assignments(parameters, client)
+        parameters.map { |name, value| "@_#{name.upcase} = #{literal(value, client)}" }
       end
 
-      # Strings go in hex, which reads the same under every sql_mode and character set.
-      def literal(value)
+      def hex(bytes) = "x'#{bytes.unpack1('H*')}'"
+
+      private
+
+      # Text is quoted, not sent in hex, so that the proxy compares it under the column's collation.
+      def literal(value, client)
         case value
         when nil then "NULL"
-        when String then "x'#{value.unpack1('H*')}'"
+        when String then text?(value) ? "'#{client.escape(value)}'" : hex(value)
         when Time then value.strftime("'%Y-%m-%d %H:%M:%S.%6N'")
         else value.to_s
         end
       end
 
-      private
+      def text?(string) = string.ascii_only? || (string.encoding == Encoding::UTF_8 && string.valid_encoding?)
 
       def snapshot(value)
         case value

@@ -28,9 +28,9 @@ module Blockaid
       context = context.slice(*@names) if @names
       return if trace.equal?(@trace) && context == @context
 
-      statements = trace.equal?(@trace) ? changes_to(context) : [["@TRACE = NULL", *Context.assignments(context)]]
+      statements = trace.equal?(@trace) ? changes_to(context) : [["@TRACE = NULL", *assignments(context)]]
       @trace = UNKNOWN # in case we are refused or interrupted half-way
-      statements.each { |assignments| @client.query("SET #{assignments.join(', ')}") }
+      statements.each { |parts| @client.query("SET #{parts.join(', ')}") }
       @context = context
       @trace = trace
     end
@@ -47,7 +47,9 @@ module Blockaid
       withdrawn = @context.reject { |name, value| context[name] == value }.transform_values { nil }
       added = context.reject { |name, value| @context[name] == value }
       steps = withdrawn.keys.intersection(added.keys).empty? ? [withdrawn.merge(added)] : [withdrawn, added]
-      steps.map { |parameters| Context.assignments(parameters) }
+      steps.map { |parameters| assignments(parameters) }
     end
+
+    def assignments(parameters) = Context.assignments(parameters, @client)
   end
 end

@@ -1,0 +1,3 @@
+SELECT id, login FROM users;
+SELECT * FROM users WHERE login = _LOGIN;
+SELECT * FROM notes WHERE user_id = _MY_UID;
