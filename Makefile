@@ -4,6 +4,7 @@ INSTALLED := .venv/.installed
 ARGS ?=
 PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
 
+.PHONY: oracle fuzz mutants
 .PHONY: help install demo test test-mysql test-clients lint format
 
 help:
@@ -11,6 +12,9 @@ help:
 	@echo "make test        run the tests on a scratch MariaDB"
 	@echo "make test-mysql  run the tests on a scratch MySQL"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
+	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
+	@echo "make mutants     take soundness rules out, and see the oracle notice"
+	@echo "make fuzz        fuzz the SQL analysis and the packet parsers"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      format the code"
 	@echo "make install     only set up .venv, as all of the above do first"
@@ -39,6 +43,20 @@ test-clients: $(INSTALLED)
 	@scripts/tools.sh mariadb mysql ruby_mysql2 other_clients
 	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mariadb $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
 	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
+
+oracle: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover
+	$(BIN)/python -m tests.oracle $(ARGS)
+
+mutants: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover
+	$(BIN)/python -m tests.oracle.mutants $(ARGS)
+
+FUZZ_SECONDS ?= 90
+fuzz: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt atheris
+	$(BIN)/python -m tests.fuzz sql $(FUZZ_SECONDS)
+	$(BIN)/python -m tests.fuzz packets $(FUZZ_SECONDS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,0 +1,130 @@
+"""Directed cases: for each soundness rule, a request that would leak without it, and the twin that shows as much."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from tests.oracle.cases import Case
+from tests.oracle.databases import dump, load
+from tests.oracle.link import Link
+from tests.oracle.pages import statement
+from tests.oracle.rig import Rig, set_up
+from tests.oracle.schemas import Table
+from tests.oracle.world import Context, View, World
+from tests.support.servers import Server
+
+_EVENTS = Table("events", ["id", "ci"], primary=("id",))
+_ROOMS = Table("rooms", ["id"], primary=("id",))
+WORLD = World(
+    tables=[
+        _EVENTS,
+        _ROOMS,
+        Table("passes", ["owner", "ref", "flag"], primary=("owner", "ref"), parent=_EVENTS),
+        Table("leases", ["owner", "ref", "n"], primary=("owner", "ref"), parent=_ROOMS, action="CASCADE"),
+        Table("bookings", ["id", "ref"], {"ref"}, ("id",), parent=_ROOMS, action="SET NULL"),
+        Table("staff", ["id", "n", "m"], {"n"}, ("id",)),
+        Table("pages", ["id", "ci", "n"], {"ci"}, ("id",)),
+        Table("tags", ["id", "ci"], primary=("id",)),
+        Table("labels", ["id", "ci"], primary=("id",)),
+        Table("votes", ["id", "n"], primary=("id",)),
+        Table("stock", ["id", "ref", "ci"], primary=("id",), parent=_EVENTS),
+    ],
+    collation="utf8mb4_general_ci",
+    views=[
+        View("SELECT * FROM passes WHERE owner = _MY_UID"),
+        View("SELECT e.* FROM events e JOIN passes p ON p.ref = e.id WHERE p.owner = _MY_UID AND p.flag = 1"),
+        View("SELECT * FROM leases WHERE owner = _MY_UID"),
+        View("SELECT e.* FROM events e JOIN leases l ON l.n = e.id WHERE l.owner = _MY_UID"),
+        View("SELECT * FROM rooms"),
+        View("SELECT b.* FROM bookings b JOIN rooms r ON b.ref = r.id"),
+        View("SELECT id, n FROM staff"),
+        View("SELECT * FROM staff WHERE n <> 1"),
+        View("SELECT * FROM pages WHERE ci <> 'a'"),
+        View("SELECT id FROM tags WHERE ci = 'a'"),
+        View("SELECT * FROM labels WHERE ci = '1'"),
+        View("SELECT DISTINCT n FROM votes"),
+        View("SELECT * FROM stock WHERE ref < 2"),
+    ],
+)
+_DATA = (
+    "INSERT INTO events VALUES (1, 'a'), (2, 'a'), (3, 'a')",
+    "INSERT INTO rooms VALUES (1), (2)",
+    "INSERT INTO passes VALUES (1, 1, 1)",
+    "INSERT INTO leases VALUES (1, 2, 3)",
+    "INSERT INTO bookings VALUES (1, 1), (2, NULL)",
+    "INSERT INTO staff VALUES (1, 1, 1), (2, NULL, 2), (3, 2, 3)",
+    "INSERT INTO pages VALUES (1, 'a', 1), (2, 'b', 1)",
+    "INSERT INTO tags VALUES (1, 'a')",
+    "INSERT INTO labels VALUES (1, '1'), (2, '1x')",
+    "INSERT INTO votes VALUES (1, 1)",
+    "INSERT INTO stock VALUES (1, 1, 'a'), (2, 2, 'a')",
+)
+
+
+@dataclass(frozen=True)
+class Probe:
+    request: str  # statements, between semicolons
+    change: str  # makes the twin
+    is_late: bool = False  # the change is hidden only once the request has written
+
+
+_PASS = "SELECT * FROM passes WHERE owner = 1 AND ref = 1"
+_EVENT = "SELECT * FROM events WHERE id = %d"
+_RENAME = "UPDATE events SET ci = 'b' WHERE id = %d"
+_NEW_PASS = "INSERT INTO passes VALUES (1, 2, 1)"
+_STAFF = "UPDATE staff SET m = 9 WHERE id = %d"
+_VOTE = "INSERT INTO votes VALUES (2, 1)"
+PROBES = {
+    "order by": Probe("SELECT id FROM staff ORDER BY m LIMIT 1", _STAFF % 1),
+    "having": Probe("SELECT id FROM staff GROUP BY id HAVING MAX(m) > 5", _STAFF % 1),
+    "letter case": Probe("SELECT * FROM pages WHERE ci = 'A'", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "trailing space": Probe("SELECT * FROM pages WHERE ci = 'a '", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "accent": Probe("SELECT * FROM pages WHERE ci = 'ä'", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "spelling": Probe("SELECT id, ci FROM tags WHERE ci = 'a'", "UPDATE tags SET ci = 'A'"),
+    "null under not": Probe("SELECT * FROM staff WHERE NOT (n <=> 1)", _STAFF % 2),
+    "is not true": Probe("SELECT * FROM staff WHERE (n = 1) IS NOT TRUE", _STAFF % 2),
+    "duplicates": Probe("SELECT n FROM votes", _VOTE),
+    "offset": Probe("SELECT 1 FROM votes WHERE n = 1 LIMIT 1 OFFSET 1", _VOTE),
+    "count": Probe("SELECT COUNT(*) FROM votes", _VOTE),
+    "number for string": Probe("SELECT * FROM labels WHERE ci = 1", "DELETE FROM labels WHERE id = 2"),
+    "rounded in a lookup": Probe("SELECT * FROM stock WHERE ref = 1.5", "UPDATE stock SET ci = 'b' WHERE id = 2"),
+    "nullable foreign key": Probe(
+        "SELECT b.* FROM bookings b LEFT JOIN rooms r ON b.ref = r.id", "DELETE FROM bookings WHERE id = 2"
+    ),
+    "count of none": Probe(
+        f"SELECT COUNT(*) FROM passes WHERE owner = 1 AND ref = 2 AND flag = 1; {_EVENT % 2}", _RENAME % 2
+    ),
+    "delete": Probe(f"{_PASS}; DELETE FROM passes WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "update": Probe(f"{_PASS}; UPDATE passes SET flag = 0 WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "cascade": Probe(
+        f"SELECT * FROM leases WHERE owner = 1; DELETE FROM rooms WHERE id = 2; {_EVENT % 3}", _RENAME % 3, is_late=True
+    ),
+    "rollback": Probe(f"{_NEW_PASS}; ROLLBACK; BEGIN; {_EVENT % 2}", _RENAME % 2),
+    "savepoint": Probe(f"SAVEPOINT s; {_NEW_PASS}; ROLLBACK TO s; {_EVENT % 2}", _RENAME % 2),
+    "copy": Probe("INSERT INTO sink (v) SELECT m FROM staff; SELECT v FROM sink", _STAFF % 1),
+}
+
+
+@contextlib.contextmanager
+def probing(server: Server, env: Mapping[str, str] | None = None) -> Iterator[tuple[Rig, dict[str, Case]]]:
+    with set_up(server, WORLD, twins=1, env=env) as rig:
+        (twin,), cases = rig.twins, {}
+        rig.first.must(*_DATA)
+        first = dump(rig.first, WORLD)
+        for name, probe in PROBES.items():
+            late = [probe.change] * probe.is_late
+            load(twin, WORLD, first)
+            twin.must(*[probe.change][len(late) :])
+            steps = [statement(sql) for sql in probe.request.split("; ")]
+            cases[name] = Case(WORLD, Context(), first, dump(twin, WORLD), steps, late_changes=late)
+        yield rig, cases
+
+
+@contextlib.contextmanager
+def unguarded(server: Server, rig: Rig) -> Iterator[Rig]:
+    """The same databases with no proxy in the way, where every probe must leak."""
+    ((name,),) = rig.first.must("SELECT DATABASE()")[0].rows
+    with contextlib.closing(Link(server.host, server.port, name.decode())) as direct:
+        yield replace(rig, proxy=direct)

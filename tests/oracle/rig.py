@@ -1,0 +1,54 @@
+"""One world set up on a server: a database behind the real proxy, and twins that are reached directly."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.oracle.link import Link
+from tests.oracle.world import World
+from tests.support.proxies import running_proxy
+from tests.support.servers import Server
+
+BASELINE = ("--no-chase", "--no-cache")
+
+
+@dataclass
+class Rig:
+    world: World
+    proxy: Link
+    baseline: Link | None  # a second proxy, with a copy of the first database
+    first: Link  # the proxy's database, unguarded
+    twins: list[Link]
+    copy: Link | None  # the baseline's database, unguarded
+
+
+@contextlib.contextmanager
+def set_up(
+    server: Server, world: World, twins: int, baseline: bool = False, env: Mapping[str, str] | None = None
+) -> Iterator[Rig]:
+    with contextlib.ExitStack() as stack:
+        policy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="blockaid-policy-")))
+        world.write_policy(policy)
+
+        def link(port: int, name: str) -> Link:
+            return stack.enter_context(contextlib.closing(Link(server.host, port, name)))
+
+        def database() -> tuple[str, Link]:
+            name = stack.enter_context(server.scratch_database())
+            direct = link(server.port, name)
+            direct.must(*world.ddl())
+            return name, direct
+
+        def guarded(*options: str) -> tuple[Link, Link]:
+            name, direct = database()
+            return link(stack.enter_context(running_proxy(policy, server, name, *options, env=env)).port, name), direct
+
+        proxy, first = guarded()
+        # The views of the first database are evaluated in the midst of the proxy's transactions.
+        first.must("SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED")
+        second, copy = guarded(*BASELINE) if baseline else (None, None)
+        yield Rig(world, proxy, second, first, [database()[1] for _ in range(twins)], copy)
