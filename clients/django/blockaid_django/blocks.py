@@ -1,0 +1,36 @@
+"""Blocks of code with a context of their own. Both also decorate synchronous functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from blockaid_django import sessions, work
+
+
+@contextmanager
+def context(**parameters: work.Value | None) -> Iterator[None]:
+    """Run a job as a request of its own, with these parameters and no others."""
+    sessions.attach_existing()
+    job = work.begin(parameters, is_request=False)
+    try:
+        yield
+    finally:
+        job.is_open = False
+        sessions.release_finished()
+
+
+@contextmanager
+def scoped(**parameters: work.Value | None) -> Iterator[None]:
+    """Add parameters to the current context, or withdraw them with None, until the block ends. The trace is kept."""
+    current = work.current()
+    if current is None:
+        with context(**parameters):
+            yield
+        return
+    scope = work.Scope(current, work.checked(parameters))
+    work.scopes_variable.set((*(outer for outer in work.scopes_variable.get() if outer.is_open), scope))
+    try:
+        yield
+    finally:
+        scope.is_open = False

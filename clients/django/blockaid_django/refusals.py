@@ -1,0 +1,41 @@
+"""The proxy's refusals, told apart from the server's own errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from django.db import Error, OperationalError
+from django.dispatch import Signal
+
+_ACCESS_DENIED = 1142
+
+# Sent with `refusal` and `alias` before the exception is raised, so that it is heard even if the caller swallows it.
+statement_refused = Signal()
+
+
+class Refused(OperationalError):
+    """The statement did not reach the server. The connection and its transaction are still usable."""
+
+    @property
+    def message(self) -> str:
+        """The proxy's reason, and the id of the decision in its log."""
+        return str(self.args[1])
+
+
+def raise_if_refusal(error: Error, alias: str) -> None:
+    if isinstance(error, Refused) or len(error.args) < 2:
+        return
+    if error.args[0] == _ACCESS_DENIED and str(error.args[1]).startswith("blockaid:"):
+        refusal = Refused(*error.args)
+        statement_refused.send(Refused, refusal=refusal, alias=alias)
+        raise refusal from error
+
+
+@contextmanager
+def typed_refusals(alias: str) -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        raise_if_refusal(error, alias)
+        raise
