@@ -1,0 +1,1 @@
+"""Real applications under enforcement."""

@@ -1,0 +1,80 @@
+"""An ordinary Oscar shop, for loopback only. The two lines under SHOP_MODIFIED are all that Blockaid needs."""
+
+import os
+from pathlib import Path
+
+import oscar
+from oscar import defaults
+
+globals().update({name: value for name, value in vars(defaults).items() if name.isupper()})
+
+_FILES = Path(os.environ["SHOP_FILES"])
+
+SECRET_KEY = os.environ["SHOP_SECRET_KEY"]
+ALLOWED_HOSTS = ["127.0.0.1", "localhost"]
+ROOT_URLCONF = "shop.urls"
+SITE_ID = 1
+TIME_ZONE = "UTC"
+INSTALLED_APPS = [*oscar.INSTALLED_APPS, "sorl.thumbnail"]
+AUTHENTICATION_BACKENDS = ["oscar.apps.customer.auth_backends.EmailBackend"]
+EMAIL_BACKEND = "django.core.mail.backends.dummy.EmailBackend"
+STATIC_URL = "/static/"
+MEDIA_URL = "/media/"
+MEDIA_ROOT = _FILES / "media"
+OSCAR_SHOP_NAME = "Example Shop"
+HAYSTACK_CONNECTIONS = {
+    "default": {"ENGINE": "haystack.backends.whoosh_backend.WhooshEngine", "PATH": str(_FILES / "index")}
+}
+DATABASES = {
+    "default": {
+        "ENGINE": "django.db.backends.mysql",
+        "HOST": "127.0.0.1",
+        "PORT": int(os.environ["SHOP_DATABASE_PORT"]),
+        "NAME": os.environ["SHOP_DATABASE"],
+        "USER": "root",
+        "ATOMIC_REQUESTS": True,
+        "CONN_MAX_AGE": int(os.environ.get("SHOP_CONN_MAX_AGE", "0")),
+        # Oscar writes its category queries in standard SQL.
+        "OPTIONS": {"init_command": "SET sql_mode='STRICT_TRANS_TABLES,ANSI_QUOTES,PIPES_AS_CONCAT'"},
+    }
+}
+MIDDLEWARE = [
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "oscar.apps.basket.middleware.BasketMiddleware",
+    "django.contrib.flatpages.middleware.FlatpageFallbackMiddleware",
+]
+_PROCESSORS = [
+    "django.template.context_processors.request",
+    "django.template.context_processors.i18n",
+    "django.contrib.auth.context_processors.auth",
+    "django.contrib.messages.context_processors.messages",
+    "oscar.core.context_processors.metadata",
+    "oscar.apps.checkout.context_processors.checkout",
+    "oscar.apps.communication.notifications.context_processors.notifications",
+    "oscar.apps.search.context_processors.search_form",
+]
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "APP_DIRS": True,
+        "OPTIONS": {"context_processors": _PROCESSORS},
+    }
+]
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "handlers": {"stderr": {"class": "logging.StreamHandler"}},
+    "root": {"handlers": ["stderr"], "level": "ERROR"},
+}
+
+SHOP_BUGS = os.environ.get("SHOP_BUGS", "").split()
+SHOP_MODIFIED = os.environ.get("SHOP_MODIFIED") == "1"
+if SHOP_MODIFIED:
+    MIDDLEWARE.insert(4, "blockaid_django.middleware.BlockaidMiddleware")
+    BLOCKAID_CONTEXT = "shop.context.for_request"
+if os.environ.get("SHOP_COUNTERS") == "1":
+    MIDDLEWARE.insert(0, "shop.counters.middleware")
