@@ -96,7 +96,7 @@ class Matcher:
         if rows is None:
             return 0
         is_last = depth + 1 == len(self._steps)
-        for row in reversed(rows.rows() if variable < 0 else rows.find(variable, frame[wanted])):
+        for row in rows.rows() if variable < 0 else rows.find(variable, frame[wanted]):
             if budget == 0:
                 break
             budget -= 1

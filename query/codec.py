@@ -19,7 +19,7 @@ _DECIMAL, _UNKNOWN = 1, 2
 
 def record(cls: _Record) -> _Record:
     """Let a dataclass be packed. Its fields hold scalars, tuples and other records, never dictionaries."""
-    _FIELDS[cls] = tuple(field.name for field in dataclasses.fields(cls))
+    _FIELDS[cls] = getattr(cls, "_fields", None) or tuple(field.name for field in dataclasses.fields(cls))
     _CLASSES[cls.__name__] = cls
     return cls
 
@@ -34,6 +34,8 @@ for _class in (
 def _flatten(value: Any) -> Any:
     if (names := _FIELDS.get(type(value))) is not None:
         return {type(value).__name__: [getattr(value, name) for name in names]}
+    if isinstance(value, tuple):
+        return list(value)
     if isinstance(value, Decimal):
         return msgpack.ExtType(_DECIMAL, str(value).encode())
     if value is UNKNOWN:
@@ -51,7 +53,7 @@ def _extension(code: int, data: bytes) -> Any:
 
 
 def pack(value: object) -> bytes:
-    data: bytes = msgpack.packb(value, default=_flatten)
+    data: bytes = msgpack.packb(value, default=_flatten, strict_types=True)
     return data
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Final, TypeAlias
+from typing import Final, NamedTuple, TypeAlias
 
 from blockaid.query.values import Value
 
@@ -23,8 +23,9 @@ ROW_ID: Final = "\0row"
 NEAR: Final = "near"
 
 
-@dataclass(frozen=True, slots=True)
-class Attr:
+class Attr(NamedTuple):
+    """A tuple, unlike the other terms, because attributes are hashed all the time."""
+
     alias: int
     name: str
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 
 from blockaid.query.formula import Attr, Formula, Param, atoms, tables
 from blockaid.query.plan import Check, Fact, TableColumn
@@ -103,7 +104,7 @@ def _reachable(
             continue
         for rows, variables in facts:
             for variable in variables.get(group, ()):
-                for row in rows.newest(variable, value, fan_out):
+                for row in islice(rows.find(variable, value), fan_out):
                     if row in found or not trace.is_current(row) or (rows.fact.key, row.values()) in distinct:
                         continue
                     distinct.add((rows.fact.key, row.values()))
@@ -119,7 +120,7 @@ def _reachable(
 def _recent(trace: Trace, taken: dict[TraceRow, None], limit: int) -> list[TraceRow]:
     """Other rows, taking each fact's newest before any fact's second."""
     distinct = {(row.entry.fact.key, row.values()) for row in taken}
-    candidates = [(age, row) for rows in trace.by_fact.values() for age, row in enumerate(rows.last(_ROUNDS[-1][1]))]
+    candidates = [(age, row) for rows in trace.by_fact.values() for age, row in enumerate(islice(rows.rows(), limit))]
     found = []
     for _, row in sorted(candidates, key=lambda candidate: candidate[0]):
         if (

@@ -1,121 +1,15 @@
-"""The trace of one request: the rows that it has been shown, indexed by fact and by value.
-
-Rows stay as the bytes that the server sent until something asks for a value.
-"""
+"""The trace of one request: the rows that it has been shown, indexed by fact, and kept true across writes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Final, Protocol
 
 from blockaid.query.lexer import Literal
-from blockaid.query.plan import Effect, Fact, Input, KnownRow
+from blockaid.query.plan import Effect, KnownRow
+from blockaid.query.trace_rows import Entry, FactRows, RowFormat, TraceRow
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
-_UNREAD: Final[Any] = object()
-_ENTRY_OVERHEAD = 400  # bytes, roughly
-_NO_ROWS: Final[Sequence[TraceRow]] = ()
-
-
-class RowFormat(Protocol):
-    def split(self, packets: bytes) -> list[bytes]: ...
-
-    def fields(self, payload: bytes, count: int) -> list[bytes | None]: ...
-
-
-class Entry:
-    """One statement's result."""
-
-    __slots__ = ("fact", "format", "literals", "packets", "position", "size")
-
-    def __init__(self, fact: Fact, literals: Sequence[Literal], packets: Sequence[bytes], format: RowFormat, size: int):
-        self.fact = fact
-        self.literals = literals
-        self.packets = packets
-        self.format = format
-        self.size = size + _ENTRY_OVERHEAD
-        self.position = 0
-
-    def payloads(self) -> list[bytes]:
-        if not self.fact.width:  # its rows all prove the same
-            return [b""]
-        return [payload for packets in self.packets for payload in self.format.split(packets)]
-
-
-class TraceRow:
-    __slots__ = ("_fields", "_payload", "_values", "alive", "current_at", "entry")
-
-    def __init__(self, entry: Entry, payload: bytes) -> None:
-        self.entry = entry
-        self.alive = True
-        self.current_at = entry.position  # no entry up to this position contradicts it
-        self._payload = payload
-        self._fields: list[bytes | None] | None = None
-        self._values: list[Value] = [_UNREAD] * len(entry.fact.sources)
-
-    def value(self, variable: int) -> Value:
-        value = self._values[variable]
-        if value is _UNREAD:
-            entry = self.entry
-            source = entry.fact.sources[variable]
-            if isinstance(source, Input):
-                value = source.sole_value(entry.literals)
-            else:
-                if self._fields is None:
-                    self._fields = entry.format.fields(self._payload, entry.fact.width)
-                field = self._fields[source.position]
-                value = None if field is None else source.read(field)
-            self._values[variable] = value
-        return value
-
-    def values(self) -> tuple[Value, ...]:
-        return tuple(map(self.value, range(len(self._values))))
-
-    def mask(self, variable: int) -> None:
-        self._values[variable] = UNKNOWN
-
-
-class FactRows:
-    """The rows of one fact, oldest first. Dead rows may linger here, so readers check `alive`."""
-
-    __slots__ = ("_indexes", "_rows", "_unsplit", "entries", "fact", "size")
-
-    def __init__(self, fact: Fact) -> None:
-        self.fact = fact
-        self.entries: list[Entry] = []
-        self.size = 0
-        self._unsplit = 0  # the first entry whose rows are not yet in `_rows`
-        self._rows: list[TraceRow] = []
-        self._indexes: dict[int, tuple[dict[Value, list[TraceRow]], int]] = {}
-
-    def rows(self) -> list[TraceRow]:
-        if self._unsplit < len(self.entries):
-            for entry in self.entries[self._unsplit :]:
-                self._rows += [TraceRow(entry, payload) for payload in entry.payloads()]
-            self._unsplit = len(self.entries)
-        return self._rows
-
-    def find(self, variable: int, value: Value) -> Sequence[TraceRow]:
-        rows = self.rows()
-        index, indexed = self._indexes.get(variable) or ({}, 0)
-        if indexed < len(rows):
-            for row in rows[indexed:]:
-                index.setdefault(row.value(variable), []).append(row)
-            self._indexes[variable] = index, len(rows)
-        return index.get(value, _NO_ROWS)
-
-    def newest(self, variable: int, value: Value, count: int) -> list[TraceRow]:
-        return [*reversed(self.find(variable, value)[-count:])]
-
-    def last(self, count: int) -> list[TraceRow]:
-        return self.rows()[: -count - 1 : -1]
-
-    def keep(self, wanted: Callable[[Entry], bool]) -> None:
-        self._unsplit = sum(map(wanted, self.entries[: self._unsplit]))
-        self.entries = [entry for entry in self.entries if wanted(entry)]
-        self.size = sum(entry.size for entry in self.entries)
-        self._rows = [row for row in self._rows if row.alive and wanted(row.entry)]
-        self._indexes = {}
+__all__ = ["Entry", "RowFormat", "Trace", "TraceRow"]
 
 
 class Trace:
@@ -210,9 +104,7 @@ class Trace:
         for rows in self.by_fact.values():
             for known in rows.fact.known_rows if rows.entries[-1].position > position else ():
                 if known.table == table and known.key:
-                    for later in reversed(rows.find(known.key[-1], key[-1])):
-                        if later.entry.position <= position:
-                            break
+                    for later in rows.find_after(position, known.key[-1], key[-1]):
                         if later.alive and [later.value(variable) for variable in known.key] == key:
                             yield later, known
 

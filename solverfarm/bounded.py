@@ -11,8 +11,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 
 from blockaid.query.formula import Formula, Row, Term, conjuncts, tables
 from blockaid.query.policy import NEAR_NOW, Theory, is_pseudo
-from blockaid.solverfarm.encoding import NULL, Encoder, Names, Sentence, row_cases
-from blockaid.solverfarm.joins import TooHard
+from blockaid.solverfarm.encoding import NULL, Encoder, Names, Sentence
+from blockaid.solverfarm.joins import TooHard, row_cases
 from blockaid.solverfarm.problem import Problem
 
 _ConditionalRow = tuple[Sentence, list[str]]  # whether it exists, and its cells

@@ -19,7 +19,7 @@ from blockaid.solverfarm.instance import D1, D2, NULL, OFFSET, Binding, Closed, 
 from blockaid.solverfarm.joins import TooHard
 from blockaid.solverfarm.matching import Undecided
 from blockaid.solverfarm.problem import CLOCK, Axiom, Premise, Problem, presented_variables
-from blockaid.solverfarm.rulebook import PreparedRule, Rulebook, goal_of
+from blockaid.solverfarm.rulebook import PreparedRule, Rulebook
 
 # How far to go before giving up.
 NEARBY = 0  # only the views that show one of the query's own rows
@@ -53,12 +53,12 @@ class Chase:
     def __init__(self, book: Rulebook, problem: Problem, deadline: float, effort: int, with_query: bool = True) -> None:
         """`deadline` is in `time.process_time`. Without the query, closing means that the premises conflict."""
         self.book, self.problem, self.deadline, self.effort = book, problem, deadline, effort
-        self.goal = goal_of(problem.query) if with_query else None
+        self.goal = book.goal(problem.query) if with_query else None
         self.query_rows: Binding = {}
         self._effort_used = NEARBY
         self._labels: dict[int, tuple[int, object]] = {}
         self._bits = 0
-        self._links: dict[int, list[Conclusion]] = {}
+        self._links = self.goal.conclusions if self.goal else {}
 
     def run(self) -> Proof | Saturated:
         """Raises `TooHard` past the deadline."""

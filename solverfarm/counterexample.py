@@ -78,7 +78,10 @@ class Counterexample:
             yield binding
             return
         step = join.steps[depth]
-        for row in self.instance.tables[side].get(step.table, ()):
+        rows = self.instance.tables[side].get(step.table, [])
+        if step.probe is not None and len(rows) > 4:
+            rows = self.instance.index(side, step.table, step.probe[0]).get(self.value(step.probe[1], binding), [])
+        for row in rows:
             extended = binding | {step.alias: row}
             if all(self.holds(test, extended) for test in step.tests):
                 yield from self.solutions(side, join, extended, depth + 1)

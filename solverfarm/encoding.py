@@ -7,7 +7,7 @@ the same views project, are represented by one of them, which can be read as the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, TypeAlias
 
@@ -22,12 +22,12 @@ from blockaid.query.formula import (
     Term,
     Var,
     attrs,
-    cases,
     conjuncts,
     tables,
 )
 from blockaid.query.policy import GRANTED, NEAR_NOW, Conclusion, Key, Reference, Rule, Theory, is_pseudo, presented
 from blockaid.query.values import ORDERED_DOMAINS
+from blockaid.solverfarm.joins import row_cases
 from blockaid.solverfarm.problem import CLOCK, Problem, presented_variables
 
 # ("and" | "or", *parts), ("not", part), ("=" | "<", term, term), ("holds", predicate, *terms),
@@ -50,7 +50,11 @@ class Encoding:
 
 def _as_rule(axiom: Key | Reference, columns: Mapping[str, Sequence[str]]) -> Rule:
     if isinstance(axiom, Key):
-        body = [Row(0, axiom.table), Row(1, axiom.table), *(Atom("=", (Attr(0, c), Attr(1, c))) for c in axiom.columns)]
+        body: list[Formula] = [
+            Row(0, axiom.table),
+            Row(1, axiom.table),
+            *(Atom("=", (Attr(0, c), Attr(1, c))) for c in axiom.columns),
+        ]
         same = [
             Atom("same", (Attr(0, name), Attr(1, name))) for name in columns[axiom.table] if name not in axiom.columns
         ]
@@ -125,7 +129,8 @@ class Encoder:
         add(self.for_all(query.where, 2, dict(head), lambda _: ("or",)))
         for view in theory.views:
             add(self.rule(view, 1, 2), view)
-        for axiom in (*theory.constraints, *theory.keys, *theory.references):
+        axioms: list[Rule | Key | Reference] = [*theory.constraints, *theory.keys, *theory.references]
+        for axiom in axioms:
             rule = axiom if isinstance(axiom, Rule) else _as_rule(axiom, self.columns)
             add(("and", self.rule(rule, 1, 1), self.rule(rule, 2, 2)), axiom)
         for table, side in list(self._used_tables):
@@ -256,10 +261,3 @@ class Encoder:
             return self.exists(And((*links, *conjuncts(conclusion.where))), conclusion_side, names)
 
         return self.for_all(rule.body, side, {}, lambda names: ("or", *(conclude(c, names) for c in rule.conclusions)))
-
-
-def row_cases(formula: Formula) -> Iterable[Formula]:
-    found = cases(formula, lambda leaf: isinstance(leaf, Row), 4096)
-    if found is None:
-        raise ValueError("too many alternatives to encode")
-    return found

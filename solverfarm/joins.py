@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from blockaid.query.formula import Atom, Attr, Const, Formula, Row, Term, attrs, cases, conjuncts
+from blockaid.query.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, attrs, cases, conjuncts, tables
 
-_MAX_CASES = 256
+_MAX_CASES = 1024
 
 
 class TooHard(Exception):
@@ -30,10 +30,17 @@ class Join:
 
 def joins(formula: Formula, bound: Collection[int] = ()) -> list[Join]:
     """One join for each way of choosing among ORs that hold rows. Aliases in `bound` have their rows already."""
+    return [_join(case, set(bound)) for case in row_cases(formula)]
+
+
+def row_cases(formula: Formula) -> list[Formula]:
+    """Formulas whose union is this one, with no row left under an OR."""
+    if not any(isinstance(part, Or | And) and tables(part) for part in conjuncts(formula)):
+        return [formula]
     found = cases(formula, lambda leaf: isinstance(leaf, Row), _MAX_CASES)
     if found is None:
         raise TooHard
-    return [_join(case, set(bound)) for case in found]
+    return found
 
 
 def _join(formula: Formula, bound: set[int]) -> Join:
@@ -50,7 +57,7 @@ def _join(formula: Formula, bound: set[int]) -> Join:
     first, steps = completed(), []
     while waiting:
         probes = [
-            (isinstance(known, Const), attr.alias, attr.name, known)
+            (0 if isinstance(known, Attr) else 2 if isinstance(known, Const) else 1, attr.alias, attr.name, known)
             for part, _ in tests
             if isinstance(part, Atom) and part.op in ("=", "same")
             for attr, known in (part.args, part.args[::-1])
@@ -58,7 +65,7 @@ def _join(formula: Formula, bound: set[int]) -> Join:
             and attr.alias in waiting
             and not (isinstance(known, Attr) and known.alias in waiting)
         ]
-        # A constant, such as a flag, narrows the rows least.
+        # A value from another row narrows the rows most, and a constant, such as a flag, least.
         best = min(probes, key=lambda probe: (probe[0], probe[2] != "id"), default=None)
         alias = next(iter(waiting)) if best is None else best[1]
         table = waiting.pop(alias)

@@ -104,7 +104,7 @@ def propose(
         # The core pins values, so it implies exactly the candidates that speak of pinned variables alone.
         pinned = {atom.args[0] for atom in core if isinstance(atom, Atom)}
         augmented = [a for a in everything.conditions if all(t in pinned or isinstance(t, Const) for t in a.args)]
-        # Of two subsets of one size the weaker is better, so a value that no rule mentions is pinned only if it must be.
+        # Of two subsets of one size the weaker is better, so a value that no rule names is pinned only if need be.
         abstract = [atom for atom in augmented if not _is_pin(atom) or candidates.is_expected(_pinned(atom))]
         pool = abstract if subsets.core(abstract) is not None else augmented
         smallest = subsets.smallest(pool, subsets.minimal(pool)) if pool else []

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from functools import cached_property
 
-from blockaid.query.formula import Atom, Attr, BasicQuery, Term, attrs, conjoin, substitute, tables
-from blockaid.query.policy import Key, Reference, Rule, Theory, is_pseudo
+from blockaid.query.formula import And, Atom, Attr, BasicQuery, Term, attrs, conjoin, conjuncts, substitute, tables
+from blockaid.query.policy import Conclusion, Key, Reference, Rule, Theory, is_pseudo
 from blockaid.solverfarm.joins import Join, joins
 from blockaid.solverfarm.problem import Axiom
 
 _GOAL_COPY = 1000
+_MAX_GOALS = 1024
 
 
 class PreparedRule:
@@ -66,15 +67,17 @@ class Rulebook:
             self.not_null: dict[str, set[str]] = {}
             for table, column in theory.not_null:
                 self.not_null.setdefault(table, set()).add(column)
+            self._goals: dict[int, Goal] = {}
         else:
             self.prepared, self.not_null = parent.prepared, parent.not_null
+            self._goals = parent._goals
         self.keys: dict[str, list[Key]] = {}
         self.references: dict[str, list[Reference]] = {}
         # Each rule is listed under one table of its body; a view also under each table that it projects.
         self.views: dict[str, list[PreparedRule]] = {}
         self.constraints: dict[str, list[PreparedRule]] = {}
         self.showing: dict[str, list[tuple[PreparedRule, int]]] = {}
-        every = (*theory.keys, *theory.references, *theory.constraints, *theory.views)
+        every: tuple[Axiom, ...] = (*theory.keys, *theory.references, *theory.constraints, *theory.views)
         for axiom in every if axioms is None else axioms:
             self._add(axiom)
 
@@ -89,6 +92,14 @@ class Rulebook:
             (self.views if rule.is_view else self.constraints).setdefault(first, []).append(rule)
             for alias in rule.projected if rule.is_view else ():
                 self.showing.setdefault(rule.tables[alias], []).append((rule, alias))
+
+    def goal(self, query: BasicQuery) -> Goal:
+        """Kept by the query's identity, since hashing a query takes as long as chasing a small one."""
+        if id(query) not in self._goals:
+            if len(self._goals) >= _MAX_GOALS:
+                self._goals.clear()
+            self._goals[id(query)] = Goal(query)
+        return self._goals[id(query)]
 
     def only(self, axioms: Iterable[Axiom]) -> Rulebook:
         return Rulebook(self.theory, self, axioms)
@@ -106,7 +117,7 @@ class Rulebook:
 
     def relevant(self, query_tables: set[str], fact_tables: set[str]) -> list[Axiom]:
         """The axioms that can matter: those that the known rows can set off, less views that lead nowhere useful."""
-        reached, found = set(), dict[int, Axiom]()
+        reached, found = set[str](), dict[int, Axiom]()
         while fresh := (query_tables | fact_tables | _concluded(found.values())) - reached:
             reached |= fresh
             for table in sorted(reached):
@@ -140,34 +151,15 @@ class Goal:
     """That the row which the query returns from D1 is among its rows from D2."""
 
     def __init__(self, query: BasicQuery) -> None:
+        self.query = query  # so that its identity stays taken
+
         def moved(term: Term) -> Term:
             return Attr(term.alias + _GOAL_COPY, term.name) if isinstance(term, Attr) else term
 
         table_of = tables(query.where)
-        copy = substitute(query.where, moved, lambda alias: alias + _GOAL_COPY)
-        self.joins = joins(conjoin(copy, *(Atom("same", (moved(attr), attr)) for attr in query.head)), table_of)
         self.used: dict[str, set[str]] = {}
         for attr in {*query.head, *attrs(query.where)}:
             self.used.setdefault(table_of[attr.alias], set()).add(attr.name)
-
-
-class _ByIdentity:
-    """Hashing a query takes as long as chasing a small one."""
-
-    def __init__(self, query: BasicQuery) -> None:
-        self.query = query
-
-    def __hash__(self) -> int:
-        return id(self.query)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.query is self.query
-
-
-@lru_cache(maxsize=1024)
-def _goal(key: _ByIdentity) -> Goal:
-    return Goal(key.query)
-
-
-def goal_of(query: BasicQuery) -> Goal:
-    return _goal(_ByIdentity(query))
+        copy = substitute(query.where, moved, lambda alias: alias + _GOAL_COPY)
+        self.joins = joins(And((*conjuncts(copy), *(Atom("same", (moved(a), a)) for a in query.head))), table_of)
+        self.conclusions: dict[int, list[Conclusion]] = {}  # of each view, cut down for this query

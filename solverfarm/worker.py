@@ -39,7 +39,7 @@ def main() -> None:
     judge = Judge(setup.theory, setup.options)
     judge.warm_up()
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(10_000)
     send(Ready())
     for message in messages:
         if isinstance(message, Claim):
