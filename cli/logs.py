@@ -3,7 +3,8 @@
 import logging
 
 
-def log_to_stderr(level: int) -> None:
+def log_to_stderr(level: int, handler: logging.Handler | None = None) -> None:
     """Show Blockaid's messages from `level` up, and only the errors of libraries."""
-    logging.basicConfig(level=logging.ERROR, format="%(asctime)s %(levelname)s %(message)s")
+    handlers = [handler or logging.StreamHandler()]
+    logging.basicConfig(level=logging.ERROR, format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
     logging.getLogger("blockaid").setLevel(level)

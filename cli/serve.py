@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from pathlib import Path
 
 import click
@@ -21,18 +22,20 @@ from blockaid.cli.logs import log_to_stderr
 @click.option("--listen", metavar="HOST:PORT", help="Address or Unix socket to listen on.  [default: 127.0.0.1:3307]")
 @click.option("--mode", metavar="enforce|shadow", help="Refuse violations, or only log them.  [default: enforce]")
 @click.option("--log", metavar="FILE", help="Append each decision to this file, as JSON Lines.")
+@click.option("--log-values", is_flag=True, help="Also log the context, literals and rows, for explain and suggest.")
 @click.option("--config", metavar="FILE", help="Configuration file.  [default: ./blockaid.toml, if it exists]")
 @click.option("--no-cache", is_flag=True, help="Do not cache decisions.")
 @click.option("--no-chase", is_flag=True, help="Leave every check to the provers alone.")
-def serve(config: str | None, no_cache: bool, no_chase: bool, **given: str | None) -> None:
+def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, **given: str | None) -> None:
     """Enforce a policy in front of a MySQL or MariaDB server."""
     from blockaid.config.live_schema import read_schema
     from blockaid.config.settings import load_settings
+    from blockaid.proxy.log_writer import BackgroundHandler
 
-    log_to_stderr(logging.INFO)
+    log_to_stderr(logging.INFO, BackgroundHandler(sys.stderr.fileno()))
     switches = {"cache.enabled": no_cache, "solver.chase": no_chase}
     flags = {**given, **{name: False for name, off in switches.items() if off}}
-    settings = load_settings(Path(config) if config else None, flags)
+    settings = load_settings(Path(config) if config else None, flags | {"log_values": log_values or None})
     schema = read_schema(settings.upstream)
 
     from blockaid.config.policy import load_policy

@@ -91,6 +91,7 @@ class LimitSettings:
     statement_bytes: int = setting(kinds.size, 64 * MIB)
     trace_bytes: int = setting(kinds.size, 16 * MIB)
     queue: int = setting(kinds.integer(1), 1000)
+    shadow_bytes: int = setting(kinds.size, 64 * MIB)
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ class Settings:
     listen: tuple[str, int] | str = setting(kinds.address, ("127.0.0.1", 3307))  # a string is a Unix socket's path
     mode: str = setting(kinds.choice(*MODES), "enforce")
     log: Path | None = setting(kinds.path, None)
+    log_values: bool = setting(kinds.boolean, False)
+    shadow_accounts: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())
     exempt_accounts: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())
     tls: TlsSettings = section(TlsSettings)
     clock: ClockSettings = section(ClockSettings)
@@ -163,6 +166,8 @@ def load_settings(
     for name in ("tls.key", "tls.required"):
         if values.get(name) and "tls.certificate" not in values:
             raise SetupError(f"{sources[name]} needs tls.certificate to be set too")
+    if values.get("log_values") and "log" not in values:
+        raise SetupError(f"{sources['log_values']} needs a log: pass --log FILE")
     values["upstream"] = _complete_upstream(values, sources)
     settings: Settings = _build(Settings, values)
     return settings

@@ -15,6 +15,8 @@ import uvloop
 from blockaid.config.settings import Settings
 from blockaid.proxy.checker import Checker
 from blockaid.proxy.decision import Decision
+from blockaid.proxy.log import DecisionLog
+from blockaid.proxy.log_guard import LoggingGuard
 from blockaid.proxy.request import clock_of
 from blockaid.proxy.session import Session
 from blockaid.proxy.wire.guard import Guard
@@ -34,6 +36,7 @@ class Proxy:
         self.farm = Farm(policy.theory, settings.solver, settings.limits.queue)
         self.checker = Checker(policy, self.farm, settings.cache)
         self.listeners: list[Callable[[Decision], None]] = []  # each hears of every decision, before the client does
+        self.log = DecisionLog(settings.log, settings.log_values) if settings.log else None
         self._clock = clock_of(settings.clock)
 
     @property
@@ -43,7 +46,8 @@ class Proxy:
     def guard(self, account: str) -> Guard | None:
         if account and account in self.settings.exempt_accounts:
             return None
-        return Session(self.checker, self.settings, self._clock, self.listeners)
+        session = Session(self.checker, self.settings, self._clock, self.listeners)
+        return LoggingGuard(session, self.log, account) if self.log else session
 
     async def templates(self) -> list[str]:
         """Each cached template as text, once those under way have arrived."""
@@ -69,6 +73,8 @@ async def serving(settings: Settings, policy: Policy) -> AsyncIterator[Proxy]:
     )
     proxy = Proxy(settings, policy)
     async with contextlib.AsyncExitStack() as stack:
+        if proxy.log:
+            stack.callback(proxy.log.close)
         stack.push_async_callback(proxy.farm.close)
         await proxy.farm.start()
         try:

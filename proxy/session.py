@@ -63,6 +63,14 @@ class Session:
         self._state_problem = ""  # why the state that was read back is one that we cannot work in
         self._warnings_are_tainted = False
 
+    @property
+    def mode(self) -> Mode:
+        return self._mode
+
+    def listen(self, listener: Callable[[Decision], None]) -> None:
+        """Add a listener for this session alone."""
+        self._listeners = (*self._listeners, listener)
+
     # The relay's calls
 
     def query(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
