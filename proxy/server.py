@@ -19,6 +19,8 @@ from blockaid.proxy.log import DecisionLog
 from blockaid.proxy.log_guard import LoggingGuard
 from blockaid.proxy.request import clock_of
 from blockaid.proxy.session import Session
+from blockaid.proxy.shadow import ShadowGuard
+from blockaid.proxy.shadow_queue import ShadowQueue
 from blockaid.proxy.wire.guard import Guard
 from blockaid.proxy.wire.listener import Address, Listener, RelayOptions, listen
 from blockaid.query.errors import SetupError
@@ -37,6 +39,7 @@ class Proxy:
         self.checker = Checker(policy, self.farm, settings.cache)
         self.listeners: list[Callable[[Decision], None]] = []  # each hears of every decision, before the client does
         self.log = DecisionLog(settings.log, settings.log_values) if settings.log else None
+        self.shadow = ShadowQueue(settings.limits.shadow_bytes, settings.solver.workers, self.log)
         self._clock = clock_of(settings.clock)
 
     @property
@@ -46,6 +49,8 @@ class Proxy:
     def guard(self, account: str) -> Guard | None:
         if account and account in self.settings.exempt_accounts:
             return None
+        if self.settings.mode == "shadow" or (account and account in self.settings.shadow_accounts):
+            return ShadowGuard(self.checker, self.settings, self.shadow, self.listeners, self.log, account)
         session = Session(self.checker, self.settings, self._clock, self.listeners)
         return LoggingGuard(session, self.log, account) if self.log else session
 
@@ -77,6 +82,7 @@ async def serving(settings: Settings, policy: Policy) -> AsyncIterator[Proxy]:
             stack.callback(proxy.log.close)
         stack.push_async_callback(proxy.farm.close)
         await proxy.farm.start()
+        stack.push_async_callback(proxy.shadow.close)
         try:
             proxy.listener = await listen(settings.listen, options, proxy.guard)
         except OSError as problem:
