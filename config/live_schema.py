@@ -24,6 +24,22 @@ _TABLE_TYPES = ("BASE TABLE", "SYSTEM VERSIONED", "VIEW")
 _SHOW_COLUMNS = {"ALL PRIVILEGES", "SELECT", "INSERT", "UPDATE", "REFERENCES"}
 _SHOW_TRIGGERS = {"ALL PRIVILEGES", "TRIGGER"}
 _GRANT = re.compile(r"(GRANT|REVOKE) ([A-Z_ ,]+) ON (?:\*|`((?:[^`]|``)+)`)\.\* ")
+_FINGERPRINTED = (
+    ("TABLES", "TABLE_SCHEMA", "TABLE_NAME TABLE_TYPE ENGINE"),
+    (
+        "COLUMNS",
+        "TABLE_SCHEMA",
+        "TABLE_NAME COLUMN_NAME ORDINAL_POSITION COLUMN_TYPE IS_NULLABLE COLLATION_NAME EXTRA GENERATION_EXPRESSION",
+    ),
+    ("STATISTICS", "TABLE_SCHEMA", "TABLE_NAME INDEX_NAME NON_UNIQUE SEQ_IN_INDEX COLUMN_NAME SUB_PART"),
+    ("REFERENTIAL_CONSTRAINTS", "CONSTRAINT_SCHEMA", "TABLE_NAME CONSTRAINT_NAME DELETE_RULE UPDATE_RULE"),
+    (
+        "KEY_COLUMN_USAGE",
+        "TABLE_SCHEMA",
+        "TABLE_NAME CONSTRAINT_NAME COLUMN_NAME REFERENCED_TABLE_SCHEMA REFERENCED_TABLE_NAME REFERENCED_COLUMN_NAME",
+    ),
+    ("TRIGGERS", "EVENT_OBJECT_SCHEMA", "EVENT_OBJECT_TABLE TRIGGER_NAME"),
+)
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +48,22 @@ def read_schema(upstream: Upstream) -> Schema:
     try:
         with _connect(upstream) as connection, connection.cursor() as cursor:
             return _read(cursor, upstream)
+    except (pymysql.Error, OSError) as error:
+        raise SetupError(" ".join(_explain(error, upstream).split())) from None
+
+
+def read_fingerprint(upstream: Upstream) -> object:
+    """A value that changes whenever `read_schema`'s would. The server does the work, so it can be asked for often."""
+    sums = [
+        f"(SELECT CONCAT(COUNT(*), ' ', BIT_XOR(CAST(CONV(LEFT(SHA2(CONCAT_WS(CHAR(0), {columns}), 256), 15), 16, 10) "
+        f"AS UNSIGNED))) FROM information_schema.{source} WHERE {database} = %(database)s)"
+        for source, database, names in _FINGERPRINTED
+        for columns in [", ".join(f"CAST({name} AS BINARY)" for name in names.split())]
+    ]
+    try:
+        with _connect(upstream) as connection, connection.cursor() as cursor:
+            cursor.execute(f"SELECT @@global.time_zone, {', '.join(sums)} LIMIT 1", {"database": upstream.database})
+            return cursor.fetchall()
     except (pymysql.Error, OSError) as error:
         raise SetupError(" ".join(_explain(error, upstream).split())) from None
 

@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import Protocol, TypeAlias
 
-from mysql_mimic.types import Commands
+from mysql_mimic.types import Commands, ServerStatus
 
 from blockaid.proxy.wire import answers
-from blockaid.proxy.wire.guard import Answer, Forward, Guard, Observer, Prepared, Probe, Refuse, Verdict
+from blockaid.proxy.wire.guard import Answer, Forward, Guard, Observer, Prepared, Probe, Refuse, Verdict, Watch
 from blockaid.proxy.wire.options import RelayOptions
 from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, read_length, unframe
 from blockaid.proxy.wire.redaction import redact
@@ -78,6 +78,7 @@ class Conversation:
         self._to_client = host.to_client
         self._to_server = host.to_server
         self._guard = guard
+        self.watch: Watch | None = options.watch_exempt() if guard is None and options.watch_exempt else None
         self._counters = counters
         self._deprecate_eof = deprecate_eof
         self._status = status
@@ -92,6 +93,14 @@ class Conversation:
         self._observer: Observer | None = None
         self._captured: list[bytes] | None = None  # the reply so far, if it is for us to see first
         self._then: Callable[[Reply, bytes], None] | None = None
+
+    @property
+    def awaits_server(self) -> bool:
+        return self._reply is not None
+
+    @property
+    def in_transaction(self) -> bool:
+        return bool(self._status & ServerStatus.SERVER_STATUS_IN_TRANS)
 
     def command(self, message: bytes) -> None:
         """Takes one whole command, headers included."""
@@ -120,8 +129,7 @@ class Conversation:
             self._to_server(message)
             self._finish()
         else:
-            cursor = code == _EXECUTE and wants_cursor(message)
-            self._send(message, Reply(_REPLY_FORMS.get(code, RESULT), self._deprecate_eof, cursor=cursor))
+            self._carry_out(self.watch.command(message) if self.watch else Forward(), self._forward_exempt)
 
     def from_server(self, data: bytes) -> None:
         reply = self._reply
@@ -200,6 +208,10 @@ class Conversation:
         observer = self._observer = verdict.observer
         on_rows = observer.rows if verdict.wants_rows and observer is not None else None
         self._send(message, Reply(_REPLY_FORMS.get(message[4], RESULT), self._deprecate_eof, on_rows))
+
+    def _forward_exempt(self, message: bytes, verdict: Forward) -> None:
+        self._observer, cursor = verdict.observer, message[4] == _EXECUTE and wants_cursor(message)
+        self._send(message, Reply(_REPLY_FORMS.get(message[4], RESULT), self._deprecate_eof, cursor=cursor))
 
     def _capture(self, message: bytes, reply: Reply, then: Callable[[Reply, bytes], None]) -> None:
         self._captured, self._then = [], then

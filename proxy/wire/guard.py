@@ -101,6 +101,14 @@ class Guard(Protocol):
     enforcing: bool
 
 
+class Watch(Protocol):
+    """Sees the commands of an exempt account that get a reply, and may delay them."""
+
+    def command(self, message: bytes) -> Verdict | Awaitable[Verdict]: ...
+
+    def close(self) -> None: ...
+
+
 # Called with the account's name once the server has accepted the login. None means an exempt account, whose
 # commands and replies pass untouched until it changes user.
 GuardFactory: TypeAlias = Callable[[str], Guard | None]

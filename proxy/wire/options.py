@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
+
+from blockaid.proxy.wire.guard import Watch
 
 Address: TypeAlias = tuple[str, int] | str  # a string is the path of a Unix socket
 
@@ -19,3 +22,4 @@ class RelayOptions:
     login_timeout: float = 10
     max_statement_bytes: int = 64 * 2**20
     max_prepared_statements: int = 16384  # per connection
+    watch_exempt: Callable[[], Watch] | None = None  # called for each login of an exempt account

@@ -51,6 +51,14 @@ class Relay:
         """Whether a login or a command is under way."""
         return not self._closed and (self._conversation is None or self._conversation.busy or not self._direct)
 
+    @property
+    def awaits_server(self) -> bool:
+        return self._conversation is not None and self._conversation.awaits_server
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._conversation is not None and self._conversation.in_transaction
+
     def start(self) -> None:
         """To be called once the client's leg is connected."""
         self._log_in(self._login.first)
@@ -59,7 +67,7 @@ class Relay:
         if self._closed:
             return
         self._closed = True
-        self._conversation = None
+        self._end_conversation()
         logger.debug("connection closed: %s", reason)
         if self._login_task is not None:
             self._login_task.cancel()
@@ -87,9 +95,14 @@ class Relay:
 
     def change_user(self, message: bytes) -> None:
         was_exempt = self.guard is None
-        self._conversation = None
+        self._end_conversation()
         self._close_guard()
         self._log_in(lambda: self._login.change_user(message, was_exempt))
+
+    def _end_conversation(self) -> None:
+        conversation, self._conversation = self._conversation, None
+        if conversation is not None and conversation.watch is not None:
+            conversation.watch.close()
 
     def _close_guard(self) -> None:
         guard, self.guard = self.guard, None
