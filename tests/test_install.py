@@ -16,7 +16,7 @@ from tests.support.servers import ROOT, load_folder
 # The dependencies, setuptools among them, are borrowed from this environment, so nothing is downloaded.
 OFFLINE = ("--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
 NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
-NOT_SHIPPED = ("tests", "bench")
+NOT_SHIPPED = ("tests", "bench", "examples")
 
 
 def run(*command, cwd):
