@@ -1,0 +1,1 @@
+"""Redmine, as Debian packages it, under enforcement."""

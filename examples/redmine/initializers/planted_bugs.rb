@@ -1,0 +1,32 @@
+# frozen_string_literal: true
+
+# Access-check mistakes for the proxy to catch. Each is off unless EXAMPLE_BUGS names it.
+bugs = {
+  # The issue is loaded by its id, and nobody asks whether it is visible.
+  "private_issue" => lambda do
+    IssuesController.define_method(:find_issue) { @project = (@issue = Issue.find(params[:id])).project }
+  end,
+  # The history forgets that notes can be private.
+  "private_notes" => lambda do
+    Issue.prepend(Module.new do
+      def visible_journals_with_index(*) = journals.each.with_index(1) { |journal, number| journal.indice = number }
+    end)
+  end,
+  # The home page's news skips the `visible` scope.
+  "unscoped_news" => lambda do
+    News.define_singleton_method(:latest) { |*| order(:id).to_a }
+  end,
+  # The wiki trusts whoever knows the project's name.
+  "open_wiki" => lambda do
+    WikiController.define_method(:authorize) { true }
+    WikiController.define_method(:find_wiki) { @wiki = (@project = Project.find_by!(identifier: params[:project_id])).wiki }
+  end,
+  # A leftover debugging aid puts password hashes into links.
+  "password_hash" => lambda do
+    User.prepend(Module.new { def css_classes = "#{super} hash-#{hashed_password}" })
+  end
+}
+
+Rails.application.config.after_initialize do
+  ENV.fetch("EXAMPLE_BUGS", "").split(",").each { |name| bugs.fetch(name).call }
+end
