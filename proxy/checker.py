@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -109,15 +110,17 @@ class Checker:
         self, shape: Shape, plan: Plan, literals: Sequence[Literal], request: Request, outcome: Outcome
     ) -> None:
         """Decide a plan that `lookup` could not allow: split over its IN lists, and if that fails, with them whole."""
-        await self._solve_plan(plan, literals, request, outcome)
-        if outcome.is_allowed or not (lengths := _lengths(shape, plan, literals)):
+        whole, views = None, None
+        if lengths := _lengths(shape, plan, literals):
+            with contextlib.suppress(Unsupported):
+                whole, views = self.lookup(shape, literals, request, lengths)
+        if views is None:  # else a template for the whole came from a store, or from another shape
+            await self._solve_plan(plan, literals, request, outcome)
+            if outcome.is_allowed:
+                return
+        if whole is None:
             return
-        reason = outcome.reason
-        try:
-            whole, _ = self.lookup(shape, literals, request, lengths)
-        except Unsupported:
-            return
-        outcome.is_allowed, outcome.reason = True, ""
+        reason, outcome.is_allowed, outcome.reason = outcome.reason, True, ""
         await self._solve_plan(whole, literals, request, outcome)
         shape.needed_whole |= outcome.is_allowed
         outcome.reason = outcome.reason and reason

@@ -97,7 +97,7 @@ class Outcomes:
 class Recorder(Outcomes):
     """Adds a successful statement's facts to the trace."""
 
-    __slots__ = ("_epoch", "_facts", "_format", "_has_ended", "_is_insert", "_literals", "_packets", "_room", "_size")
+    __slots__ = ("_epoch", "_facts", "_format", "_has_ended", "_is_insert", "_literals", "_packets", "_size")
 
     def __init__(
         self, transaction: Transaction, facts: Sequence[Fact], literals: Sequence[Literal], is_insert: bool, size: int

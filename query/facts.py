@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from blockaid.query import codec
 from blockaid.query.expressions import column_hole
@@ -164,9 +164,9 @@ class FactBuilder:
 
         def pruned(leaf: Leaf) -> Formula:
             columns = attrs(leaf)
-            if isinstance(leaf, Atom) and len(columns) == 1 and columns <= returned and leaf in conjuncts(formula):
-                if any(isinstance(term, Var) and term.index in listed for term in leaf.args):
-                    return Atom("not null", tuple(columns))  # so that no template depends on the list's length
+            terms = leaf.args if isinstance(leaf, Atom) and columns <= returned and leaf in conjuncts(formula) else ()
+            if len(columns) == 1 and any(isinstance(term, Var) and term.index in listed for term in terms):
+                return Atom("not null", tuple(columns))  # so that no template depends on the list's length
             return TRUE if len(columns) == 1 and not self.matters(min(columns, key=str)) else leaf
 
         formula = rewrite(formula, pruned)
@@ -176,7 +176,7 @@ class FactBuilder:
         query, indexes = renumber((), formula)
         formula, table_of = query.where, tables(query.where)
         every_source = [*self.translation.inputs, *self.extra_sources]
-        sources = tuple(every_source[index] for index in indexes)
+        sources = _with_subjects(formula, [every_source[index] for index in indexes])
         tested = {attr for atom in atoms(formula) if atom.op != "same" for attr in attrs(atom)}
         fact = Fact(
             formula=formula,
@@ -210,6 +210,21 @@ class FactBuilder:
                 key = tuple(own[name] for name in identity) if own.keys() >= set(identity) else ()
                 rows.append(KnownRow(row.table, own, key))
         return tuple(rows)
+
+
+def _with_subjects(formula: Formula, sources: list[Input | ResultColumn]) -> tuple[Input | ResultColumn, ...]:
+    """Let an IN list under OR turn out false, where the row shows the value that was looked for in it."""
+    listed = {index for index, source in enumerate(sources) if isinstance(source, Input) and source.member == EACH}
+
+    def ties(parts: Iterable[Formula]) -> list[tuple[Attr, int]]:
+        equalities = [part for part in parts if isinstance(part, Atom) and part.op in ("=", "same")]
+        return [(attr, t.index) for atom in equalities for attr in attrs(atom) for t in atom.args if isinstance(t, Var)]
+
+    known = {attr: index for attr, index in ties(conjuncts(formula)) if index not in listed}
+    for attr, index in ties(atoms(formula)):
+        if index in listed and attr in known and isinstance(source := sources[index], Input):
+            sources[index] = replace(source, subject=known[attr])
+    return tuple(sources)
 
 
 def _branches(query: Query) -> list[Select] | None:

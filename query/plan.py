@@ -8,7 +8,7 @@ from typing import Final, TypeAlias
 
 from blockaid.query.formula import Atom, Attr, BasicQuery, Formula, Var, attrs, conjuncts
 from blockaid.query.lexer import Literal
-from blockaid.query.values import UNKNOWN, Reader, Value
+from blockaid.query.values import UNKNOWN, Reader, Value, certainly_distinct
 
 EACH: Final = -1
 INSERT_ID: Final = -1  # the slot of a generated id, which the proxy appends to an INSERT's literals
@@ -22,6 +22,13 @@ class Input:
     slot: int
     read: Reader
     member: int | None = None  # of an IN list; EACH if the query is split over the list
+    subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
+
+    def stand_in(self, literals: Sequence[Literal], subject: Value) -> Value:
+        """A member that is certainly not the subject, if none is. `subject = member` is then as false as the IN."""
+        literal = literals[self.slot]
+        members = [self.read(member) for member in literal] if isinstance(literal, list) else [UNKNOWN]
+        return members[0] if all(certainly_distinct(subject, member) for member in members) else UNKNOWN
 
     def sole_value(self, literals: Sequence[Literal]) -> Value:
         """The value, which for a split list is known only if the list has one member."""

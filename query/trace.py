@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Effect, KnownRow
-from blockaid.query.trace_rows import Entry, FactRows, RowFormat, TraceRow
+from blockaid.query.trace_rows import Entry, FactRows, Meter, RowFormat, TraceRow
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
 __all__ = ["Entry", "RowFormat", "Trace", "TraceRow"]
@@ -19,7 +19,7 @@ class Trace:
         self.evictions = 0
         self.max_entry_bytes = max_bytes // 2
         self._max_bytes = max_bytes
-        self._size = 0
+        self._meter = Meter(max_bytes)
         self._newest: dict[str, int] = {}  # for each table, the position of the newest entry about it
 
     def add(self, entry: Entry) -> None:
@@ -29,11 +29,11 @@ class Trace:
         if rows is None:
             rows = self.by_fact[fact.key] = FactRows(fact)
         rows.entries.append(entry)
-        rows.size += entry.size
-        self._size += entry.size
+        entry.meter = self._meter
+        self._meter.used += entry.size
         for table in fact.tables:
             self._newest[table] = self.position
-        while self._size > self._max_bytes:
+        while self._meter.used > self._max_bytes:
             self._evict()
 
     def _evict(self) -> None:
@@ -44,9 +44,9 @@ class Trace:
         self.evictions += 1
 
     def _keep(self, rows: FactRows, wanted: Callable[[Entry], bool]) -> None:
-        self._size -= rows.size
+        self._meter.used -= rows.size
         rows.keep(wanted)
-        self._size += rows.size
+        self._meter.used += rows.size
         if not rows.entries:
             del self.by_fact[rows.fact.key]
 

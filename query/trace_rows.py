@@ -13,6 +13,7 @@ from blockaid.query.values import UNKNOWN, Value
 
 _UNREAD: Final[Any] = object()
 _ENTRY_OVERHEAD = 400  # bytes, roughly
+_ROW_OVERHEAD = 400
 _BULK_BYTES = 8192  # a larger result is searched as bytes before it is worth indexing
 _SEARCHES_BEFORE_INDEX = 256
 
@@ -23,10 +24,20 @@ class RowFormat(Protocol):
     def fields(self, payload: bytes, count: int) -> list[bytes | None]: ...
 
 
+class Meter:
+    """A trace's size in bytes, which grows as its rows are decoded."""
+
+    __slots__ = ("max_rows", "used")
+
+    def __init__(self, max_bytes: int) -> None:
+        self.used = 0
+        self.max_rows = max(1, max_bytes // _ROW_OVERHEAD)  # of one entry; the rest are not remembered
+
+
 class Entry:
     """One statement's result."""
 
-    __slots__ = ("fact", "format", "literals", "packets", "position", "size")
+    __slots__ = ("fact", "format", "literals", "meter", "packets", "position", "size")
 
     def __init__(self, fact: Fact, literals: Sequence[Literal], packets: Sequence[bytes], format: RowFormat, size: int):
         self.fact = fact
@@ -35,11 +46,21 @@ class Entry:
         self.format = format
         self.size = size + _ENTRY_OVERHEAD
         self.position = 0
+        self.meter: Meter  # set as it joins a trace
+
+    def charge(self, size: int) -> None:
+        self.size += size
+        self.meter.used += size
 
     def payloads(self) -> list[bytes]:
         if not self.fact.width:  # its rows all prove the same
             return [b""]
-        return [payload for packets in self.packets for payload in self.format.split(packets)]
+        found: list[bytes] = []
+        for packets in self.packets:
+            if len(found) < self.meter.max_rows:
+                found += self.format.split(packets)
+        self.packets = ()
+        return found[: self.meter.max_rows]
 
 
 class TraceRow:
@@ -52,6 +73,7 @@ class TraceRow:
         self._payload = payload
         self._fields: list[bytes | None] | None = None
         self._values: list[Value] = [_UNREAD] * len(entry.fact.sources)
+        entry.charge(_ROW_OVERHEAD)
 
     def value(self, variable: int) -> Value:
         value = self._values[variable]
@@ -60,6 +82,8 @@ class TraceRow:
             source = entry.fact.sources[variable]
             if isinstance(source, Input):
                 value = source.sole_value(entry.literals)
+                if source.subject >= 0 and value is UNKNOWN:
+                    value = source.stand_in(entry.literals, self.value(source.subject))
             else:
                 if self._fields is None:
                     self._fields = entry.format.fields(self._payload, entry.fact.width)
@@ -86,6 +110,7 @@ class _Bulk:
         self._made: dict[int, TraceRow] = {}
         self._data = b"".join(self._payloads)
         self._ends = list(accumulate(map(len, self._payloads)))
+        entry.charge(len(self._data) + 80 * len(self._payloads))
         self._found: dict[int, dict[Value, list[TraceRow]]] = {}  # by variable; complete if that is in `_indexed`
         self._indexed: set[int] = set()
 
@@ -102,9 +127,10 @@ class _Bulk:
         if value in found or variable in self._indexed:
             return found.get(value, ())
         source = self.entry.fact.sources[variable]
-        if isinstance(source, Input):
+        if isinstance(source, Input) and source.subject < 0:
             return self.rows() if source.sole_value(self.entry.literals) == value else ()
-        if isinstance(value, int) and len(found) < _SEARCHES_BEFORE_INDEX and self._spells_integers(variable):
+        may_search = len(found) < _SEARCHES_BEFORE_INDEX and not isinstance(source, Input)
+        if may_search and isinstance(value, int) and self._spells_integers(variable):
             return self._search(variable, value, found)
         found.clear()
         for row in self.rows():
@@ -139,16 +165,19 @@ def _spelt(integer: int) -> bytes:
 class FactRows:
     """Rows come newest first, those of large results last. Dead rows may linger, so readers check `alive`."""
 
-    __slots__ = ("_bulks", "_indexes", "_rows", "_unsplit", "entries", "fact", "size")
+    __slots__ = ("_bulks", "_indexes", "_rows", "_unsplit", "entries", "fact")
 
     def __init__(self, fact: Fact) -> None:
         self.fact = fact
         self.entries: list[Entry] = []
-        self.size = 0
         self._unsplit = 0  # the first entry that is in neither `_rows` nor `_bulks`
         self._rows: list[TraceRow] = []
         self._bulks: list[_Bulk] = []
         self._indexes: dict[int, tuple[dict[Value, list[TraceRow]], int]] = {}
+
+    @property
+    def size(self) -> int:
+        return sum(entry.size for entry in self.entries)
 
     def _split(self) -> None:
         for entry in self.entries[self._unsplit :]:
@@ -184,7 +213,6 @@ class FactRows:
         """Drop the other entries, and the indexes, which masking a value also outdates."""
         self._unsplit = sum(map(wanted, self.entries[: self._unsplit]))
         self.entries = [entry for entry in self.entries if wanted(entry)]
-        self.size = sum(entry.size for entry in self.entries)
         self._rows = [row for row in self._rows if row.alive and wanted(row.entry)]
         self._bulks = [bulk for bulk in self._bulks if wanted(bulk.entry)]
         self._indexes = {}

@@ -7,7 +7,7 @@ matter, try its alternatives too. Nothing is allowed on the chase's word alone: 
 
 from __future__ import annotations
 
-import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,7 @@ NEARBY = 0  # only the views that show one of the query's own rows
 ALL_VIEWS = 1
 EXHAUSTIVE = 2  # also split on comparisons that could go either way, so that failure leaves a counterexample
 
-_MAX_DEPTH = 8  # rows derived one from another, which cyclic foreign keys would go on with for ever
+_MAX_DEPTH = 6  # rows derived one from another, which cyclic foreign keys would go on with for ever
 _QUERY_DEPTH = -1
 _Option = Callable[[Instance, int], None]
 
@@ -62,7 +62,7 @@ class Chase:
 
     def run(self) -> Proof | Saturated:
         """Raises `TooHard` past the deadline."""
-        instance = Instance(self.book.not_null)
+        instance = Instance(self.book.not_null, self.deadline)
         try:
             self._freeze(instance)
         except Closed as closed:
@@ -179,6 +179,13 @@ class Chase:
                 if all(instance.identity[node] != NULL for node in nodes):
                     for node in (node for node in nodes if not instance.present[node]):
                         note({}, instance.row_why[row], ("not null", [node]))
+            for table, rows in instance.tables[side].items():
+                for key in self.book.keys.get(table, ()) if len(rows) > 1 else ():
+                    # Rows that agree on a key and have not been merged must have a NULL in it.
+                    values = Counter(tuple(instance.root(instance.cell(row, c)) for c in key.columns) for row in rows)
+                    for node in (node for shared, count in values.items() if count > 1 for node in shared):
+                        if not instance.present[node] and instance.identity[node] != NULL:
+                            note({}, 0, ("not null", [node]))
             for rule in self._rules(self.book.constraints, instance, side):
                 matching.search(instance, side, rule.body, {}, note, hopeful=True)
         if self.goal is not None:
@@ -188,7 +195,20 @@ class Chase:
                 matching.search(instance, D2, join, dict(self.query_rows), note, hopeful=True)
         # Values that may be NULL go first: a NULL settles every comparison of them.
         tests = [test for test in found if test[0] == "not null"] or list(found)
-        return [(_options(op, list(nodes)), found[op, nodes]) for op, nodes in tests]
+        return [(_options(op, list(nodes)), found[op, nodes]) for op, nodes in tests] or self._open_cycles(instance)
+
+    def _open_cycles(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+        """Tie a chain of foreign keys that was cut off to a row that exists. No proof can rest on such a guess."""
+        guesses: list[tuple[list[_Option], int]] = []
+        for side in (D1, D2):
+            for row, reference in self._references(instance, side):
+                nodes = [instance.root(instance.cell(row, column)) for column in reference.columns]
+                if all(instance.present[node] for node in nodes):
+                    for parent in instance.tables[side].get(reference.parent, [])[-1:]:
+                        for node, column in zip(nodes, reference.parent_columns, strict=True):
+                            tie = partial(_assert, "=", [node, instance.cell(parent, column)])
+                            guesses.append(([tie, _give_up], 0))
+        return guesses
 
     # One case
 
@@ -213,8 +233,7 @@ class Chase:
         """Apply keys, order and the ORs with one option left, until nothing changes."""
         version = -1
         while version != instance.version:
-            if time.process_time() > self.deadline:
-                raise TooHard
+            instance.spend(len(instance.cells) + 8 * len(instance.order) + 4 * len(instance.choices))
             version = instance.version
             instance.check_order()
             if instance.choices:
@@ -305,8 +324,6 @@ class Chase:
         found: list[tuple[Binding, int]] = []
 
         def keep(binding: Binding, why: int, _: Undecided) -> bool:
-            if len(found) % 256 == 255 and time.process_time() > self.deadline:
-                raise TooHard
             found.append((dict(binding), why if anchor is None else why | instance.row_why[anchor[1]]))
             return False
 
@@ -391,6 +408,10 @@ def _options(op: str, nodes: list[int]) -> list[_Option]:
 
 def _assert(op: str, nodes: list[int], instance: Instance, why: int) -> None:
     instance.assert_atom(op, nodes, why)
+
+
+def _give_up(_: Instance, __: int) -> None:
+    raise TooHard
 
 
 def _reached(_: Binding, why: int, __: Undecided) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -81,6 +82,7 @@ class Counterexample:
         rows = self.instance.tables[side].get(step.table, [])
         if step.probe is not None and len(rows) > 4:
             rows = self.instance.index(side, step.table, step.probe[0]).get(self.value(step.probe[1], binding), [])
+        self.instance.spend(len(rows))
         for row in rows:
             extended = binding | {step.alias: row}
             if all(self.holds(test, extended) for test in step.tests):
@@ -91,7 +93,10 @@ class Counterexample:
 
 
 def check(chase: Chase, saturated: Saturated) -> Counterexample | None:
-    """The databases, if both meet the constraints, D2 shows all that D1 does, and only D1 has the query's row."""
+    """The databases, if both meet the constraints, D2 shows all that D1 does, and only D1 has the query's row.
+
+    Raises `TooHard` past the chase's deadline.
+    """
     instance, book, problem = saturated.instance, chase.book, chase.problem
     try:
         model = Counterexample(instance, _ranks(instance))
@@ -107,6 +112,7 @@ def check(chase: Chase, saturated: Saturated) -> Counterexample | None:
             _is_contained(model, chase, view) for table in instance.tables[D1] for view in book.views.get(table, ())
         )
     )
+    instance.deadline = math.inf
     return model if holds else None
 
 

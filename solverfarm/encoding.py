@@ -7,6 +7,7 @@ the same views project, are represented by one of them, which can be read as the
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final, TypeAlias
@@ -21,6 +22,7 @@ from blockaid.query.formula import (
     Row,
     Term,
     Var,
+    atoms,
     attrs,
     conjuncts,
     tables,
@@ -72,10 +74,11 @@ def _columns(theory: Theory, problem: Problem) -> dict[str, list[str]]:
         kept.setdefault(query_tables[attr.alias], set()).add(attr.name)
     for premise in problem.premises:
         table_of = tables(premise.formula)
-        for part in conjuncts(premise.formula):
-            if isinstance(part, Atom) and len(joined := attrs(part)) > 1:
-                for attr in joined:
-                    kept.setdefault(table_of[attr.alias], set()).add(attr.name)
+        # A column that one atom alone speaks of cannot pass anything on.
+        mentions = Counter(term for atom in atoms(premise.formula) for term in atom.args if isinstance(term, Attr))
+        joined = {attr for atom in atoms(premise.formula) if len(attrs(atom)) > 1 for attr in attrs(atom)}
+        for attr in joined | {attr for attr, count in mentions.items() if count > 1}:
+            kept.setdefault(table_of[attr.alias], set()).add(attr.name)
     uses: dict[tuple[str, str], list[object]] = {}
     for attr in query.head:
         if attr.name not in kept.get(query_tables[attr.alias], ()):

@@ -7,11 +7,14 @@ never too few.
 from __future__ import annotations
 
 import copy
+import math
+import time
 from collections.abc import Collection, Mapping
 from typing import Any, Final
 
 from blockaid.query.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, Var, conjuncts
 from blockaid.query.values import Value
+from blockaid.solverfarm.joins import TooHard
 
 NULL: Final = -1
 D1, D2 = 0, 1
@@ -28,8 +31,10 @@ class Closed(Exception):
 
 
 class Instance:
-    def __init__(self, not_null: Mapping[str, Collection[str]]) -> None:
+    def __init__(self, not_null: Mapping[str, Collection[str]], deadline: float = math.inf) -> None:
         self.not_null = not_null
+        self.deadline = deadline  # in `time.process_time`
+        self._work = 0
         self.version = 0  # grows with every change
         # Nodes. A root's identity is itself, NULL, or the negative number of its constant.
         self.parent: list[int] = []
@@ -45,6 +50,7 @@ class Instance:
         self.cells: list[dict[str, int]] = []
         self.row_parent: list[int] = []
         self.row_why: list[int] = []
+        self.merge_why: dict[int, int] = {}  # why a row is its parent
         self.row_origin: list[tuple[str, int]] = []  # its table, and how many constraints it took to derive it
         self.tables: tuple[dict[str, list[int]], ...] = ({}, {})
         self.anchors: list[int] = []  # the rows of the query
@@ -63,6 +69,14 @@ class Instance:
         other.cells = [cells.copy() for cells in self.cells]
         other.tables = tuple({table: rows.copy() for table, rows in side.items()} for side in self.tables)
         return other
+
+    def spend(self, work: int) -> None:
+        """Raises `TooHard` past the deadline. Reading the clock is a system call, so it is not done every time."""
+        self._work += work
+        if self._work > 256:
+            self._work = 0
+            if time.process_time() > self.deadline:
+                raise TooHard
 
     # Nodes
 
@@ -93,8 +107,10 @@ class Instance:
         return self.new_node(True, identity)
 
     def cell(self, row: int, name: str) -> int:
-        while self.row_parent[row] != row:
-            row = self.row_parent[row]
+        if self.row_parent[row] != row:
+            node = self.cell(self.row_parent[row], name)
+            self.why[self.root(node)] |= self.merge_why[row]
+            return node
         cells = self.cells[row]
         node = cells.get(name)
         if node is None:
@@ -123,7 +139,7 @@ class Instance:
         if identity[one] == identity[other]:
             return
         why |= self.why[one] | self.why[other]
-        if identity[other] < 0:
+        if identity[other] < 0 or identity[one] > identity[other]:  # the older stays the root, so identities settle
             one, other = other, one
         if identity[other] < 0 or (identity[one] == NULL and present[other]):
             raise Closed(why)
@@ -160,9 +176,9 @@ class Instance:
 
     def put(self, row: int, name: str, node: int, why: int) -> None:
         """Make a cell of a row this node."""
-        cells = self.cells[row := self.live(row)]
-        if name in cells:
-            self.unify(cells[name], node, why)
+        cells = self.cells[row]
+        if name in cells or self.row_parent[row] != row:
+            self.unify(self.cell(row, name), node, why)
             return
         cells[name] = node
         if why & ~self.row_why[row]:
@@ -171,10 +187,9 @@ class Instance:
             self.require_present(node, why)
 
     def merge_rows(self, side: int, kept: int, gone: int, why: int) -> None:
-        self.row_parent[gone] = kept
+        self.row_parent[gone], self.merge_why[gone] = kept, why
         self.tables[side][self.row_origin[gone][0]].remove(gone)
         self.version += 1
-        # Sharing a node would hide that the cell owes its value to this merge, so go through a node of its own.
         for name, node in self.cells[gone].items():
             self.unify(self.cell(kept, name), node, why)
 

@@ -90,6 +90,8 @@ class Judge:
             chase = Chase(self.book, problem, self._chase_deadline(), EXHAUSTIVE if question.is_last else NEARBY)
             try:
                 found: Proof | Saturated | None = chase.run()
+                if isinstance(found, Saturated) and question.is_last and not counterexample.check(chase, found):
+                    found = None
             except TooHard:
                 found = None
             if isinstance(found, Proof):
@@ -105,7 +107,7 @@ class Judge:
             elif found is not None and not question.is_last:
                 rule(Ruling("unknown"))
                 return None
-            elif found is not None and counterexample.check(chase, found):
+            elif found is not None:
                 rule(Ruling("refuted", counterexample.describe(chase, found), "chase"))
                 return None
         return self._race_whole(question, problem, valuation, rule, doubt)

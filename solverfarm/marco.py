@@ -53,7 +53,7 @@ class _Subsets:
         context = z3.Context()
         switches, unexplored = (
             [z3.Bool(f"s{index}", context) for index in range(len(items))],
-            z3.SolverFor("QF_FD", context),
+            z3.SimpleSolver(context),
         )
         size = 0
         for _ in range(_MAX_SEEDS):

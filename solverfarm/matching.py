@@ -112,6 +112,7 @@ def search(instance: Instance, side: int, join: Join, binding: Binding, found: F
         if step.probe is not None and len(rows) > 2:
             wanted = instance.identity[instance.node(step.probe[1], binding)]
             rows = instance.index(side, step.table, step.probe[0]).get(wanted, ())
+        instance.spend(len(rows))
         for row in rows:
             binding[step.alias] = row
             held = all_hold(instance, step.tests, binding, hopeful, why | instance.row_why[row], undecided)

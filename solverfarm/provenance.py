@@ -19,10 +19,12 @@ class Generaliser:
     def __init__(self, book: Rulebook, problem: Problem, valuation: Valuation, proof: Proof, deadline: float) -> None:
         self._book, self._valuation, self._deadline = book, valuation, deadline
         self._effort = proof.effort
+        self._whole = problem
         self.problem, self.proof = problem.keeping(proof.premises), proof
 
     def run(self) -> tuple[Problem, Proof]:
         with contextlib.suppress(TooHard):
+            self._prefer_shared_views()
             self._minimise_premises()
             self._book, self._effort = self._book.only(self.proof.axioms), max(self._effort, ALL_VIEWS)
             self._minimise_views()
@@ -35,6 +37,14 @@ class Generaliser:
         if isinstance(outcome, Proof):
             self.problem, self.proof = problem.keeping(outcome.premises), outcome
         return isinstance(outcome, Proof)
+
+    def _prefer_shared_views(self) -> None:
+        """A proof from views that need no context serves every user, even if this one has another way too."""
+        book = self._book
+        if any(book.prepared[id(view)].uses_context for view in book.slice(self.proof.axioms).views):
+            self._book = book.without_context
+            if not self._accept(self._whole):
+                self._book = book
 
     def _minimise_premises(self) -> None:
         for origin in sorted(self.proof.premises, reverse=True):

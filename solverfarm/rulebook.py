@@ -5,7 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import cached_property
 
-from blockaid.query.formula import And, Atom, Attr, BasicQuery, Term, attrs, conjoin, conjuncts, substitute, tables
+from blockaid.query.formula import (
+    And,
+    Atom,
+    Attr,
+    BasicQuery,
+    Param,
+    Term,
+    atoms,
+    attrs,
+    conjoin,
+    conjuncts,
+    substitute,
+    tables,
+)
 from blockaid.query.policy import Conclusion, Key, Reference, Rule, Theory, is_pseudo
 from blockaid.solverfarm.joins import Join, joins
 from blockaid.solverfarm.problem import Axiom
@@ -25,6 +38,10 @@ class PreparedRule:
         links = [link for conclusion in rule.conclusions for link in conclusion.links]
         self.projected = list(dict.fromkeys(term.alias for _, term in links if isinstance(term, Attr)))
         self._from_alias: dict[int, Join] = {}
+
+    @cached_property
+    def uses_context(self) -> bool:
+        return any(isinstance(term, Param) for atom in atoms(self.rule.body) for term in atom.args)
 
     def prepare(self) -> list[object]:
         needed = [self.linked, *map(self.body_from, self.projected)] if self.is_view else [self.satisfied]
@@ -100,6 +117,12 @@ class Rulebook:
                 self._goals.clear()
             self._goals[id(query)] = Goal(query)
         return self._goals[id(query)]
+
+    @cached_property
+    def without_context(self) -> Rulebook:
+        theory = self.theory
+        views = [view for view in theory.views if not self.prepared[id(view)].uses_context]
+        return self.only([*theory.keys, *theory.references, *theory.constraints, *views])
 
     def only(self, axioms: Iterable[Axiom]) -> Rulebook:
         return Rulebook(self.theory, self, axioms)
