@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import pymysql
+import pytest
+
+from tests.support.proxies import running_proxy
+from tests.support.servers import load_folder
+
+CALENDAR = Path(__file__).with_name("calendar")
+
+
+@pytest.fixture(scope="module")
+def calendar(server):
+    """The name of a database that holds the extended calendar."""
+    with server.scratch_database() as name:
+        load_folder(server, name, CALENDAR)
+        yield name
+
+
+@pytest.fixture(scope="module")
+def proxy(server, calendar):
+    with running_proxy(CALENDAR / "policy", server, calendar) as running:
+        yield running
+
+
+class Client:
+    """A connection that tells refusals from results."""
+
+    def __init__(self, connection):
+        self.connection = connection
+        self.refusal = ""
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.connection.close()
+
+    def rows(self, sql):
+        """The rows, or None if the proxy refuses."""
+        with self.connection.cursor() as cursor:
+            try:
+                cursor.execute(sql)
+            except pymysql.OperationalError as error:
+                if error.args[0] != 1142 or not error.args[1].startswith("blockaid:"):
+                    raise
+                self.refusal = error.args[1]
+                return None
+            return list(cursor.fetchall())
+
+    def allows(self, *statements):
+        return all([self.rows(sql) is not None for sql in statements])  # noqa: C419 - every statement is sent
+
+    def begin(self, user):
+        assert self.allows(f"SET @TRACE = NULL, @_MY_UID = {user}")
+
+    def count(self, counter):
+        return int(dict(self.rows("SHOW BLOCKAID STATUS"))[counter])
+
+
+@pytest.fixture
+def client(proxy):
+    with Client(proxy.connect()) as connected:
+        connected.begin(2)
+        yield connected
