@@ -79,7 +79,8 @@ class Session:
             if not self._knows_state and not needs_no_state(sql):
                 return self._probe()
             if sql[:1] in b"Cc \t\r\n" and (found := _BARE_CACHE_READ(sql)):
-                return self._cache_read(found[1], b"CHECK CACHE READ \0s ")
+                text = b"CHECK CACHE READ \0s "
+                return self._cache_read(found[1], text)
             text, literals = self._split(sql)
             return self._statement(text, literals, len(sql))
         except Exception as problem:
