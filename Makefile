@@ -15,6 +15,7 @@ help:
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
 	@echo "make fuzz        fuzz the SQL analysis and the packet parsers"
+	@echo "make redmine     run Redmine behind the proxy, on made-up data"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      format the code"
 	@echo "make install     only set up .venv, as all of the above do first"
@@ -57,6 +58,10 @@ fuzz: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt atheris
 	$(BIN)/python -m tests.fuzz sql $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz packets $(FUZZ_SECONDS)
+
+.PHONY: redmine
+redmine: $(INSTALLED)
+	@$(BIN)/python -m examples.redmine $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
