@@ -132,13 +132,13 @@ class Conditions:
         columns = [self._operand(operand) for operand in strict]
         known = [Atom("not null", (c.attr,)) for c in columns if isinstance(c, Field) and c.attr is not None]
         is_policy = translation.constants is not None
-        if (is_policy or translation.policy.predicates) and not found.subqueries:
-            if described := expressions.fingerprint(translation, node, self.scope):
-                text, arguments = described
-                name = f"is {text}" if positive else f"is not {text}"
-                if is_policy or name in translation.policy.predicates:
-                    given = [Atom("not null", (term,)) for term in arguments if isinstance(term, Param)]
-                    return conjoin(*known, *given, Atom(name, tuple(arguments)))
+        may_match = (is_policy or translation.policy.predicates) and not found.subqueries
+        if may_match and (described := expressions.fingerprint(translation, node, self.scope)):
+            text, arguments = described
+            name = f"is {text}" if positive else f"is not {text}"
+            if is_policy or name in translation.policy.predicates:
+                given = [Atom("not null", (term,)) for term in arguments if isinstance(term, Param)]
+                return conjoin(*known, *given, Atom(name, tuple(arguments)))
         return conjoin(*known, self._opaque(found, node))
 
     # Subqueries
@@ -333,7 +333,7 @@ class Conditions:
         if isinstance(operand, _Literal):
             return self.translation.literal(operand.slot, reading, operand.member, operand.negated)
         if isinstance(operand, _Context):
-            wanted = {"int": "num", "timestamp": "time", "string": ("text", "bytes")}[operand.parameter.type]
+            wanted = {"int": ("num",), "timestamp": ("time",), "string": ("text", "bytes")}[operand.parameter.type]
             if not reading.startswith(wanted):
                 return None
             return Param(operand.name, domain_of(reading) if reading.startswith(("num", "time")) else reading)

@@ -9,6 +9,7 @@ A subquery or an outer join's optional side is a further query, joined to the ro
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from blockaid.query.errors import Unsupported
@@ -72,8 +73,7 @@ class Footprint:
             self.add(self.translation.subqueries[index], context=context)
 
     def _add_group(self, group: Group, shown: Field, counts: bool, context: _Context, pads: bool = False) -> None:
-        if not counts:
-            group = _without_idle_optionals(group, shown)
+        group = _without_idle_optionals(group, shown, lambda optional: not counts or self._matches_once(optional))
         for index in group.derived:
             self.add(self.translation.subqueries[index], not counts, context)
         where = demote(group.where, context.available | tables(group.where).keys())
@@ -103,6 +103,13 @@ class Footprint:
                 self.queries.append((columns | {attr for attr in head if attr.alias not in own}, whole))
         if len(self.queries) > MAX_QUERIES:
             raise Unsupported(f"a statement that comes to more than {MAX_QUERIES} basic queries")
+
+    def _matches_once(self, optional: Group) -> bool:
+        """Whether an optional side is joined on its keys, and so never repeats a row."""
+        aliases = optional.aliases()
+        outer = {attr for attr in optional.mentions() if attr.alias not in aliases}
+        fixed = self.determined(outer, upper_bound(optional.where, {attr.alias for attr in outer}))
+        return not optional.optionals and not optional.derived and fixed >= optional.counted.keys()
 
     def _add_optionals(self, group: Group, tested: set[Attr], counts: bool, context: _Context) -> None:
         required: list[set[int]] = []  # for each optional side, the earlier ones without which it cannot match
@@ -187,10 +194,10 @@ class Footprint:
                 return fixed
 
 
-def _without_idle_optionals(group: Group, shown: Field) -> Group:
+def _without_idle_optionals(group: Group, shown: Field, repeats_nothing: Callable[[Group], bool]) -> Group:
     """The paper's UNION rewriting, for an outer join whose optional side is only ever required to match.
 
-    Where duplicates do not show, a row passes if it does with some match, or would when padded. That is exact only
+    Where the join adds no duplicates that show, a row passes if it does with some match, or would when padded. That is exact only
     if padding cannot make a test true, as it does `IS NULL`.
     """
     group = replace(group, optionals=list(group.optionals), derived=list(group.derived))
@@ -198,7 +205,7 @@ def _without_idle_optionals(group: Group, shown: Field) -> Group:
         aliases, where = optional.aliases(), group.where
         others = [other for other in group.optionals if other is not optional]
         elsewhere = set(shown.reads).union(*(other.mentions() for other in others))
-        if any(attr.alias in aliases for attr in elsewhere):
+        if any(attr.alias in aliases for attr in elsewhere) or not repeats_nothing(optional):
             continue
         if any(attr.alias in aliases for attr in attrs(where)):
             padded = pad(where, aliases)

@@ -7,6 +7,7 @@ every word that only decorates an expression replaced by a placeholder `:k_<word
 
 from __future__ import annotations
 
+import logging
 import re
 from dataclasses import dataclass, field
 
@@ -20,6 +21,7 @@ from blockaid.query.lexer import Kind, Mode, Token
 
 MAX_NESTING = 60
 _DIALECT = MySQL()
+logging.getLogger("sqlglot").setLevel(logging.ERROR)  # its warnings quote statements that we refuse with our own reason
 _END = Token("end", "")
 _INTRODUCERS = ("_UTF8MB4", "_UTF8MB3", "_UTF8", "_LATIN1", "_ASCII", "DATE", "TIME", "TIMESTAMP")
 _LOCKING = re.compile(r"(FOR (UPDATE|SHARE)( OF _( , _)*)?|LOCK IN SHARE MODE)( NOWAIT| SKIP LOCKED)?")

@@ -142,7 +142,7 @@ def view_rules(name: str, sql: str, policy: Policy) -> list[Rule]:
             raise Unsupported("a computed column in a view; list the columns that it is made from, or leave it out")
     if len(branches) > 1 and any(_instantiated(branch, policy) for branch in branches):
         raise Unsupported("_NOW or a lookup parameter in a UNION; write each branch as a view of its own")
-    rules = []
+    rules: list[Rule] = []
     for branch in branches:
         _instantiate(branch, translation)
         identities = _identities(branch, translation) if branch.keeps_duplicates else []
@@ -191,7 +191,7 @@ def _identities(branch: _Branch, translation: Translation) -> list[tuple[Attr, T
 def constraint_rules(name: str, subset: str, superset: str, policy: Policy) -> list[Rule]:
     """That every row of one query is a row of another. Text is taken to agree under its collation, no more."""
     sources, targets = _branches(subset, policy, "a constraint")[0], _branches(superset, policy, "a constraint")[0]
-    rules = []
+    rules: list[Rule] = []
     for source in sources:
         conclusions = [_conclusion(t, _pairs(source, t, spelt=False)) for t in targets if t.where != FALSE]
         rules += (_as_equality(rule) for rule in _rules(name, source.where, conclusions))

@@ -319,5 +319,5 @@ def _read_derived(translation: Translation, node: exp.Expr, renamed: list[str], 
             for output in query.outputs
         ]  # fmt: skip
     group.stand_ins.add(marker.alias)
-    names = renamed or [output.name for output in query.outputs]
+    names: list[str | None] = [*renamed] if renamed else [output.name for output in query.outputs]
     return group, Columns([Output(name, field) for name, field in zip(names, fields, strict=True)])

@@ -225,6 +225,7 @@ def literal_reader(kind: str, reading: str, mode: Mode) -> Reader | None:
         return _string_reader(reading, mode.charset) if reading.startswith("time") else None
     if kind == Kind.HEX:
         return _hex if reading == "bytes" else None
+    read: Reader | None
     if kind in (Kind.BINARY, Kind.BOUND_BINARY):
         read = bytes.hex if reading == "bytes" else None
     else:

@@ -21,7 +21,7 @@ from blockaid.solverfarm.provers import Answer, ModelFinder, Z3Session, racer
 from blockaid.solverfarm.race import race
 from blockaid.solverfarm.rulebook import Rulebook
 
-_QUICK_TRY = 0.1  # seconds for the first prover, while more of the trace is still to come
+_QUICK_TRY = 0.25  # of the time limit, for the first prover, while more of the trace is still to come
 _UNCONFIRMED = "the provers did not confirm the chase's proof"
 Send = Callable[[Ruling | Generalisation], None]
 
@@ -131,7 +131,7 @@ class Judge:
             return not question.generalise or len(_core(encoding, answer).premises) <= options.small_core
 
         racers = [first, finder, *others] if question.is_last else [first]
-        seconds = options.timeout if question.is_last else min(options.timeout, _QUICK_TRY)
+        seconds = options.timeout if question.is_last else options.timeout * _QUICK_TRY
         answer = race(racers, encoding, seconds, options.start_together, is_small, options.core_deadline, announce)
         if answer.status == "unsat":
             return self._from_core(problem, valuation, _core(encoding, answer)) if question.generalise else None

@@ -120,6 +120,8 @@ class Reply:
                 return data[:at]
             if state == _COLUMNS:
                 if self._column_types is not None:
+                    if after - at < 17:
+                        raise ProtocolError("a column definition is cut short")
                     self._column_types.append(_type_and_flags(data, after - 6))
                 self._left -= 1
                 if not self._left:

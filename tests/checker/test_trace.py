@@ -86,6 +86,14 @@ def test_a_count_that_is_always_above_its_bound_proves_nothing(user):
     assert not user.allows(items(3))
 
 
+def test_an_outer_join_on_a_key_need_not_show_the_rows_that_fail_the_filter(user):
+    join = "SELECT {} FROM items i LEFT JOIN baskets b ON {} WHERE b.owner = 1 OR i.id IS NULL"
+    assert user.allows(join.format("i.*", "b.id = i.basket AND b.is_shared = TRUE"))
+    repeats = "SELECT u.id FROM users u LEFT JOIN items i ON i.{} = u.seen WHERE u.id = 1"
+    assert user.allows(repeats.format("id"))
+    assert not user.allows(repeats.format("basket"))
+
+
 def test_a_row_can_establish_a_like(user):
     assert not user.allows("SELECT * FROM reports")
     assert user.allows("SELECT * FROM users WHERE id = 1", "SELECT * FROM reports")

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from random import Random
-from struct import error as StructError
 from tempfile import TemporaryDirectory
 
 from blockaid.config.ddl import read_ddl
@@ -119,9 +118,8 @@ def _reply(option: int, data: bytes) -> None:
     if replies.is_harmless(data):
         start().take_whole(data)
     reply, passed = start(), b""
-    with contextlib.suppress(StructError):  # a server's column definitions are trusted to have their fixed part
-        for piece in _pieces(option, data):
-            passed += b"" if reply.done else reply.feed(piece)
+    for piece in _pieces(option, data):
+        passed += b"" if reply.done else reply.feed(piece)
     assert data.startswith(passed)
 
 
