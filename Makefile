@@ -5,6 +5,7 @@ ARGS ?=
 PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
 
 .PHONY: oracle fuzz mutants
+.PHONY: bench
 .PHONY: help install demo test test-mysql test-clients lint format
 
 help:
@@ -16,6 +17,7 @@ help:
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
 	@echo "make fuzz        fuzz the SQL analysis and the packet parsers"
 	@echo "make redmine     run Redmine behind the proxy, on made-up data"
+	@echo "make bench       run the benchmarks into .bench/; QUICK=1 for few rounds"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      format the code"
 	@echo "make install     only set up .venv, as all of the above do first"
@@ -62,6 +64,11 @@ fuzz: $(INSTALLED)
 .PHONY: redmine
 redmine: $(INSTALLED)
 	@$(BIN)/python -m examples.redmine $(ARGS)
+
+bench: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover mariadb_headers haproxy chromium
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m bench $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -111,11 +111,21 @@ get_other_clients() {
     [ -d .tools/node/node_modules/mysql2 ] || npm install --silent --no-package-lock --prefix .tools/node mysql2@3
 }
 
+get_haproxy() {
+    have haproxy || from_debian haproxy || give_up "The benchmarks need haproxy on PATH."
+}
+
+get_chromium() {
+    have chromium chromedriver || from_debian chromium chromium-driver || give_up \
+        "The benchmarks need chromium and chromedriver on PATH."
+}
+
 for tool in "$@"; do
     case $tool in
         mariadb | mysql | eprover) "get_$tool" ;;
         rails | redmine) "get_$tool" ;;
         mariadb_headers | redis | ruby_mysql2 | other_clients) "get_$tool" ;;
+        haproxy | chromium) "get_$tool" ;;
         *) give_up "$0: unknown tool: $tool" ;;
     esac
 done

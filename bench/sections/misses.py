@@ -1,0 +1,95 @@
+"""What a statement costs when it needs the farm, with the chase and with the paper's method."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from bench.corpus import Request, Suite, replay, suites
+from bench.drivers import TextClient
+from bench.observed import METHODS, NO_CACHE, observed
+from bench.report import Report, Target, milliseconds, table
+from bench.run import Data, Run, Series
+from bench.stats import Estimate, median, percentile
+
+_CACHES: dict[str, Mapping[str, object]] = {"cold": {}, "no cache": NO_CACHE}
+_SECONDS = {"ours": 30, "paper": 5}  # for each suite and cache, and again for the requests that end in a refusal
+_KINDS = ("allowed", "template", "refused", "wrongly refused")
+
+
+def sweep(
+    run: Run,
+    suite: Suite,
+    database: str,
+    settings: Mapping[str, object],
+    groups: Sequence[Sequence[Request]],
+    seconds: float,
+) -> Data:
+    """Send requests through a new proxy, for `seconds` a group, and time each statement that reaches the farm."""
+    times: Series = {kind: [] for kind in _KINDS}
+    steps = 0
+    with (
+        observed(suite.policy, run.server.url(database), settings) as proxy,
+        TextClient(proxy.port, database) as client,
+    ):
+        for group in groups:
+            deadline = time.monotonic() + seconds * run.scale
+            for step in (step for request in group for step in replay(client, request)):
+                activity = proxy.settle()
+                steps += 1
+                times["template"] += activity.template_delays
+                if step.rows is None:
+                    times["wrongly refused" if step.label == "allow" else "refused"].append(step.seconds)
+                elif activity.questions:
+                    times["allowed"].append(step.seconds)
+                if time.monotonic() > deadline:
+                    break
+    return {**times, "steps": steps, "all steps": sum(len(request.steps) for group in groups for request in group)}
+
+
+def measure(run: Run) -> Data:
+    data: Data = {method: {cache: {} for cache in _CACHES} for method in METHODS}
+    for suite in run.progress.track(suites(run.corpus), description="suites"):
+        groups = [[r for r in suite.requests if r.is_compliant is wanted] for wanted in (True, False)]
+        with run.database(suite.folder) as database:
+            for cache, cache_settings in _CACHES.items():
+                for method, settings in METHODS.items():
+                    found = sweep(run, suite, database, {**settings, **cache_settings}, groups, _SECONDS[method])
+                    data[method][cache][suite.name] = found
+    return data
+
+
+def _spread(samples: list[float]) -> str:
+    if not samples:
+        return "none"
+    return f"{milliseconds(median(samples))} / {milliseconds(percentile(samples, 95))} ({len(samples)})"
+
+
+def report(data: Data, figures: Path) -> Report:
+    def pooled(method: str, cache: str, kind: str) -> list[float]:
+        return [seconds for found in data[method][cache].values() for seconds in found[kind]]
+
+    rows = []
+    for method, method_label in (("ours", "Chase"), ("paper", "Paper's")):
+        for cache in _CACHES:
+            steps, total = (sum(found[key] for found in data[method][cache].values()) for key in ("steps", "all steps"))
+            spreads = [_spread(pooled(method, cache, kind)) for kind in _KINDS[:3]]
+            rows.append(
+                [method_label, cache, *spreads, len(pooled(method, cache, "wrongly refused")), f"{steps} of {total}"]
+            )
+    header = ["Method", "Cache", "Allowed", "Template follows", "Refused", "Wrongly refused", "Statements sent"]
+    goals = (
+        ("Miss to verdict, median", "cold", "allowed", 50, 10),
+        ("Miss to verdict, P95", "cold", "allowed", 95, 40),
+        ("Verdict to template, median", "cold", "template", 50, 20),
+        ("Refusal, median", "cold", "refused", 50, 15),
+        ("Solver decision with no cache, median", "no cache", "allowed", 50, 30),
+        ("Refusal with no cache, median", "no cache", "refused", 50, 100),
+    )
+    targets = [
+        Target(name, Estimate(percentile(samples, rank) * 1000), limit, " ms")
+        for name, cache, kind, rank, limit in goals
+        if (samples := pooled("ours", cache, kind))
+    ]
+    return Report(["Median / P95 in ms, and the number of samples.", table(header, rows, labels=2)], targets)
