@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from blockaid.config.policy_files import Passage, optional_text
+from blockaid.config.policy_files import Passage, optional_text, plain_spaces
 from blockaid.query.cache_keys import CacheKey, KeyQuery
 from blockaid.query.policy import Policy
 
@@ -36,7 +36,7 @@ def read_cache_keys(path: Path, policy: Policy) -> tuple[CacheKey, ...]:
         while ending == "!" and (query := _QUERY.match(text, position)):
             line = text.count("\n", 0, query.end(1) - len(query[1].lstrip())) + 1
             if re.sub(r"--[^\n]*", "", query[1]).strip():
-                queries.append(_read_query(Passage(path, line, query[1].strip()), pattern, policy))
+                queries.append(_read_query(Passage(path, line, plain_spaces(query[1]).strip()), pattern, policy))
             position, ending = query.end(), query[2]
         keys.append(CacheKey(pattern, tuple(queries)))
     return tuple(keys)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import difflib
 import hashlib
 import logging
 import re
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from blockaid.config.cache_keys import read_cache_keys
@@ -22,6 +24,14 @@ from blockaid.query.values import domain_of, reading_of
 _logger = logging.getLogger(__name__)
 _TYPES = {"int": "int", "integer": "int", "string": "string", "timestamp": "timestamp", "datetime": "timestamp"}
 _NAMED_VIEW = re.compile(r"CREATE\s+(?:OR\s+REPLACE\s+)?VIEW\s+`?([\w$]+)`?\s+AS\b\s*", re.IGNORECASE)
+IGNORED_REFERENCE = "ignored, since the columns differ in type or collation"
+
+
+@dataclass(frozen=True)
+class ViewSource:
+    name: str  # as its rules have it: its own, or else its place
+    passage: Passage  # the SELECT as written
+    sql: str  # the same, standing alone: the named views that it uses are common table expressions
 
 
 def load_policy(folder: Path, schema: Schema) -> Policy:
@@ -29,14 +39,14 @@ def load_policy(folder: Path, schema: Schema) -> Policy:
     if not folder.is_dir():
         raise SetupError(f"{folder}: there is no such policy folder")
     policy = Policy(schema, _declared_theory(folder, schema), _read_parameters(folder / "const-decls.txt"))
-    constraints = _read_constraints(folder / "deps.sql", policy)
+    constraints = _read_constraints(folder, policy)
     theory = replace(
         policy.theory,
         constraints=tuple(rule for rule in constraints if not never_null(rule)),
         not_null=(*policy.theory.not_null, *filter(None, map(never_null, constraints))),
     )
     policy = replace(policy, theory=theory)
-    theory = replace(theory, views=_read_views(folder / "policies.sql", policy))
+    theory = replace(theory, views=_read_views(folder, policy))
     digest = hashlib.sha256(codec.pack(theory) + optional_text(folder / "cache.txt").encode()).hexdigest()[:16]
     policy = replace(policy, theory=theory, digest=digest)
     return replace(policy, cache_keys=read_cache_keys(folder / "cache.txt", policy))
@@ -57,18 +67,31 @@ def _read_parameters(path: Path) -> dict[str, Parameter]:
     return parameters
 
 
-def _read_views(path: Path, policy: Policy) -> tuple[Rule, ...]:
-    rules: list[Rule] = []
+def view_sources(folder: Path, schema: Schema) -> list[ViewSource]:
+    path = folder / "policies.sql"
+    sources: dict[str, ViewSource] = {}
     definitions: dict[str, str] = {}
     for statement in sql_statements(path, read_text(path)):
         named = _NAMED_VIEW.match(statement.text)
-        if named and named[1] in definitions:
-            raise statement.error(f"there is already a view named {named[1]}")
-        sql = _with_earlier_views(statement.text[named.end() if named else 0 :], definitions, policy.schema)
-        with statement.blamed():
-            rules += view_rules(named[1] if named else statement.place, sql, policy)
+        if named is None and re.match(r"CREATE\b", statement.text, re.IGNORECASE):
+            raise statement.error("expected CREATE VIEW name AS SELECT ..., with no options and no list of columns")
+        name = named[1] if named else statement.place
+        if named and name in sources:
+            raise statement.error(f"there is already a view named {name}, on line {sources[name].passage.line}")
+        if name in sources:  # several on one line
+            name += f"#{sum(source.passage.line == statement.line for source in sources.values()) + 1}"
+        text = statement.text[named.end() if named else 0 :]
+        sources[name] = ViewSource(name, replace(statement, text=text), _with_earlier_views(text, definitions, schema))
         if named:
-            definitions[named[1]] = sql
+            definitions[name] = sources[name].sql
+    return list(sources.values())
+
+
+def _read_views(folder: Path, policy: Policy) -> tuple[Rule, ...]:
+    rules: list[Rule] = []
+    for source in view_sources(folder, policy.schema):
+        with source.passage.blamed():
+            rules += view_rules(source.name, source.sql, policy)
     return tuple(rules)
 
 
@@ -79,12 +102,19 @@ def _with_earlier_views(sql: str, definitions: dict[str, str], schema: Schema) -
     return f"WITH {', '.join(used)} ({sql})" if used else sql
 
 
-def _read_constraints(path: Path, policy: Policy) -> list[Rule]:
-    statements = sql_statements(path, optional_text(path))
+def constraint_sources(folder: Path) -> list[tuple[Passage, Passage]]:
+    """The pairs of deps.sql: each row of the first query is a row of the second."""
+    statements = sql_statements(folder / "deps.sql", optional_text(folder / "deps.sql"))
     if len(statements) % 2:
         raise statements[-1].error("a constraint needs two queries: `subset; superset;`")
+    return list(zip(statements[::2], statements[1::2], strict=True))
+
+
+def _read_constraints(folder: Path, policy: Policy) -> list[Rule]:
     rules: list[Rule] = []
-    for subset, superset in zip(statements[::2], statements[1::2], strict=True):
+    for subset, superset in constraint_sources(folder):
+        with superset.blamed():  # alone first, so that its own mistakes get its own line
+            constraint_rules(superset.place, superset.text, superset.text, policy)
         with subset.blamed():
             rules += constraint_rules(subset.place, subset.text, superset.text, policy)
     return rules
@@ -93,14 +123,21 @@ def _read_constraints(path: Path, policy: Policy) -> list[Rule]:
 def _columns(entry: Passage, schema: Schema, table_name: str, names: str) -> tuple[Table, list[Column]]:
     table = schema.table(table_name.strip("` \t"))
     if table is None:
-        raise entry.error(f"unknown table {table_name.strip()}")
+        raise entry.error(f"unknown table {table_name.strip()}{_suggestion(table_name, schema.tables)}")
     columns = []
     for name in names.split(","):
         column = table.column(name.strip("` \t"))
         if column is None:
-            raise entry.error(f"{table.name} has no column {name.strip()}")
+            hint = _suggestion(name, (known.name for known in table.columns))
+            raise entry.error(f"{table.name} has no column {name.strip()}{hint}")
         columns.append(column)
     return table, columns
+
+
+def _suggestion(name: str, known: Iterable[str]) -> str:
+    spelt = {other.lower(): other for other in known}
+    close = difflib.get_close_matches(name.strip("` \t").lower(), spelt, n=1, cutoff=0.8)
+    return f"; did you mean {spelt[close[0]]}?" if close else ""
 
 
 def _comparable(children: list[Column | None], parents: list[Column | None]) -> bool:
@@ -109,6 +146,28 @@ def _comparable(children: list[Column | None], parents: list[Column | None]) -> 
         for side in (children, parents)
     ]
     return kinds[0] == kinds[1] and None not in kinds[0]
+
+
+def declared_keys(folder: Path, schema: Schema) -> Iterator[tuple[Passage, Key]]:
+    for entry in declarations(folder / "pk.txt"):
+        name, colon, names = entry.text.partition(":")
+        if not colon or not names.strip():
+            raise entry.error("expected table:column,column")
+        table, columns = _columns(entry, schema, name, names)
+        yield entry, Key(table.name, tuple(column.name for column in columns))
+
+
+def declared_references(folder: Path, schema: Schema) -> Iterator[tuple[Passage, Reference | None]]:
+    """The entries of fk.txt, with None for one that proofs cannot use."""
+    for entry in declarations(folder / "fk.txt"):
+        found = re.fullmatch(r"([^.:]+)\.([^.:]+):([^.:]+)\.([^.:]+)", entry.text)
+        if found is None:
+            raise entry.error("expected table.column:parent.column")
+        (table, columns), (parent, targets) = (_columns(entry, schema, found[i], found[i + 1]) for i in (1, 3))
+        if len(columns) != len(targets):
+            raise entry.error("the two sides have different numbers of columns")
+        reference = Reference(table.name, tuple(c.name for c in columns), parent.name, tuple(c.name for c in targets))
+        yield entry, reference if _comparable([*columns], [*targets]) else None
 
 
 def _declared_theory(folder: Path, schema: Schema) -> Theory:
@@ -122,23 +181,12 @@ def _declared_theory(folder: Path, schema: Schema) -> Theory:
         if (parent := schema.table(key.parent))
         and _comparable([*map(table.column, key.columns)], [*map(parent.column, key.parent_columns)])
     ]
-    for entry in declarations(folder / "pk.txt"):
-        name, colon, names = entry.text.partition(":")
-        if not colon:
-            raise entry.error("expected table:column,column")
-        table, columns = _columns(entry, schema, name, names)
-        keys.append(Key(table.name, tuple(column.name for column in columns)))
-    for entry in declarations(folder / "fk.txt"):
-        found = re.fullmatch(r"([^.:]+)\.([^.:]+):([^.:]+)\.([^.:]+)", entry.text)
-        if found is None:
-            raise entry.error("expected table.column:parent.column")
-        (table, columns), (parent, targets) = (_columns(entry, schema, found[i], found[i + 1]) for i in (1, 3))
-        if _comparable([*columns], [*targets]):
-            references.append(
-                Reference(table.name, tuple(c.name for c in columns), parent.name, tuple(c.name for c in targets))
-            )
+    keys += (key for _, key in declared_keys(folder, schema))
+    for entry, reference in declared_references(folder, schema):
+        if reference is None:
+            _logger.warning("%s", entry.error(IGNORED_REFERENCE))
         else:
-            _logger.warning("%s", entry.error("ignored, since the columns differ in type or collation"))
+            references.append(reference)
     not_null = [(table.name, column.name) for table in tables for column in table.columns if not column.nullable]
     return Theory(
         keys=tuple(dict.fromkeys(keys)), references=tuple(dict.fromkeys(references)), not_null=tuple(not_null)

@@ -16,6 +16,9 @@ _SQL_PIECE = re.compile(
     r"""|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`|(?P<unclosed>['"`]|/\*(?![!+]|M!))|(?P<end>;)|[^-#/'"`;\n]+|.""",
     re.DOTALL | re.MULTILINE,
 )
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`""", re.DOTALL)
+_FRESH_START = re.compile(r"(\b\w+|\))[ \t]*\n\s*(?=(?:SELECT|CREATE)\b)", re.IGNORECASE)
+_BEFORE_SELECT = ("UNION", "ALL", "DISTINCT", "EXCEPT", "INTERSECT", "AS")
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,22 @@ class Passage:
         try:
             yield
         except Unsupported as problem:
-            raise self.error(f"unsupported: {problem}") from None
+            raise self.error(f"unsupported: {problem}{self._semicolon_hint()}") from None
+
+    def _semicolon_hint(self) -> str:
+        bare = _QUOTED.sub(lambda found: "x" + "\n" * found[0].count("\n"), self.text)
+        for found in _FRESH_START.finditer(bare):
+            before = bare[: found.end(1)]
+            if before.count("(") == before.count(")") and found[1].upper() not in _BEFORE_SELECT:
+                return f"; is a semicolon missing at the end of line {self.line + before.count(chr(10))}?"
+        return ""
+
+
+def plain_spaces(sql: str) -> str:
+    """Text pasted from a web page or a word processor has no-break spaces. Those inside quotes are data."""
+    return re.sub(
+        f"{_QUOTED.pattern}|\xa0", lambda found: " " if found[0] == "\xa0" else found[0], sql, flags=re.DOTALL
+    )
 
 
 def optional_text(path: Path) -> str:
@@ -53,22 +71,22 @@ def sql_statements(path: Path, text: str) -> list[Passage]:
         if found["unclosed"]:
             raise Passage(path, line, "").error(f"{found[0]} is never closed")
         if found["end"]:
-            statements += [Passage(path, start, "".join(pieces).strip())] if pieces else []
+            statements += [Passage(path, start, plain_spaces("".join(pieces)).strip())] if pieces else []
             pieces = []
         elif found["comment"] or found[0].isspace():
-            pieces += [" "] if pieces else []
+            pieces += [" " + "\n" * found[0].count("\n")] if pieces else []
         else:
             start = start if pieces else line
             pieces.append(found[0])
         line += found[0].count("\n")
-    return statements + ([Passage(path, start, "".join(pieces).strip())] if pieces else [])
+    return statements + ([Passage(path, start, plain_spaces("".join(pieces)).strip())] if pieces else [])
 
 
 def declarations(path: Path) -> list[Passage]:
     """The entries of const-decls.txt, pk.txt or fk.txt, each ended by a semicolon or by its line's end."""
     return [
         Passage(path, number, entry.strip())
-        for number, line in enumerate(optional_text(path).split("\n"), 1)
+        for number, line in enumerate(optional_text(path).replace("\xa0", " ").split("\n"), 1)
         for entry in re.split(r"--|#", line)[0].split(";")
         if entry.strip()
     ]
