@@ -1,0 +1,73 @@
+"""Formulas and lists in words that a policy's author would use."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from blockaid.authoring.sql_text import Spellings
+from blockaid.query.formula import NOW, And, Atom, Attr, Const, Formula, Or, Param, Row, Term, column_name
+from blockaid.query.policy import NEAR_NOW, is_pseudo
+from blockaid.query.values import Value, show
+
+_MIRRORED = {"<": ">", "<=": ">="}
+
+
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    *most, last = list(dict.fromkeys(names)) or ["nothing"]
+    if len(most) >= limit + 1:
+        return f"{', '.join(most[:limit])} and {len(most) + 1 - limit} more"
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def constant(value: Value, domain: str, spellings: Spellings) -> str:
+    return show(spellings.of(value) if isinstance(value, str) and domain.startswith("text") else value, domain)
+
+
+class Phrases:
+    """For the formulas over one rule's aliases. A table's second alias is `table#2`."""
+
+    def __init__(self, table_of: dict[int, str], spellings: Spellings) -> None:
+        self._spellings, self._tables = spellings, table_of
+        seen: Counter[str] = Counter()
+        self.aliases: dict[int, str] = {}
+        for alias, table in table_of.items():
+            seen[table] += 1
+            self.aliases[alias] = table if seen[table] == 1 else f"{table}#{seen[table]}"
+
+    def term(self, term: Term) -> str:
+        if isinstance(term, Attr):
+            if is_pseudo(table := self._tables[term.alias]):
+                return NOW if table == NEAR_NOW else "the key presented"
+            return f"{self.aliases[term.alias]}.{column_name(term.name)}"
+        if isinstance(term, Const):
+            return constant(term.value, term.domain, self._spellings)
+        return term.name if isinstance(term, Param) else "?"
+
+    def formula(self, formula: Formula, term: Callable[[Term], str] | None = None) -> str:
+        term = term or self.term
+        if isinstance(formula, And):
+            return " AND ".join(self.formula(part, term) for part in formula.parts if not isinstance(part, Row))
+        if isinstance(formula, Or):
+            return f"({' OR '.join(self.formula(part, term) or 'TRUE' for part in formula.parts)})"
+        if not isinstance(formula, Atom):
+            return ""
+        op, args = formula.op, formula.args
+        if op in ("null", "not null"):
+            return f"{term(args[0])} IS {op.upper()}"
+        if op.startswith("is "):
+            name = op.removeprefix("is ").partition("(")[0].upper()
+            if name.endswith(("LIKE", "REGEXPLIKE")) and len(args) == 2:
+                return f"{term(args[0])} {name.replace('REGEXPLIKE', 'REGEXP')} {term(args[1])}"
+            return f"the view's {name} test on {', '.join(map(term, args))}"
+        first, second = (self._is_column(arg) and term(arg) == self.term(arg) for arg in args)
+        if second and not first:
+            op, args = _MIRRORED.get(op, op), args[::-1]
+        return f"{term(args[0])} {'<=>' if op == 'same' else op} {term(args[1])}"
+
+    def _is_column(self, term: Term) -> bool:
+        return isinstance(term, Attr) and not is_pseudo(self._tables[term.alias])

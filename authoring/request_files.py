@@ -1,0 +1,192 @@
+"""Request files: requests written by hand, with the rows that each step returns and the verdict that it should get."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, Final, TypeAlias
+
+from blockaid.config.files import read_text
+from blockaid.query.errors import SetupError
+
+FORMAT: Final = 1
+Cell: TypeAlias = bytes | None  # as a server would send it
+Row: TypeAlias = Sequence[Cell] | dict[str, Cell]  # by position, or some of the columns by name
+Context: TypeAlias = Mapping[str, int | str | bytes | None]
+_VERDICTS = ("allow", "block", "either")
+_GAP = re.compile(r"(?:\s+|(?://|#)[^\n]*)*")
+_CLOCK = re.compile(r"\{now(?:([-+][0-9]{1,6})([smhd]))?\}")
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What a log knows of a step, and a file would say by statements."""
+
+    context: Context
+    sql_mode: tuple[str, ...]
+    error: int = 0
+    warnings: int = 0
+
+
+@dataclass(frozen=True)
+class Step:
+    sql: str
+    expect: str = "either"
+    rows: Sequence[Row] | None = None  # None if the file does not say
+    insert_id: int = 0
+    logged: Circumstances | None = None
+
+
+@dataclass(frozen=True)
+class Script:
+    """One web request."""
+
+    name: str
+    place: str  # file and line
+    steps: Sequence[Step]
+    now: datetime
+    context: Context = field(default_factory=dict)
+
+
+def read_requests(path: Path) -> list[Script]:
+    """JSON objects, one a line or spread over lines, perhaps in one array. Raises `SetupError`."""
+    scripts = []
+    now = _clock()
+    for line, document in _documents(path, read_text(path)):
+        try:
+            scripts.append(script_of(document, f"{path}:{line}", now))
+        except ValueError as problem:
+            raise SetupError(f"{path}:{line}: {problem}") from None
+    if not scripts:
+        raise SetupError(f"{path}:1: holds no request")
+    return scripts
+
+
+def one_statement(sql: str, assignments: Sequence[str]) -> Script:
+    """A request from the command line, with its context as NAME=VALUE. Raises `SetupError`."""
+    if malformed := [text for text in assignments if "=" not in text]:
+        raise SetupError(f"--set {malformed[0]}: expected NAME=VALUE")
+    context = {name.strip(): value for name, _, value in (text.partition("=") for text in assignments)}
+    try:
+        return script_of({"context": context, "steps": [{"sql": sql}]}, "the command line", _clock())
+    except ValueError as problem:
+        raise SetupError(f"the command line: {problem}") from None
+
+
+def _clock() -> datetime:
+    return datetime.now(UTC).replace(tzinfo=None, microsecond=0)
+
+
+def _documents(path: Path, text: str) -> Iterator[tuple[int, object]]:
+    def skip(position: int) -> int:
+        return gap.end() if (gap := _GAP.match(text, position)) else position
+
+    decoder = json.JSONDecoder(parse_float=Decimal, parse_constant=str, strict=False)
+    position = skip(0)
+    is_array = text.startswith("[", position)
+    position = skip(position + is_array)
+    while position < len(text):
+        if is_array and text[position] == "]" and skip(position + 1) == len(text):
+            return
+        line = text.count("\n", 0, position) + 1
+        try:
+            document, position = decoder.raw_decode(text, position)
+        except json.JSONDecodeError as problem:
+            cause = re.sub(r"( starting)? at$", "", problem.msg[0].lower() + problem.msg[1:])
+            raise SetupError(f"{path}:{problem.lineno}: not valid JSON: {cause} at column {problem.colno}") from None
+        except (ValueError, RecursionError):
+            raise SetupError(f"{path}:{line}: holds a number too long or lists nested too deeply") from None
+        yield line, document
+        position = skip(position)
+        position = skip(position + text.startswith(",", position))
+    if is_array:
+        raise SetupError(f"{path}:{text.count(chr(10)) + 1}: not valid JSON: the array is never closed")
+
+
+def _fields(document: object, what: str, known: Sequence[str]) -> dict[str, Any]:
+    """Other fields are the author's notes, unless one is so close to ours that it must be a slip."""
+    if not isinstance(document, dict):
+        raise ValueError(f"{what} must be a JSON object")
+    fields = {name.strip().lower(): value for name, value in document.items()}
+    for name in fields.keys() - set(known):
+        for meant in known:
+            if meant not in fields and (name.startswith(meant) or name == meant[:-1] or sorted(name) == sorted(meant)):
+                raise ValueError(f'{what} has a field "{name}"; did you mean "{meant}"?')
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def script_of(document: object, place: str, now: datetime) -> Script:
+    """Raises ValueError, with the cause."""
+    fields = _fields(document, "a request", ("format", "name", "context", "now", "steps"))
+    if str(fields.get("format", FORMAT)) != str(FORMAT):
+        raise ValueError(f"the request is in format {fields['format']}, and this version reads format {FORMAT}")
+    if "now" in fields:
+        try:
+            now = datetime.fromisoformat(str(fields["now"]).strip())
+        except ValueError:
+            raise ValueError('"now" must be a time such as "2030-01-31 12:00:00"') from None
+        now = now.astimezone(UTC).replace(tzinfo=None) if now.tzinfo else now
+    context, steps = fields.get("context", {}), fields.get("steps")
+    if not isinstance(context, dict):
+        raise ValueError('"context" must be an object, such as {"_MY_UID": 2}')
+    for name, value in context.items():
+        if not re.fullmatch(r"@?\w+", name, re.ASCII):
+            raise ValueError(f"{name!r} is not the name of a context parameter")
+        if not isinstance(value, int | str | None):
+            raise ValueError(f"the value of {name} must be an integer, a string or null")
+    if not isinstance(steps, list) or not steps:
+        raise ValueError('a request needs "steps", a list with at least one statement')
+    return Script(
+        name=str(fields.get("name", place)),
+        place=place,
+        steps=[_step(step, f"step {number}", now) for number, step in enumerate(steps, 1)],
+        now=now,
+        context={
+            name.lstrip("@").upper(): _with_clock(value, now) if isinstance(value, str) else value
+            for name, value in context.items()
+        },
+    )
+
+
+def _step(document: object, what: str, now: datetime) -> Step:
+    fields = _fields(document, what, ("sql", "expect", "rows", "insert_id"))
+    sql, rows, insert_id = fields.get("sql"), fields.get("rows"), fields.get("insert_id", 0)
+    expect = str(fields.get("expect", "either")).strip().lower()
+    if not isinstance(sql, str) or not sql.strip():
+        raise ValueError(f'{what} needs "sql", the text of a statement')
+    if expect not in _VERDICTS:
+        raise ValueError(f'"expect" of {what} must be allow, block or either, not {expect!r}')
+    if not isinstance(insert_id, int) or insert_id < 0:
+        raise ValueError(f'"insert_id" of {what} must be a whole number')
+    if rows is not None and not (isinstance(rows, list) and all(isinstance(row, list | dict) for row in rows)):
+        raise ValueError(f'"rows" of {what} must be a list of rows, such as [[2, 5]] or [{{"id": 2}}]')
+    return Step(_with_clock(sql, now), expect, rows and [_row(row, what, now) for row in rows], insert_id)
+
+
+def _row(row: list[object] | dict[str, object], what: str, now: datetime) -> Row:
+    def cell(value: object) -> Cell:
+        if isinstance(value, list | dict):
+            raise ValueError(f"a row of {what} holds a list or an object; write a JSON column's value as a string")
+        if isinstance(value, str):
+            return _with_clock(value, now).encode(errors="replace")
+        if isinstance(value, Decimal):
+            return (f"{value:f}" if abs(value.adjusted()) < 100 else str(value)).encode()
+        return b"%d" % value if isinstance(value, int) else None
+
+    return {name: cell(value) for name, value in row.items()} if isinstance(row, dict) else [*map(cell, row)]
+
+
+def _with_clock(text: str, now: datetime) -> str:
+    def moment(found: re.Match[str]) -> str:
+        try:
+            return str(now + timedelta(seconds=int(found[1]) * _UNITS[found[2]] if found[1] else 0))
+        except OverflowError:
+            raise ValueError(f"{found[0]} is out of range") from None
+
+    return _CLOCK.sub(moment, text)

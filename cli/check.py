@@ -1,0 +1,117 @@
+"""`blockaid check`."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from blockaid.cli.logs import log_to_stderr
+from blockaid.cli.policy_options import open_policy, policy_options
+from blockaid.cli.terminal import BAD, FAINT, GOOD, WARNING, heading, json_option, print_json, progress, say, table
+
+if TYPE_CHECKING:
+    from blockaid.authoring.data_check import Breach
+    from blockaid.authoring.policy_tests import Results
+    from blockaid.authoring.review import Exposure
+
+_FORMAT = 1
+
+
+@click.command(
+    epilog="Exits with 0 if there are at most warnings, 1 if a test or a constraint fails, and 2 if a file cannot be "
+    "used. A request file holds JSON such as:\n\n\b\n"
+    '{"name": "own event", "context": {"_MY_UID": 2}, "steps": [\n'
+    '  {"sql": "SELECT EId FROM Attendances WHERE UId = 2", "expect": "allow", "rows": [[5]]},\n'
+    '  {"sql": "SELECT * FROM Events WHERE EId = 6", "expect": "block"}]}'
+)
+@click.argument("requests", nargs=-1, type=click.Path(path_type=Path))
+@policy_options
+@click.option("--verify-data", is_flag=True, help="Check the declared constraints against the server's rows.")
+@click.option("--strict", is_flag=True, help="Exit with 1 on warnings too.")
+@json_option
+def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: bool, **where: str | None) -> None:
+    """Validate a policy, and run REQUESTS files as its unit tests."""
+    from blockaid.authoring import data_check
+    from blockaid.authoring.phrases import counted
+    from blockaid.authoring.policy_tests import run_tests
+    from blockaid.authoring.request_files import read_requests
+    from blockaid.authoring.review import review, without_context
+
+    if verify_data and where["schema"]:
+        raise click.UsageError("--verify-data needs a live server: give --upstream in place of --schema.")
+    log_to_stderr(logging.WARNING)
+    logging.getLogger("blockaid.config.policy").setLevel(logging.ERROR)  # the review reports the same
+    scripts = [script for path in requests for script in read_requests(path)]
+    workspace, settings = open_policy(**where)
+    with progress("Comparing views", len(workspace.views)) as advance:
+        warnings, public = review(workspace, advance), without_context(workspace)
+    results, breaches = None, None
+    if scripts:
+        with progress("Running requests", len(scripts)) as advance:
+            results = run_tests(workspace, settings.clock, scripts, advance)
+    assumed = data_check.assumptions(workspace)
+    if verify_data:
+        with progress("Verifying constraints", len(assumed)) as advance:
+            breaches = data_check.verify(settings.upstream, assumed, advance)
+    has_failed = bool(breaches or (results and results.failures) or (strict and warnings))
+
+    if as_json:
+        data = None if breaches is None else {"checked": len(assumed), "failures": [*map(asdict, breaches)]}
+        print_json(
+            {"format": _FORMAT, "ok": not has_failed, "policy": workspace.policy.digest, "views": [*workspace.views]}
+            | {"warnings": [*map(asdict, warnings)], "without_context": [*map(asdict, public)]}
+            | {"tests": results and asdict(results), "constraints": data}
+        )
+    else:
+        say(f"{workspace.folder}: {counted(len(workspace.views), 'view')}, policy {workspace.policy.digest}")
+        for warning in warnings:
+            say(f"{warning.place}: ", ("warning", WARNING), f": {warning.message}")
+        _print_public(public)
+        summary = [counted(len(warnings), "warning")]
+        if results is not None:
+            _print_results(results)
+            summary.append(f"{counted(results.passed, 'step')} passed, {len(results.failures)} failed")
+        if breaches is not None:
+            _print_breaches(breaches)
+            summary.append(f"{len(assumed) - len(breaches)} of {counted(len(assumed), 'constraint')} verified")
+        say()
+        say(("FAILED", BAD) if has_failed else ("OK", GOOD), f": {'; '.join(summary)}")
+    if has_failed:
+        raise click.exceptions.Exit(1)
+
+
+def _print_public(public: list[Exposure]) -> None:
+    heading("Visible with no context" if public else "Nothing is visible with no context.")
+    if public:
+        rows = [
+            (item.view, item.table, "all" if item.has_all_columns else ", ".join(item.columns), item.condition or "all")
+            for item in public
+        ]
+        table(("View", "Table", "Columns", "Rows"), rows, indent=2)
+
+
+def _print_results(results: Results) -> None:
+    if results.failures:
+        heading("Failed steps")
+    for failure in results.failures:
+        outcome = "refused" if failure.verdict == "block" else "allowed"
+        how = f": {failure.reason}" if failure.reason else f" by {', '.join(failure.views)}" if failure.views else ""
+        name = "" if failure.request == failure.place else f"{failure.request}, "
+        say(f"{failure.place}: ", ("FAILED", BAD), f" {name}step {failure.step} was {outcome}{how}")
+        say((failure.sql, FAINT), indent=4)
+    unused = [view for view, count in results.coverage.items() if not count]
+    heading(f"View coverage: {len(results.coverage) - len(unused)} of {len(results.coverage)}")
+    if unused:
+        say(f"No allowed step needed: {', '.join(unused)}", indent=2)
+
+
+def _print_breaches(breaches: list[Breach]) -> None:
+    if breaches:
+        heading("Constraints")
+    for breach in breaches:
+        say(f"{breach.place}: ", ("error", BAD), f": {breach.message}")
+        say((f"{breach.sql};", FAINT), indent=4)
