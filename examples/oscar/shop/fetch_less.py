@@ -1,4 +1,4 @@
-"""Where Oscar reads more than the page will show, read less. The policy refuses each of the original queries."""
+"""Where Oscar reads more than the page will show, read less."""
 
 from typing import Any
 
