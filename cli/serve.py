@@ -24,21 +24,26 @@ from blockaid.cli.logs import log_to_stderr
 @click.option("--log", metavar="FILE", help="Append each decision to this file, as JSON Lines.")
 @click.option("--log-values", is_flag=True, help="Also log the context, literals and rows, for explain and suggest.")
 @click.option("--config", metavar="FILE", help="Configuration file.  [default: ./blockaid.toml, if it exists]")
+@click.option("--admin-listen", metavar="HOST:PORT", help="Serve metrics, health and templates here.  [default: off]")
+@click.option("--workers", metavar="N", help="Serving processes behind the one port.  [default: 1]")
 @click.option("--no-cache", is_flag=True, help="Do not cache decisions.")
 @click.option("--no-chase", is_flag=True, help="Leave every check to the provers alone.")
 def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, **given: str | None) -> None:
     """Enforce a policy in front of a MySQL or MariaDB server."""
-    from blockaid.config.live_schema import read_schema
     from blockaid.config.settings import load_settings
-    from blockaid.proxy.log_writer import BackgroundHandler
 
-    log_to_stderr(logging.INFO, BackgroundHandler(sys.stderr.fileno()))
+    _log_in_background()
+    given["admin.listen"] = given.pop("admin_listen")
     switches = {"cache.enabled": no_cache, "solver.chase": no_chase}
     flags = {**given, **{name: False for name, off in switches.items() if off}}
     settings = load_settings(Path(config) if config else None, flags | {"log_values": log_values or None})
-    schema = read_schema(settings.upstream)
 
-    from blockaid.config.policy import load_policy
-    from blockaid.proxy.server import run
+    from blockaid.proxy.workers import run
 
-    run(settings, load_policy(settings.policy, schema))
+    run(settings, _log_in_background)
+
+
+def _log_in_background() -> None:
+    from blockaid.proxy.log_writer import BackgroundHandler
+
+    log_to_stderr(logging.INFO, BackgroundHandler(sys.stderr.fileno()))

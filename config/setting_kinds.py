@@ -140,6 +140,22 @@ def address(given: Given) -> tuple[str, int] | str:
     return match[1] or match[2] or "127.0.0.1", int(match[3])
 
 
+def tcp_address(given: Given) -> tuple[str, int]:
+    if isinstance(found := address(given), str):
+        raise _mismatch("HOST:PORT or a port", given)
+    return found
+
+
+def store_location(given: Given) -> str | Path:
+    """A Redis URL, or the path of a SQLite file. The message quotes nothing, since a URL may hold a password."""
+    value = secret(given).strip()
+    if "://" not in value:
+        return path(given)
+    if not value.startswith(("redis://", "rediss://", "unix://")):
+        raise ValueError("must be a file's path, or a URL that starts with redis://, rediss:// or unix://")
+    return value
+
+
 def time_zone(given: Given) -> str:
     name = text(given).strip()
     if name.upper() == "UTC":

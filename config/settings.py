@@ -23,10 +23,11 @@ from blockaid.query.errors import SetupError
 PROVERS = ("z3", "cvc5", "vampire", "eprover")
 MODES = ("enforce", "shadow")
 MIB = 2**20
+_MIN_SECRET_LENGTH = 32
 
 
-def setting(kind: kinds.Kind, default: object = MISSING) -> Any:
-    return field(default=default, metadata={"kind": kind})
+def setting(kind: kinds.Kind, default: object = MISSING, *, is_secret: bool = False) -> Any:
+    return field(default=default, repr=not is_secret, metadata={"kind": kind})
 
 
 def section(settings_class: type) -> Any:
@@ -82,6 +83,7 @@ class SolverSettings:
     small_core: int = setting(kinds.integer(0), 3)
     core_deadline: float = setting(kinds.seconds, 0.25)
     template_budget: float = setting(kinds.positive_seconds, 5.0)
+    memory: int = setting(kinds.size, 2048 * MIB)
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,35 @@ class LimitSettings:
     connections: int = setting(kinds.integer(1), 2000)
     login_time: float = setting(kinds.positive_seconds, 10.0)
     statement_bytes: int = setting(kinds.size, 64 * MIB)
+    shape_bytes: int = setting(kinds.size, MIB)
+    in_list: int = setting(kinds.integer(1), 100_000)
+    prepared_statements: int = setting(kinds.integer(1), 16384)
+    request_age: float = setting(kinds.positive_seconds, 600.0)
+    drain_time: float = setting(kinds.seconds, 25.0)
     trace_bytes: int = setting(kinds.size, 16 * MIB)
     queue: int = setting(kinds.integer(1), 1000)
     shadow_bytes: int = setting(kinds.size, 64 * MIB)
+
+
+@dataclass(frozen=True)
+class SchemaSettings:
+    """How migrations are noticed."""
+
+    interval: float = setting(kinds.positive_seconds, 5.0)
+    max_age: float = setting(kinds.positive_seconds, 60.0)
+    wait: float = setting(kinds.seconds, 10.0)
+
+
+@dataclass(frozen=True)
+class StoreSettings:
+    url: str | Path | None = setting(kinds.store_location, None, is_secret=True)  # a path is a SQLite file
+    secret: str = setting(kinds.secret, "", is_secret=True)
+
+
+@dataclass(frozen=True)
+class AdminSettings:
+    listen: tuple[str, int] | None = setting(kinds.tcp_address, None)
+    show_values: bool = setting(kinds.boolean, False)
 
 
 @dataclass(frozen=True)
@@ -104,11 +132,15 @@ class Settings:
     log_values: bool = setting(kinds.boolean, False)
     shadow_accounts: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())
     exempt_accounts: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())
+    workers: int = setting(kinds.integer(1), 1)
     tls: TlsSettings = section(TlsSettings)
     clock: ClockSettings = section(ClockSettings)
     cache: CacheSettings = section(CacheSettings)
     solver: SolverSettings = section(SolverSettings)
     limits: LimitSettings = section(LimitSettings)
+    schema: SchemaSettings = section(SchemaSettings)
+    store: StoreSettings = section(StoreSettings)
+    admin: AdminSettings = section(AdminSettings)
 
     def client_tls(self) -> ssl.SSLContext | None:
         """The context for clients' connections, or None if the proxy has no certificate."""
@@ -145,6 +177,7 @@ KINDS: dict[str, kinds.Kind] = _kinds(Settings) | {
     "upstream.socket": kinds.path,
     "upstream.tls": kinds.choice(*TLS_MODES),
     "upstream.ca": kinds.path,
+    "store.secret_file": kinds.path,
 }
 
 
@@ -168,9 +201,21 @@ def load_settings(
             raise SetupError(f"{sources[name]} needs tls.certificate to be set too")
     if values.get("log_values") and "log" not in values:
         raise SetupError(f"{sources['log_values']} needs a log: pass --log FILE")
+    values["store.secret"] = _store_secret(values, sources)
     values["upstream"] = _complete_upstream(values, sources)
     settings: Settings = _build(Settings, values)
     return settings
+
+
+def _store_secret(values: Mapping[str, Any], sources: Mapping[str, str]) -> str:
+    name = next((name for name in reversed(list(values)) if name.startswith("store.secret")), "")
+    secret: str = read_text(values[name]).rstrip("\n") if name.endswith("_file") else values.get(name, "")
+    if "store.url" in values and len(secret) < _MIN_SECRET_LENGTH:
+        raise SetupError(
+            f"{sources['store.url']} needs store.secret or store.secret_file, of at least {_MIN_SECRET_LENGTH} "
+            "characters; make one with: openssl rand -hex 32"
+        )
+    return secret
 
 
 def _complete_upstream(values: Mapping[str, Any], sources: Mapping[str, str]) -> Upstream:

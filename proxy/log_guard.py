@@ -98,9 +98,15 @@ class LoggingGuard:
         verdict = self.session.query(sql)
         return self._later(verdict) if isinstance(verdict, Awaitable) else self._end(verdict)
 
-    def prepare(self, sql: bytes) -> Verdict:
+    def prepare(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
         self._begin(sql)
         verdict = self.session.prepare(sql)
+        return self._prepared_later(sql, verdict) if isinstance(verdict, Awaitable) else self._prepared(sql, verdict)
+
+    async def _prepared_later(self, sql: bytes, verdict: Awaitable[Verdict]) -> Verdict:
+        return self._prepared(sql, await verdict)
+
+    def _prepared(self, sql: bytes, verdict: Verdict) -> Verdict:
         if isinstance(verdict, Forward) and verdict.statement is not None:
             verdict = Forward(verdict.observer, verdict.wants_rows, _Statement(sql, verdict.statement))
         return self._end(verdict)

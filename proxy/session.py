@@ -7,9 +7,11 @@ import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from blockaid.cache.matcher import Window
 from blockaid.config.settings import Settings
+from blockaid.proxy.admission import Admission
 from blockaid.proxy.checker import Checker, Outcome
 from blockaid.proxy.decision import Decision, new_id
 from blockaid.proxy.replies import Outcomes, Recorder, Transaction
@@ -26,8 +28,10 @@ from blockaid.query.values import decode_text
 _logger = logging.getLogger(__name__)
 COUNTERS = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
 _BARE_CACHE_READ = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
+_is_too_deep = re.compile(r"nested (more than \d+ deep|too deeply)").search
 _FORWARD, _OK = Forward(), Answer()
 _Query = tuple[Shape, Sequence[Literal]]
+_Text = tuple[bytes, Sequence[Literal]]  # a statement's shape and literals
 
 
 @dataclass
@@ -50,8 +54,12 @@ class Session:
         settings: Settings,
         clock: Callable[[], Window],
         listeners: Sequence[Callable[[Decision], None]] = (),
+        admission: Admission | None = None,
     ) -> None:
         self.checker = checker
+        self.admission = admission or Admission(settings, checker.counters)
+        self.on_miss: Sequence[Callable[[float], None]] = ()
+        self.on_close: Callable[[Session], None] | None = None
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.request = Request(clock, settings.limits.trace_bytes)
         self._settings, self._listeners = settings, listeners
@@ -81,25 +89,32 @@ class Session:
             if sql[:1] in b"Cc \t\r\n" and (found := _BARE_CACHE_READ(sql)):
                 text = b"CHECK CACHE READ \0s "
                 return self._cache_read(found[1], text)
+            if len(sql) > self.admission.quick_bytes:
+                return self._with_care(partial(self._split_long, sql), len(sql))
             text, literals = self._split(sql)
             return self._statement(text, literals, len(sql))
         except Exception as problem:
             return self._fail(problem, text)
 
-    def prepare(self, sql: bytes) -> Verdict:
+    def prepare(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
         """Preparing shows nothing but the schema. Each execution is checked, with its values."""
         text = b""
         try:
             if not self._knows_state:
                 return self._probe()
+            if len(sql) > self.admission.quick_bytes and self.enforcing:
+                return self._prepare_with_care(sql)
             text, literals = self._split(sql)
-            statement = PreparedStatement(text, literals, self._mode, parameter_count(text, literals))
-            trial, trial_literals = bind(text, literals, [("int", b"2")] * statement.parameter_count)
-            if isinstance(shape := self.checker.shapes.get(trial, self._mode), Shape):
-                shape.plan(trial_literals)
-            return Forward(statement=statement)
+            return self._try_out(text, literals)
         except Exception as problem:
             return self._fail(problem, text)
+
+    def _try_out(self, text: bytes, literals: Sequence[Literal]) -> Verdict:
+        statement = PreparedStatement(text, literals, self._mode, parameter_count(text, literals))
+        trial, trial_literals = bind(text, literals, [("int", b"2")] * statement.parameter_count)
+        if isinstance(shape := self.checker.shapes.get(trial, self._mode), Shape):
+            shape.plan(trial_literals)
+        return Forward(statement=statement)
 
     def execute(self, statement: Prepared, parameters: Sequence[Bound]) -> Verdict | Awaitable[Verdict]:
         assert isinstance(statement, PreparedStatement)
@@ -109,8 +124,11 @@ class Session:
             if statement.mode != self._mode:
                 raise Unsupported("a statement prepared under another sql_mode, character set or database")
             statement.executed_in = self.request
+            size = sum([len(text) + 40 for _, text in parameters], len(statement.shape))
+            if size > self.admission.quick_bytes:
+                return self._with_care(partial(self._bind_long, statement, parameters), size)
             text, literals = bind(statement.shape, statement.literals, parameters)
-            return self._statement(text, literals, sum([len(text) + 40 for _, text in parameters]))
+            return self._statement(text, literals, size)
         except Exception as problem:
             return self._fail(problem, statement.shape)
 
@@ -135,12 +153,18 @@ class Session:
 
     def close(self) -> None:
         self._end_request()
+        if self.on_close is not None:
+            self.on_close(self)
+
+    def drop_trace(self) -> None:
+        """Forget the rows seen so far, and those on their way."""
+        self._transaction.epoch += 1
+        self.request.trace.rewind(0)
 
     def adopt(self, checker: Checker) -> None:
         """Go on under a reloaded policy. The trace is about the data, so it stays unless the schema has changed."""
         if checker.policy.schema != self.checker.policy.schema:
-            self._transaction.epoch += 1
-            self.request.trace.rewind(0)
+            self.drop_trace()
             self._forget_state()
         self.checker = checker
         self.request.read_context(checker.policy)
@@ -159,19 +183,60 @@ class Session:
             self._state_problem = str(problem)
             return
         if self._time_zone not in ("", zone):  # TIMESTAMP values read differently now
-            self._transaction.epoch += 1
-            self.request.trace.rewind(0)
+            self.drop_trace()
         self._split, self._time_zone, self._knows_state = splitter(self._mode).split, zone, True
 
     def _forget_state(self) -> None:
         self._knows_state, self._state_problem = False, ""
 
+    # Statements that are long, or that come while the schema is in doubt
+
+    def _split_long(self, sql: bytes) -> _Text:
+        return self.admission.within_limits(*self._split(sql, self.admission.check_size))
+
+    def _bind_long(self, statement: PreparedStatement, parameters: Sequence[Bound]) -> _Text:
+        return self.admission.within_limits(*bind(statement.shape, statement.literals, parameters))
+
+    async def _prepare_with_care(self, sql: bytes) -> Verdict:
+        text = b""
+        try:
+            text, literals = await self.admission.read(len(sql), partial(self._split_long, sql))
+            return await self.admission.read(len(sql), partial(self._try_out, text, literals))
+        except Exception as problem:
+            return self._fail(problem, text)
+
+    async def _with_care(self, read: Callable[[], _Text], size: int) -> Verdict:
+        text, admission, looked_up = b"", self.admission, None
+        try:
+            text, literals = await admission.read(size, read)
+            checker: Checker | None = None
+            while checker is not self.checker:
+                checker = self.checker
+                shape = await admission.read(size, partial(checker.shapes.get, text, self._mode))
+                if isinstance(shape, Shape):
+                    await admission.settled([text])
+                    if checker is self.checker:
+                        looked_up = await admission.read(size, partial(checker.lookup, shape, literals, self.request))
+                        await admission.settled([text])
+            verdict = self._statement(text, literals, size, shape, looked_up)
+            return await verdict if isinstance(verdict, Awaitable) else verdict
+        except Exception as problem:
+            return self._fail(problem, text)
+
     # Statements
 
-    def _statement(self, text: bytes, literals: Sequence[Literal], size: int) -> Verdict | Awaitable[Verdict]:
-        shape = self.checker.shapes.get(text, self._mode)
+    def _statement(
+        self,
+        text: bytes,
+        literals: Sequence[Literal],
+        size: int,
+        shape: Shape | Control | SetContext | None = None,
+        looked_up: tuple[Plan, Sequence[str] | None] | None = None,
+    ) -> Verdict | Awaitable[Verdict]:
+        if shape is None:
+            shape = self.checker.shapes.get(text, self._mode)
         if isinstance(shape, Shape):
-            plan, views = self.checker.lookup(shape, literals, self.request)
+            plan, views = looked_up or self.checker.lookup(shape, literals, self.request)
             if views is None:
                 return self._miss([(shape, literals)], text, lambda plans: self._forward(plans[0], literals, size))
             if plan.checks or plan.is_read:
@@ -210,10 +275,13 @@ class Session:
                         outcome.views.update(dict.fromkeys(views))
                     elif outcome.is_allowed:
                         await checker.solve(shape, plan, literals, request, outcome)
+                await self.admission.settled([shape.text for shape, _ in queries])
             self.counters["cache_misses"] += outcome.rulings > 0
             self.counters["cache_waits"] += outcome.has_waited
             self.counters["cache_hits"] += outcome.is_allowed and not outcome.rulings
             seconds = time.perf_counter() - started
+            for listener in self.on_miss:
+                listener(seconds)
             if not outcome.is_allowed:
                 return self._block(outcome.decided_by, outcome.reason, text, seconds, lambda: allow(plans))
             self._report("allow", outcome.decided_by, "", tuple(outcome.views), text, seconds)
@@ -235,7 +303,7 @@ class Session:
             assert isinstance(shape, Shape)
             queries.append((shape, literals))
         looked_up = [self.checker.lookup(shape, literals, self.request) for shape, literals in queries]
-        if any(views is None for _, views in looked_up):
+        if self.admission.problem or any(views is None for _, views in looked_up):
             return self._miss(queries, text, lambda _: _OK)
         is_cached = any(plan.checks for plan, _ in looked_up)
         self.counters["cache_hits" if is_cached else "fast_accepts"] += 1
@@ -291,6 +359,7 @@ class Session:
 
     def _fail(self, problem: Exception, text: bytes) -> Verdict:
         if isinstance(problem, Unsupported):
+            self.checker.counters["nesting_limit"] += _is_too_deep(str(problem)) is not None
             return self._block("gate", f"unsupported: {problem}", text)
         _logger.error("internal error on %s", readable(text)[:2000], exc_info=problem)
         return self._block("gate", "an internal error, which the proxy has logged", text)

@@ -8,7 +8,7 @@ the servers might read otherwise than we do is refused.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Final, NamedTuple, TypeAlias
@@ -105,14 +105,18 @@ class Splitter:
         ]
         # The last group matches what is malformed; it takes the rest, so that no input is scanned twice.
         pieces = rb"((?:%s)*+)(?:(%s|%s|%s|%s|\?)|(.+)|\Z)" % (b"|".join(text), _NUMBER, strings, in_list, _COMMENT)
-        self._pieces = re.compile(pieces, re.DOTALL).findall
-        self._list_strings = re.compile(single, re.DOTALL).findall
+        self._piece, self._list_string = re.compile(pieces, re.DOTALL), re.compile(single, re.DOTALL)
+        self._pieces, self._list_strings = self._piece.findall, self._list_string.findall
 
-    def split(self, sql: bytes) -> tuple[bytes, list[Literal]]:
-        """The statement's shape and its literals."""
+    def split(self, sql: bytes, check_size: Callable[[int, int], None] | None = None) -> tuple[bytes, list[Literal]]:
+        """The statement's shape and its literals.
+
+        With `check_size`, other threads run meanwhile, and it can raise before much is built: it is told, piece by
+        piece, at least how many bytes the shape has, and how many members the IN lists.
+        """
         shape: list[bytes] = []
         literals: list[Literal] = []
-        for text, piece, malformed in self._pieces(sql):
+        for text, piece, malformed in self._measured(sql, check_size) if check_size else self._pieces(sql):
             shape.append(text)
             if piece.isdigit():
                 shape.append(b"\0i ")
@@ -122,6 +126,18 @@ class Splitter:
             elif malformed:
                 raise Unsupported("an unclosed quote or comment, a malformed number or a NUL byte")
         return b"".join(shape), literals
+
+    def _measured(self, sql: bytes, check_size: Callable[[int, int], None]) -> Iterator[tuple[bytes, ...]]:
+        size = members = 0
+        for found in self._piece.finditer(sql):
+            text, piece, _ = groups = found.groups(b"")
+            size += len(text) + bool(piece)
+            if piece.startswith(b"('"):
+                members += sum(1 for _ in self._list_string.finditer(piece))
+            elif piece.startswith(b"("):
+                members += piece.count(b",") + 1
+            check_size(size, members)
+            yield groups
 
     def comments(self, sql: bytes) -> list[bytes]:
         return [piece for _, piece, _ in self._pieces(sql) if piece.startswith(b"/*")]

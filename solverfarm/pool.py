@@ -9,9 +9,10 @@ import os
 import shutil
 import signal
 import sys
+import time
 from collections import Counter, deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import cast
 
 from blockaid.config.settings import PROVERS, SolverSettings
@@ -45,6 +46,7 @@ def options_of(settings: SolverSettings) -> Options:
         small_core=settings.small_core,
         core_deadline=settings.core_deadline,
         template_budget=settings.template_budget,
+        memory=settings.memory,
     )
 
 
@@ -55,6 +57,8 @@ class _Job:
     on_template: Callable[[Generalisation], None]
     is_suspect: bool
     may_retry: bool = True
+    asked_at: float = field(default_factory=time.monotonic)
+    sent_at: float = 0.0
 
 
 class _Worker(asyncio.SubprocessProtocol):
@@ -96,6 +100,8 @@ class _Worker(asyncio.SubprocessProtocol):
                 job.on_template(message)
             elif job is not None and not job.ruling.done():
                 job.ruling.set_result(message)
+                for listener in self._farm.on_ruling:
+                    listener(job.sent_at - job.asked_at, time.monotonic() - job.sent_at)
             if not (isinstance(message, Ruling) and message.template_follows):
                 self._stand_down()
                 self._farm._release(self)
@@ -121,6 +127,7 @@ class Farm:
         self.options = options_of(settings)
         self.counters: Counter[str] = Counter()
         self.workers: set[_Worker] = set()
+        self.on_ruling: Sequence[Callable[[float, float], None]] = ()  # hear the seconds queued, and solving
         self._setup = Setup(theory, self.options)
         self._size, self._max_queue = settings.workers, max_queue
         self._idle: list[_Worker] = []
@@ -134,11 +141,16 @@ class Farm:
     def queued(self) -> int:
         return sum(map(len, self._queues))
 
+    @property
+    def busy(self) -> int:
+        return sum(worker.job is not None for worker in self.workers)
+
     async def start(self) -> None:
-        if not all(await asyncio.gather(*(self._spawn() for _ in range(self._size)))):
+        self._is_open = True  # a worker that dies while others are still starting must be replaced too
+        started = await asyncio.gather(*(self._spawn() for _ in range(self._size)), return_exceptions=True)
+        if any(outcome is not True for outcome in started):
             await self.close()
-            raise SetupError("a solver worker failed to start")
-        self._is_open = True
+            raise SetupError("a solver worker failed to start; is solver.memory too low?")
 
     async def close(self) -> None:
         self._is_open = False
@@ -147,7 +159,7 @@ class Farm:
         workers = list(self.workers)
         for worker in workers:
             worker.kill()
-        await asyncio.gather(*(worker.exited for worker in workers))
+        await asyncio.gather(*(asyncio.shield(worker.exited) for worker in workers))
         for queue in self._queues:
             while queue:
                 _fail(queue.popleft(), "the solver farm is shutting down")
@@ -183,7 +195,7 @@ class Farm:
             job = (ordinary or suspects).popleft()
             if not job.ruling.done():
                 worker = self._idle.pop()
-                worker.job = job
+                worker.job, job.sent_at = job, time.monotonic()
                 worker.send(job.message, self._longest_job)
 
     def _release(self, worker: _Worker) -> None:

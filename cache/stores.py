@@ -1,0 +1,116 @@
+"""Places that keep sealed templates. Each has shelves, and a shelf is a log that drops its oldest entries when full.
+
+Every call blocks, may raise anything, and may return anything: a store is not trusted.
+"""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Final, Protocol
+
+from blockaid.cache.sealing import FORMAT
+
+KEEP_SECONDS: Final = 14 * 86400  # for a shelf that no proxy has touched
+_BATCH = 500
+_TIMEOUT = 2.0
+
+
+class Store(Protocol):
+    """One connection to one shelf. After an error it is closed, and another is made."""
+
+    def read(self) -> list[bytes]:
+        """Some of the entries that this connection has not read yet, oldest first; empty once it has read all."""
+
+    def append(self, entries: Sequence[bytes]) -> None:
+        """Add these, if any, and put off the shelf's expiry."""
+
+    def close(self) -> None: ...
+
+
+def open_store(location: str | Path, shelf: str, capacity: int) -> Store:
+    """A path is a SQLite file, and a string is a Redis URL."""
+    if isinstance(location, Path):
+        return SqliteStore(location, shelf, capacity)
+    return RedisStore(location, shelf, capacity)
+
+
+class SqliteStore:
+    def __init__(self, path: Path, shelf: str, capacity: int) -> None:
+        self._shelf, self._capacity, self._position = shelf, capacity, 0
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        self._connection = sqlite3.connect(path, timeout=_TIMEOUT)
+        try:
+            self._connection.executescript(f"""
+                CREATE TABLE IF NOT EXISTS shelves_v{FORMAT} (shelf TEXT PRIMARY KEY, touched REAL NOT NULL);
+                CREATE TABLE IF NOT EXISTS entries_v{FORMAT} (
+                    position INTEGER PRIMARY KEY AUTOINCREMENT, shelf TEXT NOT NULL, entry BLOB NOT NULL);
+                CREATE INDEX IF NOT EXISTS by_shelf_v{FORMAT} ON entries_v{FORMAT} (shelf, position);
+            """)
+        except sqlite3.Error:
+            self._connection.close()
+            raise
+
+    def read(self) -> list[bytes]:
+        rows = self._connection.execute(
+            f"SELECT position, CAST(entry AS BLOB) FROM entries_v{FORMAT} WHERE shelf = ? AND position > ? "
+            f"ORDER BY position LIMIT {_BATCH}",
+            (self._shelf, self._position),
+        ).fetchall()
+        if rows:
+            self._position = rows[-1][0]
+        return [entry for _, entry in rows]
+
+    def append(self, entries: Sequence[bytes]) -> None:
+        shelves, table, shelf, now = f"shelves_v{FORMAT}", f"entries_v{FORMAT}", self._shelf, time.time()
+        with self._connection as database:
+            database.execute(f"REPLACE INTO {shelves} VALUES (?, ?)", (shelf, now))
+            database.executemany(f"INSERT INTO {table} (shelf, entry) VALUES (?, ?)", [(shelf, e) for e in entries])
+            surplus = f"SELECT position FROM {table} WHERE shelf = ? ORDER BY position DESC LIMIT -1 OFFSET ?"
+            database.execute(f"DELETE FROM {table} WHERE position IN ({surplus})", (shelf, self._capacity))
+            if database.execute(f"DELETE FROM {shelves} WHERE touched < ?", (now - KEEP_SECONDS,)).rowcount:
+                database.execute(f"DELETE FROM {table} WHERE shelf NOT IN (SELECT shelf FROM {shelves})")
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+class RedisStore:
+    """A shelf is a stream, which Redis has had since 5.0, and Valkey always."""
+
+    def __init__(self, url: str, shelf: str, capacity: int) -> None:
+        from redis import Redis  # slow to import, and most proxies do without
+        from redis.backoff import NoBackoff
+        from redis.retry import Retry
+
+        self._key, self._capacity, self._position = f"blockaid:v{FORMAT}:{shelf}", capacity, b"0"
+        # A silent reconnection would hide a restart, after which the shelf may need filling again.
+        self._client: Any = Redis.from_url(
+            url,
+            protocol=2,
+            socket_timeout=_TIMEOUT,
+            socket_connect_timeout=_TIMEOUT,
+            retry=Retry(NoBackoff(), 0),
+            single_connection_client=True,
+        )
+
+    def read(self) -> list[bytes]:
+        records = self._client.xread({self._key: self._position}, count=_BATCH)
+        if not records:
+            return []
+        ((_, entries),) = records
+        self._position = entries[-1][0]
+        return [fields.get(b"entry", b"") for _, fields in entries]
+
+    def append(self, entries: Sequence[bytes]) -> None:
+        batch = self._client.pipeline(transaction=False)
+        for entry in entries:
+            batch.xadd(self._key, {b"entry": entry}, maxlen=self._capacity)
+        batch.expire(self._key, KEEP_SECONDS)
+        batch.execute()
+
+    def close(self) -> None:
+        self._client.close()
