@@ -24,6 +24,7 @@ Fields: TypeAlias = dict[str, Any]
 # Other tags, such as trace ids and user names, differ by request and may be data.
 _KEPT_TAGS = frozenset({"application", "app_name", "controller", "namespaced_controller", "action", "route", "job"})
 _TAG = re.compile(r"(?:^|,)\s*(\w+)(?:='((?:[^'\\]|\\.)*)'|:([^,]*))")
+_DROPPED = re.compile(rb',"dropped":(\d+)}\n')
 _MAX_TAG_LENGTH = 200
 _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -68,6 +69,11 @@ class DecisionLog:
         self._writer = LineWriter(self._file.write, str(path))
         self._path = path
         self._reported = 0
+        self._reported_in_vain = 0  # by lines that were lost in their turn
+        self._writer.on_unwritten = self._recount
+
+    def _recount(self, lines: bytes) -> None:
+        self._reported_in_vain += sum(map(int, _DROPPED.findall(lines)))
 
     @property
     def lost(self) -> int:
@@ -75,7 +81,7 @@ class DecisionLog:
         return self._writer.lost
 
     def write(self, fields: Fields) -> None:
-        missing = self.unchecked + self._writer.lost
+        missing = self.unchecked + self._writer.lost + self._reported_in_vain
         if missing > self._reported:
             fields["dropped"] = missing - self._reported
         if self._writer.add(f"{_encode(fields)}\n".encode()):

@@ -67,6 +67,7 @@ class LineWriter:
     def __init__(self, write: Callable[[bytes], int], name: str = "", max_bytes: int = MAX_BUFFERED_BYTES) -> None:
         """Losses are reported as warnings if it has a `name`."""
         self.lost = 0
+        self.on_unwritten: Callable[[bytes], None] = lambda _: None  # called from the thread, with lines once taken
         self._write, self._name, self._max_bytes = write, name, max_bytes
         self._lines: list[bytes] = []
         self._size = 0
@@ -123,11 +124,13 @@ class LineWriter:
             try:
                 written = self._write(data)
             except OSError as problem:
+                self.on_unwritten(data)
                 self._lose(data.count(b"\n"), problem.strerror or str(problem))
                 return
             if written < len(data) and not data.endswith(b"\n", 0, written):
+                start, written = data.rfind(b"\n", 0, written) + 1, data.index(b"\n", written) + 1
+                self.on_unwritten(data[start:written])
                 self._lose(1, "a line was cut short")
-                written = data.index(b"\n", written) + 1
             data = data[written:]
 
 

@@ -1,12 +1,11 @@
 """Shadow mode: a guard that forwards at once, and replays statements and replies through a session afterwards.
 
-A check starts on the event loop's next turn, when the statement is on its way, so a cached one runs while the server
-works. Behind a check that needs the farm, the connection's later statements and their replies wait in order.
+A connection's statements are checked in the order in which they were sent. Behind one that needs the farm, the later
+ones wait with their replies.
 """
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import re
 from collections import deque
@@ -113,7 +112,6 @@ class ShadowGuard:
         self._query = self._judge.query
         self._queue = queue
         self._waiting: deque[_Sent] = deque()
-        self._call_soon = asyncio.get_running_loop().call_soon
         # Until the server has been asked, only statements that touch no data are judged, and any state will do.
         schema, text = checker.policy.schema, b"utf8mb4"
         self._state: _State = [b"", text, text, text, schema.time_zone.encode(), b"0", schema.database.encode()]
@@ -217,14 +215,14 @@ class ShadowGuard:
         queue.room -= sent.size
         queue.pending += 1
         if not self._waiting:
-            self._call_soon(self._check_waiting)
+            self._queue.schedule(self._check_waiting)
         self._waiting.append(sent)
         return sent
 
     # Checking
 
     def _check_waiting(self) -> None:
-        """Checks the first; the next gets a turn of its own, so that a backlog does not hold up other connections."""
+        """Checks the first. Settling it schedules the next."""
         sent = self._waiting[0]
         self._sent_at = sent.sent_at
         try:
@@ -250,7 +248,7 @@ class ShadowGuard:
     def _settle(self, verdict: Verdict | None) -> None:
         sent = self._waiting.popleft()
         if self._waiting:
-            self._call_soon(self._check_waiting)
+            self._queue.schedule(self._check_waiting)
         sent.settle(verdict)
 
     def _execute(self, statement: _Statement, parameters: Sequence[Bound]) -> Verdict | Awaitable[Verdict]:
