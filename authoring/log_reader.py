@@ -142,6 +142,18 @@ class LogReader:
         self.cut_lines = 0  # left unfinished by a crash, a full disk or a write still under way
         self._progress = progress
 
+    @classmethod
+    def advancing(cls, path: Path, advance: Callable[[int], None]) -> LogReader:
+        """A reader that tells `advance` how many more bytes it has read."""
+        told = 0
+
+        def progress(position: int) -> None:
+            nonlocal told
+            advance(position - told)
+            told = position
+
+        return cls(path, progress)
+
     def __iter__(self) -> Iterator[Record]:
         self.cut_lines = number = 0
         try:
@@ -186,6 +198,13 @@ def _lines(file: io.BufferedReader) -> io.TextIOWrapper:
     start = file.peek(2)[:2]
     encoding = "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8"
     return io.TextIOWrapper(gzip.GzipFile(fileobj=file) if start == b"\x1f\x8b" else file, encoding, "replace")
+
+
+def size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError as problem:
+        raise SetupError(f"{path}: cannot be read: {os_cause(problem)}") from None
 
 
 def request_of(path: Path, decision_id: str) -> list[Record]:

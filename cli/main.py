@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import click
 
+from blockaid.cli.check import check
 from blockaid.cli.demo import demo
+from blockaid.cli.explain import explain
+from blockaid.cli.init import init
+from blockaid.cli.report import report
 from blockaid.cli.serve import serve
+from blockaid.cli.suggest import suggest
+from blockaid.cli.templates import templates
 from blockaid.query.errors import SetupError
 
 
@@ -18,7 +24,11 @@ class _Commands(click.Group):
             ctx.exit(2)
 
 
-@click.group(cls=_Commands, commands=[demo, serve], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=[init, suggest, report, check, explain, demo, serve, templates],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="blockaid", prog_name="blockaid", message="%(prog)s %(version)s")
 def main() -> None:
     """A MySQL proxy that lets a read through only if a policy of SQL views provably answers it."""

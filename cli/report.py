@@ -1,0 +1,59 @@
+"""`blockaid report`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+
+import click
+
+from blockaid.cli.logs import log_to_stderr
+from blockaid.cli.policy_options import open_policy, policy_options
+from blockaid.cli.terminal import WARNING, json_option, print_json, progress, say
+
+_EXPLAINED = 25
+
+
+@click.command(epilog="Example:\n\n\b\nblockaid report decisions.jsonl -o report.html")
+@click.argument("log", type=click.Path(path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), metavar="FILE", help="The HTML page to write.")
+@click.option(
+    "--explain",
+    is_flag=True,
+    help=f"Read the policy, to list unused views and, if the log has values, to explain the {_EXPLAINED} most frequent "
+    "violations. Implied by --policy, --schema, --upstream and --config.",
+)
+@policy_options
+@click.option("--fail-on-violation", is_flag=True, help="Exit with 1 if the log has any violation.")
+@json_option
+def report(
+    log: Path, output: Path | None, explain: bool, fail_on_violation: bool, as_json: bool, **where: str | None
+) -> None:
+    """Summarise a decision log as one self-contained HTML page."""
+    from blockaid.authoring.log_reader import LogReader, size_of
+    from blockaid.authoring.report import Summary
+    from blockaid.authoring.report_page import page, write_page
+
+    if output is None and not as_json:
+        raise click.UsageError("Say where the page goes, with -o FILE, or ask for --json.")
+    size = size_of(log)
+    if output is not None and output.exists() and output.samefile(log):
+        raise click.UsageError("-o names the log itself.")
+    log_to_stderr(logging.WARNING)
+    opened = open_policy(**where) if explain or any(where.values()) else None
+    with progress("Reading", size) as advance:
+        summary = Summary.of(LogReader.advancing(log, advance))
+    if opened and log.is_file() and (worst := [one for one in summary.worst[:_EXPLAINED] if one.sql]):
+        from blockaid.authoring.report_causes import add_explanations
+
+        with progress("Explaining", len(worst)) as advance:
+            add_explanations(worst, LogReader(log), opened[0], opened[1].clock, advance)
+    if output is not None:
+        write_page(output, page(summary, str(log), list(opened[0].views) if opened else ()))
+    if as_json:
+        print_json(summary.document())
+    else:
+        say(f"{output}: {summary.decisions:,} decisions, {summary.blocked:,} violations")
+        if summary.cut_lines:
+            say(("warning", WARNING), f": lines that were cut off, and skipped: {summary.cut_lines}", err=True)
+    click.get_current_context().exit(1 if fail_on_violation and summary.blocked else 0)

@@ -1,0 +1,65 @@
+"""`blockaid suggest`."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from blockaid.cli.logs import log_to_stderr
+from blockaid.cli.policy_options import open_policy, policy_options
+from blockaid.cli.terminal import FAINT, WARNING, json_option, print_json, progress, say
+
+
+@click.command(
+    epilog="Exits with 0 if every violation got a view, and with 1 if some did not. Example:\n\n\b\n"
+    "blockaid serve --mode shadow --log shadow.jsonl --log-values\n"
+    "blockaid suggest shadow.jsonl -o draft"
+)
+@click.argument("log", type=click.Path(path_type=Path))
+@policy_options
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Instead of printing the views, write a new folder: a copy of the policy with them added.",
+)
+@json_option
+def suggest(log: Path, output: Path | None, as_json: bool, **where: str | None) -> None:
+    """Draft views that would allow the violations in a log.
+
+    LOG must have been written with --log-values: a literal is generalised by finding it in the request's context or in
+    its earlier rows. The policy may be empty, and is never edited. A draft also blesses the application's bugs.
+    """
+    from blockaid.authoring import suggest as drafting
+    from blockaid.authoring.log_reader import size_of
+    from blockaid.authoring.starter import create_files
+
+    log_to_stderr(logging.WARNING)
+    workspace, settings = open_policy(**where)
+    with progress("Drafting", 2 * size_of(log)) as advance:
+        found = drafting.suggest(log, workspace.policy, settings.clock, advance)
+    if output is not None:
+        create_files(output, found.added_to(workspace.folder))
+    if as_json:
+        print_json({"format": drafting.FORMAT, "caution": drafting.CAUTION, **asdict(found)})
+    else:
+        for line in found.sql().splitlines() if output is None else ():
+            is_warning = line.startswith(("-- UNCONDITIONAL", "-- PUBLIC", "-- LOOKUP", "-- NOT DRAFTED"))
+            say((line, WARNING if is_warning else FAINT if line.startswith("--") else ""))
+        kinds = Counter(view.exposure for view in found.views)
+        say(
+            f"{found.blocked} violations, {len(found.views)} views{f' added in {output}' if output else ''}: "
+            f"{kinds['unconditional']} unconditional, {kinds['lookup']} lookup, {kinds['public']} public. "
+            f"Dropped as subsumed: {found.subsumed}. Shapes not drafted: {len(found.undrafted)}.",
+            err=True,
+        )
+        if found.cut_lines:
+            say(("warning", WARNING), f": lines that were cut off, and skipped: {found.cut_lines}", err=True)
+        if found.views:
+            say(("caution", WARNING), f": {drafting.CAUTION}", err=True)
+    click.get_current_context().exit(1 if found.undrafted else 0)
