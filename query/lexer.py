@@ -79,8 +79,17 @@ _BOUND_KINDS = {
 _BOUND_DECIMAL = re.compile(rb"-?[0-9]+(\.[0-9]+)?")
 
 
+def repeated(alternatives: bytes) -> bytes:
+    """A pattern for any number of these, which gives none of them back.
+
+    Before Python 3.11.5, and so on Debian 12, such a repeat resumes wherever its last attempt failed. An alternative
+    that fails at once puts that place right.
+    """
+    return rb"(?:%s|(?!))*+" % alternatives
+
+
 def _quoted(quote: bytes, backslash_escapes: bool) -> bytes:
-    pattern = rb"Q(?:[^Q\\]++|\\.|QQ)*+Q" if backslash_escapes else rb"Q(?:[^Q]++|QQ)*+Q"
+    pattern = b"Q%sQ" % repeated(rb"[^Q\\]++|\\.|QQ" if backslash_escapes else rb"[^Q]++|QQ")
     return pattern.replace(b"Q", quote)
 
 
@@ -90,7 +99,7 @@ class Splitter:
     def __init__(self, mode: Mode) -> None:
         single = _quoted(b"'", mode.backslash_escapes)
         strings = single if mode.ansi_quotes else single + b"|" + _quoted(b'"', mode.backslash_escapes)
-        members = b"|".join(rb"%s(?: ?, ?%s)*+" % (member, member) for member in (rb"-?[0-9]++", single, rb"\?"))
+        members = b"|".join(member + repeated(rb" ?, ?" + member) for member in (rb"-?[0-9]++", single, rb"\?"))
         in_list = rb"(?:(?<=\b[Ii][Nn] )|(?<=\b[Ii][Nn]))\((?:%s)\)" % members
         text = [
             rb"[^'\"`0-9#/\-.?(\0]++",
@@ -104,7 +113,7 @@ class Splitter:
             *([rb'"[^"\0]*+"'] if mode.ansi_quotes else []),
         ]
         # The last group matches what is malformed; it takes the rest, so that no input is scanned twice.
-        pieces = rb"((?:%s)*+)(?:(%s|%s|%s|%s|\?)|(.+)|\Z)" % (b"|".join(text), _NUMBER, strings, in_list, _COMMENT)
+        pieces = rb"(%s)(?:(%s|%s|%s|%s|\?)|(.+)|\Z)" % (repeated(b"|".join(text)), _NUMBER, strings, in_list, _COMMENT)
         self._piece, self._list_string = re.compile(pieces, re.DOTALL), re.compile(single, re.DOTALL)
         self._pieces, self._list_strings = self._piece.findall, self._list_string.findall
 
