@@ -5,9 +5,11 @@ Rails.application.config.blockaid.context = ->(request) { {my_uid: request.sessi
 Rails.application.config.blockaid.check_cache = true
 
 Rails.application.config.to_prepare do
-  # The password check, and nothing else, may read the hash of the account that is named.
+  # The password check, and nothing else, may read the named account's hash and the LDAP settings.
   User.singleton_class.prepend(Module.new do
-    def try_to_login!(login, *) = Blockaid.with(login: find_by_login(login.to_s.strip)&.login) { super }
+    def try_to_login!(login, *)
+      Blockaid.with(authenticating: true, login: find_by_login(login.to_s.strip)&.login) { super }
+    end
   end)
 
   # Who gets a mail depends on the members' preferences and the watchers' addresses.

@@ -2,9 +2,12 @@
 
 # Access-check mistakes for the proxy to catch. Each is off unless EXAMPLE_BUGS names it.
 bugs = {
-  # The issue is loaded by its id, and nobody asks whether it is visible.
+  # An issue that is not among the visible ones is looked up by its id alone.
   "private_issue" => lambda do
-    IssuesController.define_method(:find_issue) { @project = (@issue = Issue.find(params[:id])).project }
+    IssuesController.define_method(:find_issue) do
+      @issue = Issue.visible.find_by(id: params[:id]) || Issue.find(params[:id])
+      @project = @issue.project
+    end
   end,
   # The history forgets that notes can be private.
   "private_notes" => lambda do
@@ -19,7 +22,10 @@ bugs = {
   # The wiki trusts whoever knows the project's name.
   "open_wiki" => lambda do
     WikiController.define_method(:authorize) { true }
-    WikiController.define_method(:find_wiki) { @wiki = (@project = Project.find_by!(identifier: params[:project_id])).wiki }
+    WikiController.define_method(:find_wiki) do
+      @project = Project.find_by!(identifier: params[:project_id])
+      @wiki = @project.wiki
+    end
   end,
   # A leftover debugging aid puts password hashes into links.
   "password_hash" => lambda do
