@@ -7,11 +7,14 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import click
 import mariadb
 import MySQLdb
+import requests
 from rich.console import Console
 from rich.markdown import Markdown
 from rich.progress import Progress
@@ -19,17 +22,29 @@ from rich.progress import Progress
 from bench import document, results
 from bench.report import Report
 from bench.run import BenchError, Data, Run, Skipped
-from bench.sections import conformance, growth, memory, misses, relay
+from bench.sections import conformance, examples, growth, memory, misses, own, relay, replay, scale, wins
 from tests.support.processes import StartError
 from tests.support.servers import ROOT
 
 _FULL_SCALE = 10
-_SECTIONS = {
+
+
+class _Section(Protocol):
+    def measure(self, run: Run) -> Data: ...
+    def report(self, data: Data, figures: Path) -> Report: ...
+
+
+_SECTIONS: dict[str, _Section] = {
+    "redmine": examples.REDMINE,
+    "oscar": examples.OSCAR,
     "relay": relay,
+    "scale": scale,
     "memory": memory,
     "misses": misses,
     "growth": growth,
     "conformance": conformance,
+    "replay": replay,
+    "wins": wins,
 }
 
 
@@ -47,14 +62,15 @@ def _measure(sections: Mapping[str, Callable[[Run], Data]], file: Path, scale: f
                 console.print(f"{name}: measured in {time.monotonic() - started:.0f} s")
             except Skipped as reason:
                 console.print(f"{name}: skipped, since {reason}")
-            except (BenchError, StartError, MySQLdb.Error, mariadb.Error) as problem:
+            except (BenchError, StartError, MySQLdb.Error, mariadb.Error, requests.RequestException) as problem:
                 console.print(f"{name}: FAILED: {problem}")
                 failed.append(name)
     return failed
 
 
 def _reports(found: Data, figures: Path) -> dict[str, Report]:
-    return {name: module.report(found[name]["data"], figures) for name, module in _SECTIONS.items() if name in found}
+    reporters = {name: section.report for name, section in _SECTIONS.items()} | {"site": own.report}
+    return {name: report(found[name]["data"], figures) for name, report in reporters.items() if name in found}
 
 
 @click.command(epilog=f"Sections: {', '.join(_SECTIONS)}.")
@@ -71,6 +87,11 @@ def _reports(found: Data, figures: Path) -> dict[str, Report]:
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), help="Where the report goes.  [default: .bench]"
 )
+@click.option(
+    "--site",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Measure the application that this TOML file describes.",
+)
 @click.option("--publish", is_flag=True, help="Write to docs/performance.md: the same as --out docs.")
 @click.option("--report-only", is_flag=True, help="Measure nothing, and redraw the report from its results file.")
 def main(
@@ -79,6 +100,7 @@ def main(
     scale: float | None,
     corpus: Path | None,
     out: Path | None,
+    site: Path | None,
     publish: bool,
     report_only: bool,
 ) -> None:
@@ -88,7 +110,11 @@ def main(
     page, file = out / "performance.md", out / "performance/results.json"
     failed: list[str] = []
     try:
-        chosen = {name: _SECTIONS[name].measure for name in sections or _SECTIONS}
+        chosen: dict[str, Callable[[Run], Data]] = {
+            name: _SECTIONS[name].measure for name in sections or (() if site else _SECTIONS)
+        }
+        if site:
+            chosen["site"] = partial(own.measure, own.read_site(site))
         results.load(file)
         if not report_only:
             failed = _measure(

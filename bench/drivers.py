@@ -57,8 +57,8 @@ class TextClient:
 
     def farm_waits(self) -> int:
         """How many of this connection's statements have waited for a solver."""
-        status = dict(self.query("SHOW BLOCKAID STATUS"))
-        return int(status[b"cache_misses"]) + int(status[b"cache_waits"])
+        status = {name: int(count) for name, count in self.query("SHOW BLOCKAID STATUS")}
+        return status[b"cache_misses"] + status[b"cache_waits"]
 
 
 class PreparedClient:

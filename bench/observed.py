@@ -39,18 +39,22 @@ class Activity:
     questions: int = 0  # put to the farm
     winners: list[str] = field(default_factory=list)  # the prover of each proof
     template_delays: list[float] = field(default_factory=list)  # from a proof to its template
-    refusals: list[str] = field(default_factory=list)  # their reasons, if the proxy is watched for them
-    templates: int = 0  # now in the cache
+    # Only if decisions are watched:
+    decisions: int = 0
+    misses: int = 0
+    refusals: list[str] = field(default_factory=list)  # their reasons
 
 
 class _Observer:
-    def __init__(self, proxy: Proxy, watch_refusals: bool) -> None:
+    def __init__(self, proxy: Proxy, watch_decisions: bool) -> None:
         self._proxy, self._activity, self._ask = proxy, Activity(), proxy.farm.ask
         proxy.farm.ask = self._timed_ask  # type: ignore[method-assign]
-        if watch_refusals:  # a listener slows hits down, as the decision log does
+        if watch_decisions:  # a listener slows hits down, as the decision log does
             proxy.listeners.append(self._hear)
 
     def _hear(self, decision: Decision) -> None:
+        self._activity.decisions += 1
+        self._activity.misses += decision.decided_by not in ("gate", "fast accept", "cache")
         if decision.verdict == "block":
             self._activity.refusals.append(decision.reason)
 
@@ -76,18 +80,18 @@ class _Observer:
 
     async def settle(self, forget: bool) -> Activity:
         checker = self._proxy.checker
+        await self._proxy.shadow.idle()
         await checker.idle()
         activity, self._activity = self._activity, Activity()
-        activity.templates = len(checker.templates)
         if forget:
             checker.templates = TemplateIndex(self._proxy.settings.cache.max_templates)
         return activity
 
 
-async def _serve(channel: Connection, flags: Mapping[str, object], watch_refusals: bool) -> None:
+async def _serve(channel: Connection, flags: Mapping[str, object], watch_decisions: bool) -> None:
     settings = load_settings(None, flags, environ={})
     async with serving(settings, load_policy(settings.policy, read_schema(settings.upstream))) as proxy:
-        observer = _Observer(proxy, watch_refusals)
+        observer = _Observer(proxy, watch_decisions)
         gc.freeze()  # as `blockaid serve` does
         gc.set_threshold(20_000)
         channel.send([name for name, _ in proxy.farm.options.provers])
@@ -100,10 +104,10 @@ async def _serve(channel: Connection, flags: Mapping[str, object], watch_refusal
                     channel.send(await observer.settle(channel.recv()))
 
 
-def _main(channel: Connection, flags: Mapping[str, object], watch_refusals: bool) -> None:
+def _main(channel: Connection, flags: Mapping[str, object], watch_decisions: bool) -> None:
     logging.disable(logging.WARNING)
     try:
-        uvloop.run(_serve(channel, flags, watch_refusals))
+        uvloop.run(_serve(channel, flags, watch_decisions))
     except SetupError as problem:
         channel.send(BenchError(str(problem)))
     except KeyboardInterrupt:
@@ -133,13 +137,13 @@ class Observed:
 
 @contextlib.contextmanager
 def observed(
-    policy: Path, upstream: str, settings: Mapping[str, object] | None = None, watch_refusals: bool = False
+    policy: Path, upstream: str, settings: Mapping[str, object] | None = None, watch_decisions: bool = False
 ) -> Iterator[Observed]:
     """`settings` are keyed by their dotted names."""
     context, port = multiprocessing.get_context("spawn"), free_port()
     flags = {"policy": str(policy), "upstream": upstream, "listen": f"{LOOPBACK}:{port}", **(settings or {})}
     ours, theirs = context.Pipe()
-    child = context.Process(target=_main, args=(theirs, flags, watch_refusals))
+    child = context.Process(target=_main, args=(theirs, flags, watch_decisions))
     child.start()
     theirs.close()
     try:

@@ -27,22 +27,35 @@ def median(samples: Samples) -> float:
     return percentile(samples, 50)
 
 
-def over_items(
-    tops: Sequence[Samples], bottoms: Sequence[Samples], combine: Callable[..., Any] = np.median
-) -> Estimate:
-    """Each item's ratio of medians, combined over the items by a NumPy reduction.
+def _bootstrap(statistic: Callable[..., Any], *settings: Sequence[Samples]) -> Estimate:
+    """`statistic` takes each setting's medians by item. An item has one sample a round.
 
-    An item has one sample a round. Whole rounds are resampled, since the samples of a round share its noise.
+    Whole rounds are resampled, since the samples of a round share its noise.
     """
-    top, bottom = np.array(tops), np.array(bottoms)
-    value = float(combine(np.median(top, axis=1) / np.median(bottom, axis=1)))
-    rounds = top.shape[1]
+    arrays = [np.array(items) for items in settings]
+    value = float(statistic(*(np.median(array, axis=1) for array in arrays)))
+    rounds = arrays[0].shape[1]
     if rounds < _FEWEST_ROUNDS:
         return Estimate(value)
     picks = np.random.default_rng(0).integers(rounds, size=(_RESAMPLES, rounds))
-    ratios = np.median(top[:, picks], axis=2) / np.median(bottom[:, picks], axis=2)
-    low, high = np.percentile(combine(ratios, axis=0), [2.5, 97.5])
+    low, high = np.percentile(statistic(*(np.median(array[:, picks], axis=2) for array in arrays)), [2.5, 97.5])
     return Estimate(value, (float(low), float(high)))
+
+
+def over_items(
+    tops: Sequence[Samples], bottoms: Sequence[Samples], combine: Callable[..., Any] = np.median
+) -> Estimate:
+    """Each item's ratio of medians, combined over the items by a NumPy reduction."""
+    return _bootstrap(lambda top, bottom: combine(top / bottom, axis=0), tops, bottoms)
+
+
+def gap(tops: Sequence[Samples], floors: Sequence[Samples], bottoms: Sequence[Samples]) -> Estimate:
+    """By how many percentage points the median item's overhead exceeds the floor's."""
+
+    def points(top: Any, floor: Any, bottom: Any) -> Any:
+        return 100 * (np.median(top / bottom, axis=0) - np.median(floor / bottom, axis=0))
+
+    return _bootstrap(points, tops, floors, bottoms)
 
 
 def ratio(top: Samples, bottom: Samples) -> Estimate:

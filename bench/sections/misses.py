@@ -2,50 +2,18 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
-from bench.corpus import Request, Suite, replay, suites
-from bench.drivers import TextClient
-from bench.observed import METHODS, NO_CACHE, observed
+from bench.corpus import suites
+from bench.observed import METHODS, NO_CACHE
 from bench.report import Report, Target, milliseconds, table
-from bench.run import Data, Run, Series
+from bench.run import Data, Run
 from bench.stats import Estimate, median, percentile
+from bench.sweep import KINDS, sweep
 
 _CACHES: dict[str, Mapping[str, object]] = {"cold": {}, "no cache": NO_CACHE}
-_SECONDS = {"ours": 30, "paper": 5}  # for each suite and cache, and again for the requests that end in a refusal
-_KINDS = ("allowed", "template", "refused", "wrongly refused")
-
-
-def sweep(
-    run: Run,
-    suite: Suite,
-    database: str,
-    settings: Mapping[str, object],
-    groups: Sequence[Sequence[Request]],
-    seconds: float,
-) -> Data:
-    """Send requests through a new proxy, for `seconds` a group, and time each statement that reaches the farm."""
-    times: Series = {kind: [] for kind in _KINDS}
-    steps = 0
-    with (
-        observed(suite.policy, run.server.url(database), settings) as proxy,
-        TextClient(proxy.port, database) as client,
-    ):
-        for group in groups:
-            deadline = time.monotonic() + seconds * run.scale
-            for step in (step for request in group for step in replay(client, request)):
-                activity = proxy.settle()
-                steps += 1
-                times["template"] += activity.template_delays
-                if step.rows is None:
-                    times["wrongly refused" if step.label == "allow" else "refused"].append(step.seconds)
-                elif activity.questions:
-                    times["allowed"].append(step.seconds)
-                if time.monotonic() > deadline:
-                    break
-    return {**times, "steps": steps, "all steps": sum(len(request.steps) for group in groups for request in group)}
+_SECONDS = {"ours": 30, "paper": 3}  # for each suite and cache, and again for the requests that end in a refusal
 
 
 def measure(run: Run) -> Data:
@@ -74,7 +42,7 @@ def report(data: Data, figures: Path) -> Report:
     for method, method_label in (("ours", "Chase"), ("paper", "Paper's")):
         for cache in _CACHES:
             steps, total = (sum(found[key] for found in data[method][cache].values()) for key in ("steps", "all steps"))
-            spreads = [_spread(pooled(method, cache, kind)) for kind in _KINDS[:3]]
+            spreads = [_spread(pooled(method, cache, kind)) for kind in KINDS[:3]]
             rows.append(
                 [method_label, cache, *spreads, len(pooled(method, cache, "wrongly refused")), f"{steps} of {total}"]
             )

@@ -1,0 +1,35 @@
+"""The side channel on which the cold-cache figures and the check for refusals rest."""
+
+import pytest
+
+from bench.observed import observed
+from bench.run import BenchError
+from tests.support.calendar import FOLDER, POLICY, assert_enforced
+from tests.support.servers import connect, load_folder
+
+
+def test_misses_and_refusals_are_seen_and_forgetting_makes_the_cache_cold(server):
+    with server.scratch_database() as database:
+        load_folder(server, database, FOLDER)
+        with (
+            observed(POLICY, server.url(database), watch_decisions=True) as proxy,
+            connect(server.host, proxy.port, database) as connection,
+        ):
+            passes = []
+            for forget in (False, True, False):
+                assert_enforced(connection)
+                passes.append(proxy.settle(forget))
+    assert [len(activity.winners) for activity in passes] == [2, 0, 2]
+    assert [len(activity.template_delays) for activity in passes] == [2, 0, 2]
+    assert [len(activity.refusals) for activity in passes] == [1, 1, 1]
+    assert [activity.misses for activity in passes] == [3, 1, 3]
+    assert set(passes[0].winners) <= set(proxy.provers)
+
+
+def test_a_proxy_that_cannot_start_says_why(server, tmp_path):
+    with (
+        server.scratch_database() as database,
+        pytest.raises(BenchError, match="no such policy folder"),
+        observed(tmp_path / "absent", server.url(database)),
+    ):
+        pass
