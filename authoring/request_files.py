@@ -83,11 +83,16 @@ def _clock() -> datetime:
     return datetime.now(UTC).replace(tzinfo=None, microsecond=0)
 
 
+def _number(text: str) -> int | Decimal:
+    """Spreadsheets and some libraries write 2 as 2.0."""
+    return int(text.partition(".")[0]) if re.fullmatch(r"-?[0-9]+\.0+", text) else Decimal(text)
+
+
 def _documents(path: Path, text: str) -> Iterator[tuple[int, object]]:
     def skip(position: int) -> int:
         return gap.end() if (gap := _GAP.match(text, position)) else position
 
-    decoder = json.JSONDecoder(parse_float=Decimal, parse_constant=str, strict=False)
+    decoder = json.JSONDecoder(parse_float=_number, parse_constant=str, strict=False)
     position = skip(0)
     is_array = text.startswith("[", position)
     position = skip(position + is_array)
@@ -162,11 +167,11 @@ def _step(document: object, what: str, now: datetime) -> Step:
         raise ValueError(f'{what} needs "sql", the text of a statement')
     if expect not in _VERDICTS:
         raise ValueError(f'"expect" of {what} must be allow, block or either, not {expect!r}')
-    if not isinstance(insert_id, int) or insert_id < 0:
+    if not re.fullmatch(r"[0-9]{1,20}", str(insert_id)):
         raise ValueError(f'"insert_id" of {what} must be a whole number')
     if rows is not None and not (isinstance(rows, list) and all(isinstance(row, list | dict) for row in rows)):
         raise ValueError(f'"rows" of {what} must be a list of rows, such as [[2, 5]] or [{{"id": 2}}]')
-    return Step(_with_clock(sql, now), expect, rows and [_row(row, what, now) for row in rows], insert_id)
+    return Step(_with_clock(sql, now), expect, rows and [_row(row, what, now) for row in rows], int(insert_id))
 
 
 def _row(row: list[object] | dict[str, object], what: str, now: datetime) -> Row:

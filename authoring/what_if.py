@@ -37,7 +37,7 @@ def chase(workspace: Workspace, question: Question, effort: int, with_query: boo
     try:
         deadline = time.process_time() + CHASE_SECONDS
         return Chase(workspace.book, of_question(question)[0], deadline, effort, with_query).run()
-    except TooHard:
+    except (TooHard, RecursionError):
         return None
 
 

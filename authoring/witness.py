@@ -15,10 +15,11 @@ from blockaid.authoring.concrete import Database, Valuer, Values
 from blockaid.authoring.replay import Inquiry, Played
 from blockaid.authoring.sample_values import NoValue, Stored, fits, is_flag, nth
 from blockaid.authoring.sandbox import Answer, Query, Sandbox, Unsure
-from blockaid.authoring.sql_text import Spellings, statement
+from blockaid.authoring.sql_text import Spellings, quoted, statement
 from blockaid.authoring.what_if import chase, without_contradicted
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.policy import constraint_sources
+from blockaid.proxy.shapes import Shape
 from blockaid.query.formula import NOW, attrs, column_name, tables
 from blockaid.query.lexer import Kind, Mode
 from blockaid.query.policy import Policy, Reference
@@ -26,7 +27,7 @@ from blockaid.query.schema import Column
 from blockaid.solverfarm.chase import EXHAUSTIVE, Saturated
 from blockaid.solverfarm.instance import D1, D2
 from blockaid.solverfarm.messages import Question
-from blockaid.solverfarm.problem import of_question
+from blockaid.solverfarm.problem import CLOCK, of_question
 
 _ROWS_PER_STEP = 2
 _MAX_CHANGES = 60
@@ -70,6 +71,11 @@ def _with_few_rows(question: Question) -> Question:
     return replace(question, facts=tuple(facts))
 
 
+def _moment(microseconds: object) -> datetime:
+    assert isinstance(microseconds, int)
+    return datetime(1970, 1, 1) + timedelta(microseconds=microseconds)
+
+
 def _folded(values: Sequence[object]) -> tuple[object, ...]:
     return tuple(value.lower().rstrip(" ") if isinstance(value, str) else value for value in values)
 
@@ -82,10 +88,6 @@ class _Search:
         self._policy = policy = workspace.policy
         self._references = references_of(policy)
         self._question = without_contradicted(inquiry)
-        self._sql = statement(inquiry.shape.text, inquiry.literals)
-        if not re.match(r"[\s(]*(SELECT|WITH)\b", self._sql, re.IGNORECASE):
-            raise Unsure
-        self._query = Query(self._sql, policy.schema, policy.parameters if inquiry.shape.for_cache_key else ())
         self._context: dict[str, Stored] = {
             name: int(text) if kind == Kind.INTEGER else text.decode() if kind == Kind.BOUND_STRING else text
             for name, (kind, text) in played.context.items()
@@ -94,11 +96,24 @@ class _Search:
             raise Unsure
         valuation = of_question(self._question)[1]
         near = {value for term, value in valuation.values.items() if valuation.is_near(term) and isinstance(value, int)}
-        self._choices: dict[str, list[Stored]] = {
-            NOW: [datetime(1970, 1, 1) + timedelta(microseconds=moment) for moment in sorted(near)]
-        }
+        self._choices: dict[str, list[Stored]] = {NOW: [_moment(time) for time in sorted(near)]}
+        self._context[NOW] = _moment(valuation.values[CLOCK])
+        self._sql = statement(self._without_parameters(inquiry.shape), inquiry.literals)
+        if not re.match(r"[\s(]*(SELECT|WITH)\b", self._sql, re.IGNORECASE):
+            raise Unsure
+        self._query = Query(self._sql, policy.schema)
         self._queries: dict[str, Query] = {}
         self._constraints = constraint_sources(workspace.folder)
+
+    def _without_parameters(self, shape: Shape) -> bytes:
+        """A cache key's queries may name parameters, which no server would know."""
+
+        def value(found: re.Match[bytes]) -> bytes:
+            name = found[0].decode().upper()
+            is_parameter = name == NOW or name in self._policy.parameters
+            return quoted(self._context.get(name)).encode() if is_parameter else found[0]
+
+        return re.sub(rb"(?<![\w.`])_\w+", value, shape.text) if shape.for_cache_key else shape.text
 
     def run(self) -> Witness | None:
         question = _with_few_rows(self._question)

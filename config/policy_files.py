@@ -40,9 +40,14 @@ class Passage:
         try:
             yield
         except Unsupported as problem:
-            raise self.error(f"unsupported: {problem}{self._semicolon_hint()}") from None
+            raise self.error(f"unsupported: {problem}{self._hint(str(problem))}") from None
 
-    def _semicolon_hint(self) -> str:
+    def _hint(self, problem: str) -> str:
+        if re.fullmatch(r"the unknown column _\w+", problem):
+            is_allowed = self.path.name != "deps.sql"
+            return f"; {'declare parameters in const-decls.txt' if is_allowed else 'a constraint takes no parameters'}"
+        if "parse" not in problem:
+            return ""
         bare = _QUOTED.sub(lambda found: "x" + "\n" * found[0].count("\n"), self.text)
         for found in _FRESH_START.finditer(bare):
             before = bare[: found.end(1)]

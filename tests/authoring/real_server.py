@@ -66,8 +66,6 @@ def _observe(cursor, workspace, script, explanation, statements):
         if changed & set(re.findall(r"\w+", source.sql))
         for now in (script.now, *moments)
     }
-    if explanation.sql.startswith("CHECK"):  # only a cache key's queries may name parameters
-        return views, run(query)
     cursor.execute(query)
     return views, Counter(cursor.fetchall())
 

@@ -135,6 +135,14 @@ def test_no_counterexample_is_better_than_a_doubtful_one(project, sql):
     assert "users.password" in found.causes[0]
 
 
+def test_a_cache_key_is_explained_by_its_query(tmp_path, server, school):
+    entry = r"exams/(?<id>\d+)! SELECT id FROM exams WHERE course_id = ?id AND opens <= _NOW AND id <> _UID;"
+    workspace, script, found = explained(Project.at(tmp_path, cache_txt=entry), step("CHECK CACHE READ exams/3"))
+    assert "SELECT id FROM exams WHERE course_id = 3 AND" in found.notes[0]
+    with server.connect(school) as connection:
+        assert_holds(connection, workspace, script, found)
+
+
 def test_duplicates_in_a_table_with_no_key(project):
     assert "how often each row of visits occurs" in explained(project, step("SELECT page FROM visits"))[2].causes[0]
 
@@ -221,4 +229,4 @@ def test_every_bug_of_the_applications(server, database, suite):
                 if found.counterexample:
                     assert_holds(connection, workspace, script, found)
                     shown += 1
-    assert shown >= refusals * 0.9
+    assert shown == refusals >= len(bugs)

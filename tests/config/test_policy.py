@@ -98,7 +98,7 @@ MISTAKES = {
     "policies.sql": [
         ("SELECT * FROM user", "unknown table user"),
         ("SELECT nick FROM users", "unknown column nick"),
-        ("SELECT * FROM users WHERE id = _WHO", "_WHO"),
+        ("SELECT * FROM users WHERE id = _WHO", "_WHO; declare parameters in const-decls.txt"),
         ("SELECT * FROM users WHERE name = 'open", "' is never closed"),
         ("/* open", "/* is never closed"),
         ("SELECT * FROM users\nSELECT * FROM posts", "is a semicolon missing at the end of line 3?"),
@@ -138,7 +138,7 @@ MISTAKES = {
         ("SELECT id FROM users", "needs two queries"),
         ("SELECT id FROM users; SELECT id, title FROM posts", "different numbers of columns"),
         ("SELECT id FROM users; SELECT title FROM posts", "differ in type"),
-        ("SELECT id FROM users WHERE id = _UID; SELECT id FROM posts", "_UID"),
+        ("SELECT id FROM users WHERE id = _UID; SELECT id FROM posts", "_UID; a constraint takes no parameters"),
     ],
     "cache.txt": [
         ("posts", "expected a key pattern followed by !"),

@@ -1,0 +1,33 @@
+"""The examples in docs/policies.md are ones that work."""
+
+import re
+
+from blockaid.demo.example import FOLDER
+from tests.authoring.projects import Project
+from tests.support.servers import ROOT
+
+MORE_TABLES = """
+CREATE TABLE pages (id INT PRIMARY KEY, slug VARCHAR(9));
+CREATE TABLE users (id INT PRIMARY KEY, email VARCHAR(9));
+CREATE TABLE posts (author_id INT);
+CREATE TABLE enrolments (user_id INT, course_id INT);
+CREATE TABLE grades (user_id INT, course_id INT);
+CREATE TABLE notes (author_id INT, event_id INT);
+"""
+
+
+def test_the_examples_make_a_policy_that_passes_its_tests(tmp_path):
+    blocks = re.findall(r"(?s)```\w+\n(.*?)```", (ROOT / "docs/policies.md").read_text(encoding="utf-8"))
+    views, parameters, lookup, keys, references, constraints, cache, _, requests, _ = blocks
+    files = {"pk_txt": keys, "fk_txt": references, "deps_sql": constraints, "cache_txt": cache}
+    project = Project.at(tmp_path, views + lookup, parameters, **files)
+    (tmp_path / "schema.sql").write_text((FOLDER / "schema.sql").read_text() + MORE_TABLES)
+    (tmp_path / "tests.json").write_text(requests)
+    lookups = project.requests(
+        {"sql": "SELECT id FROM pages WHERE slug = 'about'", "expect": "allow"},
+        {"sql": "SELECT id FROM pages", "expect": "block"},
+        {"sql": "CHECK CACHE READ layout/footer", "expect": "allow"},
+        {"sql": "CHECK CACHE READ events/5/card", "expect": "block"},
+        context={},
+    )
+    assert project.json("check", tmp_path / "tests.json", lookups)["tests"]["passed"] == 7
