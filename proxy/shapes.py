@@ -10,13 +10,12 @@ from blockaid.query.lexer import Literal, Mode
 from blockaid.query.parser import Parsed
 from blockaid.query.plan import Control, Plan, SetContext
 from blockaid.query.policy import Policy
-from blockaid.query.relation import MANY
+from blockaid.query.relation import count_of
 from blockaid.query.translation import Variant
 
 _MAX_VARIANTS = 64
 _MAX_CACHED_BYTES = 1 << 16
 _ONE_OFF_ACTIONS = ("savepoint", "rollback to", "release")  # frameworks make up a new name each time
-_SMALL_COUNTS = {b"0": 0, b"1": 1}
 NOTHING: frozenset[int] = frozenset()
 
 
@@ -36,7 +35,7 @@ class Shape:
         self, literals: Sequence[Literal], unreadable: frozenset[int] = NOTHING, lengths: tuple[int, ...] = ()
     ) -> Plan:
         """With the `lengths` of its IN lists, the plan takes them whole. Raises `Unsupported`."""
-        counts = self._counts and tuple([_SMALL_COUNTS.get(literals[slot], MANY) for slot in self._counts])  # type: ignore[arg-type]
+        counts = self._counts and tuple([count_of(literals[slot]) for slot in self._counts])
         key = (counts or (), unreadable, lengths)
         plan = self._plans.get(key)
         if plan is None:

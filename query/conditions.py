@@ -256,7 +256,8 @@ class Conditions:
             return None
         subjects = [self._operand(part) for part in parts]
         in_row = len(parts) > 1
-        if in_row and any(isinstance(part, Field) and _is_misread_in_rows(part.column) for part in subjects):
+        is_plain_row = all(isinstance(part, Field) and not _is_misread_in_rows(part.column) for part in subjects)
+        if in_row and (not is_plain_row or any(isinstance(member, Field) for row in rows for member in row)):
             return None
         tests = [[self._compare(op, *pair, in_row) for pair in zip(subjects, row, strict=True)] for row in rows]
         return self._join([self._join(test, all_of=positive) for test in tests], all_of=not positive)

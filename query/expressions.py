@@ -92,6 +92,8 @@ def read(translation: Translation, node: exp.Expr, scope: Scope) -> Field:
 
 def read_window(translation: Translation, node: exp.Window, scope: Scope) -> Field:
     expect_only(node, "this", "partition_by", "order", "spec", "alias", "over")
+    if scope.clause not in ("SELECT", "ORDER BY"):
+        raise Unsupported(f"a window in a {scope.clause} clause")
     scope.counts = True
     return combine(
         _read_call(translation, child, scope, over_window=True)
@@ -113,12 +115,19 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
     if name == "COUNT" and len(arguments) == 1 and isinstance(arguments[0], exp.Star):
         expect_only(arguments[0])
         arguments = []
-    lookups = scope.outward_lookups
+    lookups, clause = scope.outward_lookups, scope.clause
+    is_aggregate = name in words.AGGREGATES and not over_window
+    if is_aggregate:
+        # In a filter it would aggregate an enclosing query. In ORDER BY alone, the servers differ.
+        if clause not in ("SELECT", "HAVING", "ORDER BY") or (clause == "ORDER BY" and not scope.is_grouped):
+            raise Unsupported(f"an aggregate in this {clause} clause")
+        scope.clause = "ORDER BY" if clause == "HAVING" else clause  # its arguments are this query's own columns
     found = combine(read(translation, argument, scope) for argument in arguments)
-    if name in words.AGGREGATES and not over_window:
+    scope.clause = clause
+    if is_aggregate:
         if scope.outward_lookups != lookups:  # it would make the enclosing query the aggregated one
             raise Unsupported("an aggregate over a column of an enclosing query")
-        scope.aggregated = True
+        scope.aggregated = scope.is_grouped = True
         ignores_duplicates = len(arguments) == 1 and isinstance(arguments[0], exp.Distinct)
         scope.counts |= not ignores_duplicates and name not in words.AGGREGATES_OF_SETS
     return found

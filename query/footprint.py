@@ -197,8 +197,8 @@ class Footprint:
 def _without_idle_optionals(group: Group, shown: Field, repeats_nothing: Callable[[Group], bool]) -> Group:
     """The paper's UNION rewriting, for an outer join whose optional side is only ever required to match.
 
-    Where the join adds no duplicates that show, a row passes if it does with some match, or would when padded. That is exact only
-    if padding cannot make a test true, as it does `IS NULL`.
+    Where the join adds no duplicates that show, a row passes if it does with some match, or would when padded.
+    That is exact only if padding cannot make a test true, as it does `IS NULL`.
     """
     group = replace(group, optionals=list(group.optionals), derived=list(group.derived))
     for optional in reversed(group.optionals[:]):

@@ -11,11 +11,12 @@ from blockaid.query import words
 from blockaid.query.errors import Unsupported
 from blockaid.query.formula import Attr
 from blockaid.query.parser import expect_only
-from blockaid.query.relation import Field, Output
-from blockaid.query.schema import Schema
+from blockaid.query.relation import Field, Output, combine
+from blockaid.query.schema import Schema, fold_case
 
 # The servers trim, shorten or fold other names in ways that we do not follow.
 _ORDINARY_NAME = re.compile(r"[A-Za-z0-9_$]{1,64}").fullmatch
+_AFTER_SELECT = ("GROUP BY", "HAVING", "ORDER BY")  # the clauses that can name an alias
 
 
 def is_ordinary(name: str | None) -> bool:
@@ -39,10 +40,10 @@ class Columns:
         if self._by_name is None:
             self._by_name = {}
             for output in self.listed + self.invisible:
-                self._by_name.setdefault((output.name or "").lower(), []).append(output)
-        found = self._by_name.get(name.lower(), [])
+                self._by_name.setdefault(fold_case(output.name or ""), []).append(output)
+        found = self._by_name.get(fold_case(name), [])
         if self.is_catalogue and not found:
-            if name.lower() in words.CATALOGUE_STATISTICS:
+            if fold_case(name) in words.CATALOGUE_STATISTICS:
                 raise Unsupported(f"the statistic {name}, which depends on hidden rows")
             return Output(name, Field())
         if len(found) > 1:
@@ -82,10 +83,11 @@ class Scope:
     common_tables: dict[str, CommonTable] = field(default_factory=dict)
     names: Namespace = field(default_factory=Namespace)
     aliases: set[str] = field(default_factory=set)  # of the select list, in lower case
-    sees_aliases: bool = False  # true in GROUP BY, HAVING and ORDER BY
+    clause: str = "WHERE"  # being read; FROM and a write's clauses count as WHERE
     escapes: set[Attr] = field(default_factory=set)
     outward_lookups: int = 0
     aggregated: bool = False
+    is_grouped: bool = False  # by GROUP BY or an aggregate
     counts: bool = False
 
     def table(self, column: exp.Column) -> Columns | None:
@@ -102,7 +104,7 @@ class Scope:
     def resolve(self, column: exp.Column) -> Field:
         expect_only(column, "this", "table", "db")
         name = column.name
-        if not isinstance(column.this, exp.Identifier) or name.lower() == "_rowid":
+        if not isinstance(column.this, exp.Identifier) or fold_case(name) == "_rowid":
             raise Unsupported(f"{name} in this position")
         crossed: list[Scope] = []
         scope: Scope | None = self
@@ -113,11 +115,15 @@ class Scope:
             if columns is not None and (found := columns.find(name)) is not None:
                 if column.db and (crossed or found.field.indirect):
                     break
+                if scope.clause == "HAVING" and (rival := scope.outer_rival(column)) is not None:
+                    if crossed:
+                        raise Unsupported(f"the name {name}, which two enclosing queries could mean")
+                    return combine((found.field, rival))
                 for inner in crossed:
                     inner.escapes |= found.field.reads
                     inner.outward_lookups += 1
                 return found.field
-            if not column.table and scope.sees_aliases and name.lower() in scope.aliases:
+            if not column.table and scope.clause in _AFTER_SELECT and fold_case(name) in scope.aliases:
                 return Field()  # the select list is shown already
             if columns is not None and (column.table or columns.has_odd_names or not is_ordinary(name)):
                 break
@@ -125,5 +131,16 @@ class Scope:
             scope = scope.parent
         raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}")
 
+    def outer_rival(self, column: exp.Column) -> Field | None:
+        """HAVING looks outward for a column that is neither selected nor grouped, so it may read either one."""
+        scope = self.parent
+        while scope is not None:
+            columns = scope.table(column) if column.table else scope.names.columns
+            is_there = columns is not None and (columns.find(column.name) or columns.has_odd_names)
+            if is_there or (not column.table and scope.may_alias(column.name)):
+                return Scope(self.schema, self.parent, escapes=self.escapes).resolve(column)
+            scope = scope.parent
+        return None
+
     def may_alias(self, name: str) -> bool:
-        return name.lower() in self.aliases or not all(map(is_ordinary, self.aliases))
+        return fold_case(name) in self.aliases or not all(map(is_ordinary, self.aliases))

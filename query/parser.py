@@ -131,6 +131,8 @@ class _Rewriter:
                 raise Unsupported("unbalanced parentheses")
             self.nesting.pop()
             self.out.append(text)
+        elif text == "," and self.nesting[-1].owner == "CONVERT":
+            self.type_name()
         elif text == "||" and self.mode.pipes_as_concat:
             self.out += ("^", ":k_concat", "^")  # any operator that binds tighter than a comparison will do
         elif text in ("->", "->>"):

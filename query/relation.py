@@ -21,10 +21,20 @@ from blockaid.query.formula import (
     rewrite,
     tables,
 )
+from blockaid.query.lexer import Literal
 from blockaid.query.policy import Policy
 from blockaid.query.schema import Column, Table
 
 MANY: Final = 2  # any LIMIT or OFFSET above 1
+NO_COUNT: Final = -1
+
+
+def count_of(literal: Literal) -> int:
+    """0, 1, MANY, or NO_COUNT for what the servers would have to convert."""
+    if not isinstance(literal, bytes) or not literal.isdigit() or len(literal) > 20:
+        return NO_COUNT
+    count = int(literal)
+    return count if count < MANY else MANY if count < 2**64 else NO_COUNT
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from blockaid.query.lexer import Mode, splitter
 from blockaid.query.names import Scope
 from blockaid.query.parser import Parsed
 from blockaid.query.policy import GRANTED, NEAR_NOW, Conclusion, Policy, Rule, attributes, is_pseudo, presented
-from blockaid.query.relation import Compound, Output, Query, Select
+from blockaid.query.relation import Compound, Output, Query, Select, count_of
 from blockaid.query.selects import read_query
 from blockaid.query.translation import Translation, Variant
 from blockaid.query.values import domain_of, reading_of
@@ -56,7 +56,7 @@ def _branches(sql: str, policy: Policy, what: str) -> tuple[list[_Branch], Trans
         raise Unsupported(f"{what} must be a SELECT without ? marks")
     lengths = {slot: len(literals[slot]) for slot in parsed.lists}
     translation = Translation(policy, parsed, mode, read_query, constants=literals, names_parameters=what == "a view")
-    translation.variant = Variant(lengths=lengths)
+    translation.variant = Variant({slot: count_of(literals[slot]) for slot in parsed.counts}, lengths=lengths)
     query = read_query(translation, parsed.tree, Scope(policy.schema))
     if translation.reads_catalogue:
         raise Unsupported(f"information_schema in {what}; the schema is public already")

@@ -6,6 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 
+def fold_case(name: str) -> str:
+    """Only ASCII is folded: Python and the servers disagree on the rest, such as the Kelvin sign."""
+    return name.lower() if name.isascii() else name
+
+
 @dataclass(frozen=True)
 class Column:
     name: str
@@ -58,7 +63,7 @@ class Schema:
 
     def fold(self, name: str) -> str:
         """A table, alias or database name in the form in which the server compares it."""
-        return name.lower() if self.folds_table_names else name
+        return fold_case(name) if self.folds_table_names else name
 
     @cached_property
     def _by_name(self) -> dict[str, Table]:

@@ -10,11 +10,13 @@ from blockaid.query import expressions, words
 from blockaid.query.conditions import Conditions
 from blockaid.query.errors import Unsupported
 from blockaid.query.formula import Attr, Row, tables
+from blockaid.query.lexer import Kind
 from blockaid.query.names import Columns, CommonTable, Namespace, Scope, is_ordinary
 from blockaid.query.parser import expect_only, function_name, slot_of, unwrap
 from blockaid.query.policy import attributes
 from blockaid.query.relation import (
     MANY,
+    NO_COUNT,
     Compound,
     Field,
     Group,
@@ -26,14 +28,14 @@ from blockaid.query.relation import (
     make_joins_inner,
     witness,
 )
-from blockaid.query.schema import Table
+from blockaid.query.schema import Table, fold_case
 from blockaid.query.translation import Translation
 
 _ENDINGS = ("with_", "order", "limit", "offset")
 
 
 def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
-    _define_common_tables(node, scope)
+    _define_common_tables(translation, node, scope)
     if isinstance(node, exp.Select):
         return _read_select(translation, node, scope)
     if isinstance(node, exp.Subquery):
@@ -54,22 +56,35 @@ def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
             return branches[0]
         if branches[0].limit is not None:  # some servers let the outer clause replace the inner one
             raise Unsupported("ORDER BY or LIMIT around a parenthesised query that has a LIMIT")
-    names = {(output.name or "").lower() for output in branches[0].outputs}
+    names = {fold_case(output.name or "") for output in branches[0].outputs}
     for item in order.expressions if order else ():
         key = item.this
-        if slot_of(key) is None and not (isinstance(key, exp.Column) and not key.table and key.name.lower() in names):
+        if slot_of(key) is None and not (
+            isinstance(key, exp.Column) and not key.table and fold_case(key.name) in names
+        ):
             raise Unsupported("ORDER BY on something other than a result column of a UNION")
     is_union = isinstance(node, exp.Union | exp.Subquery)
     return Compound(branches, is_union, bool(node.args.get("distinct")), limit, offset)
 
 
-def _define_common_tables(node: exp.Expr, scope: Scope) -> None:
+def _define_common_tables(translation: Translation, node: exp.Expr, scope: Scope) -> None:
     if (clause := node.args.get("with_")) is None:
         return
     expect_only(clause, "expressions")
     for definition in clause.expressions:
         expect_only(definition, "this", "alias")
+        if translation.constants is None:
+            _check_unique(translation, definition)
         scope.common_tables = scope.common_tables | {definition.alias: CommonTable(definition, scope.common_tables)}
+
+
+def _check_unique(translation: Translation, definition: exp.CTE) -> None:
+    """The servers differ on where a WITH name is visible, so it must be one that can mean nothing else."""
+    name = definition.alias.lower()
+    is_table = name in map(str.lower, translation.policy.schema.tables) or not translation.mode.in_database
+    is_repeated = translation.common_names.setdefault(name, id(definition)) != id(definition)
+    if is_table or is_repeated or not is_ordinary(definition.alias):
+        raise Unsupported(f"the WITH name {definition.alias}, which could also mean a table or another WITH query")
 
 
 def _read_limit(translation: Translation, node: exp.Expr) -> tuple[int | None, int]:
@@ -77,9 +92,11 @@ def _read_limit(translation: Translation, node: exp.Expr) -> tuple[int | None, i
         if (clause := node.args.get(name)) is None:
             return None
         expect_only(clause, "expression")
-        if (slot := slot_of(clause.expression)) is None:
-            raise Unsupported(f"{name.upper()} with something other than a number")
-        return translation.variant.counts.get(slot, MANY)
+        slot = slot_of(clause.expression)
+        is_number = slot is not None and translation.parsed.kinds[slot] in (Kind.INTEGER, Kind.BOUND_STRING)
+        if slot is None or not is_number or (found := translation.variant.counts.get(slot, MANY)) == NO_COUNT:
+            raise Unsupported(f"{name.upper()} with something other than a whole number")
+        return found
 
     return count("limit"), count("offset") or 0
 
@@ -89,7 +106,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     if distinct := node.args.get("distinct"):
         expect_only(distinct)
     scope.aliases = {
-        item.alias.lower()
+        fold_case(item.alias)
         for item in node.expressions
         if isinstance(item, exp.Alias) and not (isinstance(item.this, exp.Column) and item.this.name == item.alias)
     }
@@ -99,12 +116,13 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     elif node.args.get("joins"):
         raise Unsupported("JOIN without FROM")
     read_filter(translation, node, source, scope)
+    scope.clause = "SELECT"
     outputs = read_outputs(translation, node.expressions, scope)
     used = [output.field for output in outputs]
     used += [expressions.read_window(translation, window, scope) for window in node.args.get("windows") or ()]
-    scope.sees_aliases = True
     select = Select(source, outputs, Field(), distinct=bool(distinct))
     if group := node.args.get("group"):
+        scope.clause, scope.is_grouped = "GROUP BY", True
         expect_only(group, "expressions", "rollup")
         for rollup in group.args.get("rollup") or ():
             expect_only(rollup)
@@ -113,15 +131,15 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         select.rolls_up = bool(group.args.get("rollup"))
         used += keys
     if having := node.args.get("having"):
-        select.filters_groups = True
+        scope.clause, select.filters_groups = "HAVING", True
         used.append(expressions.read(translation, having.this, scope))
     if order := node.args.get("order"):
-        select.ordered = True
+        scope.clause, select.ordered = "ORDER BY", True
         expect_only(order, "expressions")
-        names = {output.name.lower() for output in outputs if output.name and is_ordinary(output.name)}
+        names = {fold_case(output.name) for output in outputs if output.name and is_ordinary(output.name)}
         for item in order.expressions:
             key = item.this
-            if not (isinstance(key, exp.Column) and not key.table and key.name.lower() in names):
+            if not (isinstance(key, exp.Column) and not key.table and fold_case(key.name) in names):
                 used.append(expressions.read(translation, item, scope))
     select.limit, select.offset = _read_limit(translation, node)
     select.shown, select.escapes = combine(used), frozenset(scope.escapes)
@@ -166,9 +184,7 @@ def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) 
 
 def _is_count_above_number(translation: Translation, test: exp.GT) -> bool:
     slot = slot_of(test.expression)
-    return (
-        function_name(test.this) == "COUNT" and slot is not None and translation.variant.counts.get(slot, MANY) < MANY
-    )
+    return function_name(test.this) == "COUNT" and slot is not None and translation.variant.counts.get(slot) in (0, 1)
 
 
 def read_sources(translation: Translation, first: exp.Expr, joins: list[exp.Join], scope: Scope) -> Group:
@@ -234,9 +250,9 @@ def _merge_columns(kept: Columns, other: Columns, using: list[str], joined: Grou
         if left is None or right is None or left in kept.invisible or right in other.invisible:
             raise Unsupported(f"the unknown column {name} in USING")
         joined.conditions.append(conditions.equality(left.field, right.field))
-    common = {name.lower() for name in using}
-    merged = [output for output in kept.listed if (output.name or "").lower() in common]
-    rest = [output for output in kept.listed + other.listed if (output.name or "").lower() not in common]
+    common = {fold_case(name) for name in using}
+    merged = [output for output in kept.listed if fold_case(output.name or "") in common]
+    rest = [output for output in kept.listed + other.listed if fold_case(output.name or "") not in common]
     return Columns(merged + rest, kept.invisible + other.invisible, kept.is_catalogue or other.is_catalogue)
 
 
@@ -271,8 +287,6 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
         translation.reads_catalogue = True
         group, columns = Group(), Columns(is_catalogue=True)
     else:
-        if not all(map(is_ordinary, scope.common_tables)):
-            raise Unsupported("a WITH name with unusual characters")
         group, columns = base_table(translation, find_table(translation, node))
     return group, Namespace({scope.schema.fold(node.alias_or_name): columns}, columns)
 

@@ -28,7 +28,7 @@ MAX_ALIASES: Final = 256
 class Variant:
     """What, besides its shape, decides how a statement is read."""
 
-    counts: Mapping[int, int] = field(default_factory=dict)  # LIMIT and OFFSET by slot: 0, 1 or MANY
+    counts: Mapping[int, int] = field(default_factory=dict)  # LIMIT and OFFSET by slot, as `count_of` gives
     unreadable: frozenset[int] = frozenset()  # the slots whose literals do not convert exactly
     lengths: Mapping[int, int] | None = None  # of IN lists by slot, to take them whole; None splits them
 
@@ -45,6 +45,7 @@ class Translation:
     aliases: list[Table | None] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     subqueries: list[Query] = field(default_factory=list)
+    common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
     reads_catalogue: bool = False
     converts: bool = False  # some expression may raise a warning that quotes a value
     has_negated_list: bool = False

@@ -77,6 +77,11 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
     if isinstance(node, exp.Update):
         targets = [_assignment(translation, item, scope, copied) for item in node.expressions]
         effect = effect_of(schema, (), targets)
+        _check_no_staging(translation, copied, effect)
+        # Where the filter fixes a column, a value made from it is made from the client's own literal.
+        fixed = {attr for attr, _ in _pins(translation, source)} if len(joined) == 1 else set()
+        fixed = {attr for attr in fixed if (joined[0], attr.name) not in effect.updates}
+        copied = [value if value.subqueries else Field(value.reads - fixed) for value in copied]
     else:
         effect = effect_of(schema, joined, ())  # all of a multi-table DELETE's tables, named as targets or not
     ordering = expressions.read(translation, order, scope) if (order := node.args.get("order")) else Field()
@@ -117,21 +122,35 @@ def _assignment(translation: Translation, item: exp.Expr, scope: Scope, copied: 
     return table.name, target.attr.name
 
 
-def _pinned(translation: Translation, effect: Effect, source: Group) -> Effect:
-    """Note the values that a row must have to be changed, unless a cascade can come back to the table."""
-    ((alias, table),) = source.counted.items()
-    touched = effect.deletes | {name for name, _ in effect.updates}
-    if any(key.parent in touched and (key.on_delete, key.on_update) != ("restrict",) * 2 for key in table.foreign_keys):
-        return effect
+def _check_no_staging(translation: Translation, values: list[Field], effect: Effect) -> None:
+    """Assignments run from left to right, so a subquery may see a value that the row never had before."""
+    for attr in (
+        attr for value in values for index in value.subqueries for attr in translation.subqueries[index].escapes
+    ):
+        if (table := translation.aliases[attr.alias]) and (table.name, attr.name) in effect.updates:
+            raise Unsupported(f"a subquery that reads {attr.name}, which the same statement assigns")
+
+
+def _pins(translation: Translation, source: Group) -> list[tuple[Attr, Input]]:
+    """The columns that the filter equates with a literal, or with a member of a list."""
     equalities = [part for part in conjuncts(source.where) if isinstance(part, Atom) and part.op == "="]
-    pins = [
-        (attr.name, translation.inputs[term.index])
+    return [
+        (attr, translation.inputs[term.index])
         for atom in equalities
         for attr in attrs(atom)
         for term in atom.args
-        if attr.alias == alias and isinstance(term, Var)
+        if attr.alias in source.counted and isinstance(term, Var)
     ]
-    return replace(effect, target=table.name, pins=tuple(pins))
+
+
+def _pinned(translation: Translation, effect: Effect, source: Group) -> Effect:
+    """Note the values that a row must have to be changed, unless a cascade can come back to the table."""
+    (table,) = source.counted.values()
+    touched = effect.deletes | {name for name, _ in effect.updates}
+    if any(key.parent in touched and (key.on_delete, key.on_update) != ("restrict",) * 2 for key in table.foreign_keys):
+        return effect
+    pins = tuple((attr.name, literal) for attr, literal in _pins(translation, source))
+    return replace(effect, target=table.name, pins=pins)
 
 
 def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shape: bytes) -> Write:
@@ -192,6 +211,7 @@ def _read_upsert(
     else:
         write.reads += (translation.subqueries[index] for index in shown.subqueries)
     write.effect = effect_of(scope.schema, write.effect.deletes, targets, table.name)
+    _check_no_staging(translation, copied, write.effect)
 
 
 def _stored(

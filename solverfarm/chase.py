@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from blockaid.query.formula import NEAR, Atom, Formula, conjoin
+from blockaid.query.formula import NEAR, Atom, Formula, Var, conjoin
 from blockaid.query.policy import GRANTED, NEAR_NOW, Conclusion, Reference, presented
 from blockaid.solverfarm import matching
-from blockaid.solverfarm.instance import D1, D2, NULL, OFFSET, Binding, Closed, Instance
+from blockaid.solverfarm.instance import D1, D2, NO, NULL, OFFSET, YES, Binding, Closed, Instance
 from blockaid.solverfarm.joins import TooHard
 from blockaid.solverfarm.matching import Undecided
 from blockaid.solverfarm.problem import CLOCK, Axiom, Premise, Problem, presented_variables
@@ -72,9 +72,13 @@ class Chase:
         if isinstance(outcome, Instance):
             return Saturated(outcome, self.query_rows)
         used = [label for bit, label in self._labels.values() if bit & outcome]
+        conditions = tuple(label for label in used if isinstance(label, Atom))
+        # A premise may lend a proof nothing but a variable, through which two others are equal.
+        indexes = {term.index for condition in conditions for term in condition.args if isinstance(term, Var)}
+        lenders = [p for p in self.problem.premises if not indexes.isdisjoint(range(p.offset, p.offset + p.width))]
         return Proof(
-            frozenset(label.origin for label in used if isinstance(label, Premise)),
-            tuple(label for label in used if isinstance(label, Atom)),
+            frozenset(label.origin for label in (*used, *lenders) if isinstance(label, Premise)),
+            conditions,
             tuple(label for label in used if isinstance(label, Axiom)),
             self._effort_used,
         )
@@ -170,21 +174,21 @@ class Chase:
             if undecided is not None:
                 op, nodes = undecided
                 unknown = [node for node in nodes if not instance.present[node]]
-                found.setdefault(("not null", (unknown[0],)) if unknown else (op, tuple(nodes)), why)
+                found.setdefault(("not null", (instance.identity[unknown[0]],)) if unknown else (op, tuple(nodes)), why)
             return False
 
         for side in (D1, D2):
             for row, reference in self._references(instance, side):
-                nodes = [instance.root(instance.cell(row, column)) for column in reference.columns]
+                nodes = [instance.cell(row, column) for column in reference.columns]
                 if all(instance.identity[node] != NULL for node in nodes):
                     for node in (node for node in nodes if not instance.present[node]):
                         note({}, instance.row_why[row], ("not null", [node]))
             for table, rows in instance.tables[side].items():
                 for key in self.book.keys.get(table, ()) if len(rows) > 1 else ():
                     # Rows that agree on a key and have not been merged must have a NULL in it.
-                    values = Counter(tuple(instance.root(instance.cell(row, c)) for c in key.columns) for row in rows)
+                    values = Counter(tuple(instance.identity[instance.cell(r, c)] for c in key.columns) for r in rows)
                     for node in (node for shared, count in values.items() if count > 1 for node in shared):
-                        if not instance.present[node] and instance.identity[node] != NULL:
+                        if node >= 0 and not instance.present[node]:
                             note({}, 0, ("not null", [node]))
             for rule in self._rules(self.book.constraints, instance, side):
                 matching.search(instance, side, rule.body, {}, note, hopeful=True)
@@ -202,7 +206,7 @@ class Chase:
         guesses: list[tuple[list[_Option], int]] = []
         for side in (D1, D2):
             for row, reference in self._references(instance, side):
-                nodes = [instance.root(instance.cell(row, column)) for column in reference.columns]
+                nodes = [instance.cell(row, column) for column in reference.columns]
                 if all(instance.present[node] for node in nodes):
                     for parent in instance.tables[side].get(reference.parent, [])[-1:]:
                         for node, column in zip(nodes, reference.parent_columns, strict=True):
@@ -249,10 +253,11 @@ class Chase:
             options, binding, side, why, depth = choice
             left = []
             for option in options:
-                if (refuted := matching.refutation(instance, option, binding)) is not None:
-                    why |= refuted
-                elif matching.is_certain(instance, option, binding):
+                status, reason = matching.status(instance, option, binding)
+                if status == YES:
                     break
+                if status == NO:
+                    why |= reason
                 else:
                     left.append(option)
             else:
@@ -269,7 +274,7 @@ class Chase:
             for row in rows[:]:
                 cells, why, values = instance.cells[row], instance.row_why[row], []
                 for column in key.columns:
-                    if (node := cells.get(column)) is None or not instance.present[node := instance.root(node)]:
+                    if (node := cells.get(column)) is None or not instance.present[node]:
                         break
                     why |= instance.why[node]
                     values.append(instance.identity[node])
@@ -290,7 +295,7 @@ class Chase:
     def _follow_references(self, instance: Instance, side: int) -> None:
         missing: dict[tuple[object, ...], tuple[int, Reference, list[int]]] = {}
         for row, reference in self._references(instance, side):
-            nodes = [instance.root(instance.cell(row, column)) for column in reference.columns]
+            nodes = [instance.cell(row, column) for column in reference.columns]
             if not all(instance.present[node] for node in nodes) or instance.row_origin[row][1] >= _MAX_DEPTH:
                 continue
             instance.done.add((row, id(reference)))
@@ -298,10 +303,7 @@ class Chase:
             first, *rest = reference.parent_columns
             parents = instance.index(side, reference.parent, first).get(values[0], ())
             if not any(
-                all(
-                    instance.identity[instance.root(instance.cell(parent, c))] == v
-                    for c, v in zip(rest, values[1:], strict=True)
-                )
+                all(instance.identity[instance.cell(parent, c)] == v for c, v in zip(rest, values[1:], strict=True))
                 for parent in parents
             ):
                 missing.setdefault((reference.parent, reference.parent_columns, *values), (row, reference, nodes))

@@ -39,7 +39,7 @@ class Counterexample:
         return self.instance.identity[self.instance.node(term, binding)]
 
     def cell(self, row: int, name: str) -> int:
-        return self.instance.identity[self.instance.root(self.instance.cell(row, name))]
+        return self.instance.identity[self.instance.cell(row, name)]
 
     def _rank(self, value: int) -> int:
         return self.rank.setdefault(value, len(self.rank))
@@ -56,10 +56,9 @@ class Counterexample:
         assert isinstance(formula, Atom)
         op, values = formula.op, [self.value(term, binding) for term in formula.args]
         if op.startswith("is "):
-            identity, root = self.instance.identity, self.instance.root
+            identity = self.instance.identity
             return any(
-                name == op and [identity[root(n)] for n in nodes] == values
-                for name, nodes, _ in self.instance.predicates
+                name == op and [identity[n] for n in nodes] == values for name, nodes, _ in self.instance.predicates
             )
         if op == "null":
             return values[0] == NULL
@@ -119,7 +118,7 @@ def check(chase: Chase, saturated: Saturated) -> Counterexample | None:
 def _ranks(instance: Instance) -> dict[int, int]:
     sorter = TopologicalSorter[int]()
     for lower, upper, _, _ in instance.order:
-        one, other = instance.identity[instance.root(lower)], instance.identity[instance.root(upper)]
+        one, other = instance.identity[lower], instance.identity[upper]
         if one != other:
             sorter.add(other, one)
     ordered = sorted((value, identity) for identity, value in instance.constants.items() if value[0] in ORDERED_DOMAINS)

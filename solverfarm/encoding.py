@@ -72,13 +72,16 @@ def _columns(theory: Theory, problem: Problem) -> dict[str, list[str]]:
     kept = {table: set(names) for table, names in theory.tested.items()}
     for attr in attrs(query.where):
         kept.setdefault(query_tables[attr.alias], set()).add(attr.name)
+    shown = {(query_tables[attr.alias], attr.name) for attr in query.head}
     for premise in problem.premises:
         table_of = tables(premise.formula)
         # A column that one atom alone speaks of cannot pass anything on.
         mentions = Counter(term for atom in atoms(premise.formula) for term in atom.args if isinstance(term, Attr))
         joined = {attr for atom in atoms(premise.formula) if len(attrs(atom)) > 1 for attr in attrs(atom)}
-        for attr in joined | {attr for attr, count in mentions.items() if count > 1}:
-            kept.setdefault(table_of[attr.alias], set()).add(attr.name)
+        for attr, count in mentions.items():
+            # Nor may one that a premise constrains stand for others.
+            if count > 1 or attr in joined or (table_of[attr.alias], attr.name) in shown:
+                kept.setdefault(table_of[attr.alias], set()).add(attr.name)
     uses: dict[tuple[str, str], list[object]] = {}
     for attr in query.head:
         if attr.name not in kept.get(query_tables[attr.alias], ()):

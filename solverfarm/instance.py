@@ -36,11 +36,11 @@ class Instance:
         self.deadline = deadline  # in `time.process_time`
         self._work = 0
         self.version = 0  # grows with every change
-        # Nodes. A root's identity is itself, NULL, or the negative number of its constant.
-        self.parent: list[int] = []
+        # Nodes. Equal ones share an identity: the oldest of them, NULL, or the negative number of their constant.
+        self.ring: list[int] = []  # the next in a circle of equal nodes
         self.identity: list[int] = []
         self.present: list[bool] = []  # certainly not NULL
-        self.why: list[int] = []
+        self.why: list[int] = []  # for its identity, and for its being present
         self.named: dict[Any, int] = {}
         self.constants: dict[int, tuple[str, Any]] = {}
         self.order: list[tuple[int, int, bool, int]] = []  # lower, upper, strictly, why
@@ -81,18 +81,27 @@ class Instance:
     # Nodes
 
     def new_node(self, present: bool = False, identity: int | None = None) -> int:
-        node = len(self.parent)
-        self.parent.append(node)
+        node = len(self.ring)
+        self.ring.append(node)
         self.identity.append(node if identity is None else identity)
         self.present.append(present)
         self.why.append(0)
         return node
 
-    def root(self, node: int) -> int:
-        parent = self.parent
-        while parent[node] != node:
-            node = parent[node]
-        return node
+    def root(self, node: int) -> int:  # TEMP
+        return node  # TEMP
+
+    @property  # TEMP
+    def parent(self) -> list[int]:  # TEMP
+        return self.ring  # TEMP
+
+    def _relabel(self, first: int, identity: int, present: bool, why: int) -> None:
+        node = first
+        while True:
+            self.identity[node], self.present[node] = identity, present
+            self.why[node] |= why
+            if (node := self.ring[node]) == first:
+                return
 
     def constant(self, domain: str, value: Value) -> int:
         """A node of its own each time, so that reasons do not pile up on common values."""
@@ -107,54 +116,50 @@ class Instance:
         return self.new_node(True, identity)
 
     def cell(self, row: int, name: str) -> int:
-        if self.row_parent[row] != row:
-            node = self.cell(self.row_parent[row], name)
-            self.why[self.root(node)] |= self.merge_why[row]
-            return node
         cells = self.cells[row]
         node = cells.get(name)
         if node is None:
             node = cells[name] = self.new_node(name in self.not_null.get(self.row_origin[row][0], ()))
+            if self.row_parent[row] != row:
+                version = self.version
+                self.unify(self.cell(self.row_parent[row], name), node, self.merge_why[row])
+                self.version = version  # nothing new is known
         return node
 
     def node(self, term: Term, binding: Binding) -> int:
-        """The root node of a term."""
         if type(term) is Attr:
-            node = self.cell(binding[term.alias], term.name)
-        elif type(term) is Const:
-            node = self.constant(term.domain, term.value)
-        else:
-            key = term.index + binding.get(OFFSET, 0) if type(term) is Var else term
-            if (known := self.named.get(key)) is None:
-                known = self.named[key] = self.new_node()
-            node = known
-        parent = self.parent
-        while parent[node] != node:
-            node = parent[node]
+            row = binding[term.alias]
+            node = self.cells[row].get(term.name)
+            return self.cell(row, term.name) if node is None else node
+        if type(term) is Const:
+            return self.constant(term.domain, term.value)
+        key = term.index + binding.get(OFFSET, 0) if type(term) is Var else term
+        if (node := self.named.get(key)) is None:
+            node = self.named[key] = self.new_node()
         return node
 
     def unify(self, one: int, other: int, why: int) -> None:
-        one, other = self.root(one), self.root(other)
+        """Only the nodes that learn something take on the reason, which keeps proofs small."""
         identity, present = self.identity, self.present
         if identity[one] == identity[other]:
             return
         why |= self.why[one] | self.why[other]
-        if identity[other] < 0 or identity[one] > identity[other]:  # the older stays the root, so identities settle
+        if identity[other] < 0 or identity[one] > identity[other]:  # the older identity stays, so identities settle
             one, other = other, one
         if identity[other] < 0 or (identity[one] == NULL and present[other]):
             raise Closed(why)
-        self.parent[other] = one
-        present[one] |= present[other]
-        self.why[one] = why
+        if present[other] and not present[one]:
+            self._relabel(one, identity[one], True, why)
+        self._relabel(other, identity[one], present[one], why)
+        self.ring[one], self.ring[other] = self.ring[other], self.ring[one]
         self.version += 1
 
     def require_present(self, node: int, why: int) -> None:
-        node = self.root(node)
         if not self.present[node]:
-            self.why[node] |= why
+            why |= self.why[node]
             if self.identity[node] == NULL:
-                raise Closed(self.why[node])
-            self.present[node] = True
+                raise Closed(why)
+            self._relabel(node, self.identity[node], True, why)
             self.version += 1
 
     # Rows
@@ -181,8 +186,7 @@ class Instance:
             self.unify(self.cell(row, name), node, why)
             return
         cells[name] = node
-        if why & ~self.row_why[row]:
-            self.why[self.root(node)] |= why
+        self.row_why[row] |= why
         if not self.present[node] and name in self.not_null.get(self.row_origin[row][0], ()):
             self.require_present(node, why)
 
@@ -199,7 +203,7 @@ class Instance:
         if (index := self._indexes.get((side, table, name))) is None:
             index = self._indexes[side, table, name] = {}
             for row in self.tables[side].get(table, ()):
-                index.setdefault(self.identity[self.root(self.cell(row, name))], []).append(row)
+                index.setdefault(self.identity[self.cell(row, name)], []).append(row)
         return index
 
     # Atoms
@@ -219,7 +223,6 @@ class Instance:
             if (at == upper and (is_strict or not strictly)) or precedes(at, upper):
                 return why
             for start, end, edge_is_strict, edge_why in self.order:
-                start, end = self.root(start), self.root(end)
                 if self.identity[start] == at or precedes(at, self.identity[start]):
                     step = (self.identity[end], is_strict or edge_is_strict or self.identity[start] != at)
                     if step not in seen:
@@ -232,7 +235,6 @@ class Instance:
         if one < 0 and other < 0:
             return 0
         for left, right, why in self.different:
-            left, right = self.root(left), self.root(right)
             if {self.identity[left], self.identity[right]} == {one, other}:
                 return why | self.why[left] | self.why[right]
         if not self.order:
@@ -240,7 +242,7 @@ class Instance:
         return found if (found := self.below(one, other, True)) is not None else self.below(other, one, True)
 
     def test(self, op: str, nodes: list[int]) -> tuple[int, int]:
-        """YES, NO or OPEN for an atom over root nodes, and why."""
+        """YES, NO or OPEN for an atom over nodes, and why."""
         first = nodes[0]
         one, why = self.identity[first], self.why[first]
         if op == "null" or op == "not null":
@@ -272,9 +274,8 @@ class Instance:
     def _test_predicate(self, op: str, nodes: list[int]) -> tuple[int, int]:
         wanted = [self.identity[node] for node in nodes]
         for name, arguments, why in self.predicates:
-            roots = [self.root(node) for node in arguments]
-            if name == op and [self.identity[node] for node in roots] == wanted:
-                for node in (*roots, *nodes):
+            if name == op and [self.identity[node] for node in arguments] == wanted:
+                for node in (*arguments, *nodes):
                     why |= self.why[node]
                 return YES, why
         return OPEN, 0
@@ -317,11 +318,9 @@ class Instance:
     def check_order(self) -> None:
         """Close on a cycle of strict order or on two equal things said to differ; equate a cycle that is not strict."""
         for left, right, why in self.different:
-            left, right = self.root(left), self.root(right)
             if self.identity[left] == self.identity[right]:
                 raise Closed(why | self.why[left] | self.why[right])
         for lower, upper, strictly, why in self.order:
-            lower, upper = self.root(lower), self.root(upper)
             back = self.below(self.identity[upper], self.identity[lower], False)
             if back is not None:
                 why |= back | self.why[lower] | self.why[upper]

@@ -78,23 +78,22 @@ def _implied_by_choice(instance: Instance, formula: Or, binding: Binding) -> int
     return None
 
 
-def refutation(instance: Instance, option: Formula, binding: Binding) -> int | None:
-    """Why an OR's option is certainly false, judging by the rows that exist so far."""
+def status(instance: Instance, option: Formula, binding: Binding) -> tuple[int, int]:
+    """YES, OPEN, or NO and why, for an option of an OR, judging by the rows that exist so far."""
+    verdict = YES
     for part in conjuncts(option):
-        if type(part) is Atom and all(type(term) is not Attr or term.alias in binding for term in part.args):
-            status, why = instance.test(part.op, [instance.node(term, binding) for term in part.args])
-            if status == NO:
-                return why
-    return None
+        if type(part) is not Atom or (part is not option and _lacks_row(part, binding)):
+            verdict = OPEN
+            continue
+        found, why = instance.test(part.op, [instance.node(term, binding) for term in part.args])
+        if found == NO:
+            return NO, why
+        verdict = min(verdict, found)
+    return verdict, 0
 
 
-def is_certain(instance: Instance, option: Formula, binding: Binding) -> bool:
-    return all(
-        type(part) is Atom
-        and all(type(term) is not Attr or term.alias in binding for term in part.args)
-        and instance.test(part.op, [instance.node(term, binding) for term in part.args])[0] == YES
-        for part in conjuncts(option)
-    )
+def _lacks_row(atom: Atom, binding: Binding) -> bool:
+    return any(type(term) is Attr and term.alias not in binding for term in atom.args)
 
 
 def search(instance: Instance, side: int, join: Join, binding: Binding, found: Found, hopeful: bool = False) -> bool:

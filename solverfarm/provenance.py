@@ -80,7 +80,10 @@ class Generaliser:
         while (atom := next((c for c in reversed(self.proof.conditions) if c not in tried), None)) is not None:
             tried.add(atom)
             rest = [condition for condition in self.proof.conditions if condition != atom]
-            for weaker in ([], *([weakening] for weakening in weakenings(atom))):
-                if self._accept(self.problem.assuming([*rest, *weaker])):
-                    tried.update(weaker)
+            # If no weaker atom will do, neither will none at all, and most atoms here are needed.
+            for weaker in weakenings(atom):
+                if self._accept(self.problem.assuming([*rest, weaker])):
                     break
+            else:
+                if not weakenings(atom):
+                    self._accept(self.problem.assuming(rest))

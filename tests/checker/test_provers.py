@@ -10,14 +10,14 @@ from pathlib import Path
 import pytest
 
 from blockaid.query import codec
-from blockaid.query.formula import And, Atom, Attr, BasicQuery, Const, Row, Var
-from blockaid.query.policy import Conclusion, Rule, Theory
+from blockaid.query.formula import And, Atom, Attr, BasicQuery, Const, Or, Row, Var
+from blockaid.query.policy import Conclusion, Key, Rule, Theory
 from blockaid.solverfarm import judge as judge_module
 from blockaid.solverfarm.chase import NEARBY, Proof
 from blockaid.solverfarm.encoding import Encoder
 from blockaid.solverfarm.judge import Judge
 from blockaid.solverfarm.messages import Options, Question
-from blockaid.solverfarm.problem import of_question
+from blockaid.solverfarm.problem import Premise, Problem, of_question
 from blockaid.solverfarm.provers import TptpProver, racer
 from blockaid.solverfarm.race import race
 from blockaid.solverfarm.syntax import read_tptp_answer
@@ -194,3 +194,18 @@ def test_no_process_outlives_the_proxy(server, calendar, stop):
         proxy.process.send_signal(stop)
         proxy.process.wait(30)
         assert eventually(lambda: not any(map(is_running, family)))
+
+
+def test_a_column_that_a_premise_constrains_stands_for_no_other():
+    def row(alias, key):
+        return And((Row(alias, "t"), Atom("=", (Attr(alias, "id"), Const("num", key)))))
+
+    links = tuple((Attr(9, column), Attr(0, column)) for column in "ab")
+    theory = Theory(views=(Rule("first", row(0, 1), (Conclusion(row(9, 1), links),)),), keys=(Key("t", ("id",)),))
+    either = Or(tuple(Atom("=", (Attr(0, "id"), Const("num", key))) for key in (1, 2)))
+    query = BasicQuery((Attr(0, "a"), Attr(0, "b")), And((Row(0, "t"), either)))
+    for column in "ab":
+        alike = [And((*row(0, key).parts, Atom("=", (Attr(0, column), Const("num", 5))))) for key in (1, 2)]
+        problem = Problem(query, tuple(Premise(fact, 0, 0, origin) for origin, fact in enumerate(alike)), ())
+        with started(racer("z3", "")) as racers:
+            assert race(racers, Encoder(theory, {}, problem).encode(), 30).status != "unsat"
