@@ -104,16 +104,15 @@ class Instance:
                 return
 
     def constant(self, domain: str, value: Value) -> int:
-        """A node of its own each time, so that reasons do not pile up on common values."""
         key = (domain, value)
-        if isinstance(value, bytes):  # equal to itself, and perhaps to anything else
-            if key not in self.named:
-                self.named[key] = self.new_node(present=True)
-            return self.named[key]
-        if (identity := self.named.get(key)) is None:
-            identity = self.named[key] = -2 - len(self.constants)
-            self.constants[identity] = key
-        return self.new_node(True, identity)
+        if (node := self.named.get(key)) is None:
+            if isinstance(value, bytes):  # equal to itself, and perhaps to anything else
+                node = self.new_node(present=True)
+            else:
+                node = self.new_node(True, -2 - len(self.constants))
+                self.constants[self.identity[node]] = key
+            self.named[key] = node
+        return node
 
     def cell(self, row: int, name: str) -> int:
         cells = self.cells[row]
