@@ -25,7 +25,6 @@ from blockaid.proxy import listing
 from blockaid.proxy.admin import Page, admin_port
 from blockaid.proxy.checker import Checker
 from blockaid.proxy.metrics import Metrics, merged
-from blockaid.proxy.migrations import MigrationWatch
 from blockaid.proxy.peers import Group, Peers, Service
 from blockaid.proxy.reload import PolicyFiles, Reloader
 from blockaid.proxy.server import Proxy, cannot_listen, spelt
@@ -85,7 +84,7 @@ class Daemon:
                 with cannot_listen(address):
                     stack.enter_context(admin_port(address, pages, is_shared))
             await self._reloader.follow_schema()  # a migration may have run while we were starting
-            await stack.enter_async_context(proxy.listening(lambda: MigrationWatch(self._changing), is_shared))
+            await stack.enter_async_context(proxy.listening(self._changing, is_shared))
             self._is_open = True
             for work in (self._keep_up(), self._reload_when_asked(), self._reloader.watch()):
                 self._start(work)

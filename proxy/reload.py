@@ -83,6 +83,7 @@ class Reloader:
             except Exception as error:
                 self._proxy.counters["reload_failures"] += 1
                 _log_failure("the reload failed, and the old policy stays in force", error)
+                await self._follow_schema(is_suspect=False)  # the schema may be what has changed
             else:
                 self._proxy.counters["reloads"] += 1
                 _logger.info("reloaded: policy %s is in force", self._proxy.checker.policy.digest)
@@ -116,18 +117,19 @@ class Reloader:
     async def follow_schema(self, is_suspect: bool = False) -> None:
         """Take in a changed schema. If it `is_suspect` and cannot be read, tables close at once."""
         async with self._lock:
-            try:
-                fingerprint = await asyncio.to_thread(read_fingerprint, self._upstream)
-                schema = None
-                if is_suspect or fingerprint != self._fingerprint:
-                    is_suspect = True
-                    schema = await asyncio.to_thread(read_schema, self._upstream)
-            except Exception as error:
-                self._lost_sight(error, is_suspect)
-                return
-            self.sees_server, self._confirmed = True, time.monotonic()
-            if schema is not None:
-                await self._adapt(schema, fingerprint)
+            await self._follow_schema(is_suspect)
+
+    async def _follow_schema(self, is_suspect: bool) -> None:
+        try:
+            fingerprint = await asyncio.to_thread(read_fingerprint, self._upstream)
+            is_suspect |= fingerprint != self._fingerprint
+            schema = await asyncio.to_thread(read_schema, self._upstream) if is_suspect else None
+        except Exception as error:
+            self._lost_sight(error, is_suspect)
+            return
+        self.sees_server, self._confirmed = True, time.monotonic()
+        if schema is not None:
+            await self._adapt(schema, fingerprint)
 
     def _lost_sight(self, error: Exception, is_suspect: bool) -> None:
         self._proxy.counters["schema_read_failures"] += 1
@@ -142,30 +144,30 @@ class Reloader:
         self._proxy.admission.suspend("the proxy cannot read the schema")
 
     async def _adapt(self, schema: Schema, fingerprint: object) -> None:
-        old = self._proxy.checker.policy.schema
-        if schema == old:
+        if schema == self._proxy.checker.policy.schema:
             self._fingerprint = fingerprint
             self._proxy.admission.suspend("")
             return
         self._proxy.counters["schema_changes"] += 1
-        with self._proxy.admission.holding([name for name in old.tables if old.tables[name] != schema.table(name)]):
-            try:
-                await self._install(self._files, schema, fingerprint)
-            except Exception as error:
-                # A misfit stays one until the schema or the policy changes. Anything else may pass, so is tried again.
-                self._fingerprint = fingerprint if isinstance(error, _Misfit) else None
-                self._proxy.admission.suspend("the policy does not fit the changed schema")
-                _log_failure("the schema has changed, and tables are closed until a policy fits it", error)
-            else:
-                _logger.info("the schema has changed: policy %s is in force", self._proxy.checker.policy.digest)
+        try:
+            await self._install(self._files, schema, fingerprint)
+        except Exception as error:
+            # A misfit stays one until the schema or the policy changes. Anything else may pass, so is tried again.
+            self._fingerprint = fingerprint if isinstance(error, _Misfit) else None
+            self._proxy.admission.suspend("the policy does not fit the changed schema")
+            _log_failure("the schema has changed, and tables are closed until a policy fits it", error)
+        else:
+            _logger.info("the schema has changed: policy %s is in force", self._proxy.checker.policy.digest)
 
     async def _install(self, files: PolicyFiles, schema: Schema, fingerprint: object) -> None:
-        if files != self._files or schema != self._proxy.checker.policy.schema:
-            try:
-                policy = await asyncio.to_thread(files.load, schema)
-            except SetupError as error:
-                raise _Misfit(*error.args) from None
-            await self._proxy.adopt(policy)
+        old = self._proxy.checker.policy.schema
+        if files != self._files or schema != old:
+            with self._proxy.admission.holding([name for name in old.tables if old.tables[name] != schema.table(name)]):
+                try:
+                    policy = await asyncio.to_thread(files.load, schema)
+                except SetupError as error:
+                    raise _Misfit(*error.args) from None
+                await self._proxy.adopt(policy)
         self._files, self._fingerprint, self._confirmed = files, fingerprint, time.monotonic()
         self._proxy.admission.suspend("")
 

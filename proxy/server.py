@@ -8,6 +8,7 @@ import gc
 import os
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
 
 from blockaid.cache.template import Template
 from blockaid.config.settings import Settings
@@ -16,12 +17,13 @@ from blockaid.proxy.checker import Checker
 from blockaid.proxy.decision import Decision
 from blockaid.proxy.log import DecisionLog
 from blockaid.proxy.log_guard import LoggingGuard
+from blockaid.proxy.migrations import Change, MigrationWatch, WatchedShadow
 from blockaid.proxy.request import Request, clock_of
 from blockaid.proxy.session import Session
 from blockaid.proxy.shadow import ShadowGuard
 from blockaid.proxy.shadow_queue import ShadowQueue
 from blockaid.proxy.sharing import Sharing
-from blockaid.proxy.wire.guard import Guard, Watch
+from blockaid.proxy.wire.guard import Guard
 from blockaid.proxy.wire.listener import Address, Listener, Relay, RelayOptions, listen
 from blockaid.query.errors import SetupError
 from blockaid.query.policy import Policy
@@ -47,6 +49,7 @@ class Proxy:
         self.shadow = ShadowQueue(settings.limits.shadow_bytes, settings.solver.workers, self.log)
         self._clock = clock_of(settings.clock)
         self._sharing: Sharing | None = None
+        self._change: Change | None = None
         self._sessions: dict[Session, tuple[Request | None, float]] = {}  # with when its request was first seen
         self._relay_counters: Counter[str] = Counter()
 
@@ -81,11 +84,9 @@ class Proxy:
             yield
 
     @contextlib.asynccontextmanager
-    async def listening(
-        self, watch_exempt: Callable[[], Watch] | None = None, shares_port: bool = False
-    ) -> AsyncIterator[None]:
-        """Raises `SetupError`."""
-        settings = self.settings
+    async def listening(self, change: Change | None = None, shares_port: bool = False) -> AsyncIterator[None]:
+        """DDL that passes through is sent within `change`. Raises `SetupError`."""
+        settings, self._change = self.settings, change
         options = RelayOptions(
             upstream=settings.upstream.socket or (settings.upstream.host, settings.upstream.port),
             client_tls=settings.client_tls(),
@@ -95,7 +96,7 @@ class Proxy:
             login_timeout=settings.limits.login_time,
             max_statement_bytes=settings.limits.statement_bytes,
             max_prepared_statements=settings.limits.prepared_statements,
-            watch_exempt=watch_exempt,
+            watch_exempt=partial(MigrationWatch, change) if change else None,
         )
         with cannot_listen(settings.listen):
             self.listener = await listen(settings.listen, options, self.guard, reuse_port=shares_port)
@@ -157,7 +158,9 @@ class Proxy:
         if self.settings.mode == "shadow" or (account and account in self.settings.shadow_accounts):
             shadow = ShadowGuard(self.checker, self.settings, self.shadow, self.listeners, self.log, account)
             self._enrol(shadow.session)
-            return shadow
+            if self._change is None or self.settings.mode == "shadow":
+                return shadow
+            return WatchedShadow(shadow, MigrationWatch(self._change))
         session = Session(self.checker, self.settings, self._clock, self.listeners, self.admission)
         self._enrol(session)
         return LoggingGuard(session, self.log, account) if self.log else session
@@ -187,7 +190,7 @@ class Proxy:
 
 
 def _is_mid_request(guard: Guard | None) -> bool:
-    session = guard.session if isinstance(guard, LoggingGuard | ShadowGuard) else guard
+    session = guard.session if isinstance(guard, LoggingGuard | ShadowGuard | WatchedShadow) else guard
     if not isinstance(session, Session):
         return False
     # In shadow mode an application may not mark its requests yet, and then its trace never ends.

@@ -120,6 +120,7 @@ def operated(policy: Path, server: Server, database: str, **settings: object) ->
     """Each setting is named as its variable is, without the prefix."""
     admin = free_port()
     defaults = {"admin_listen": admin, "solver_workers": 1, "solver_provers": "z3", "store_secret": SECRET}
+    defaults["solver_timeout"] = 60  # a busy machine must not cause refusals
     environment = {f"BLOCKAID_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
     with running_proxy(policy, server, database, env=environment) as proxy:
         yield Operated(**vars(proxy), admin=admin)

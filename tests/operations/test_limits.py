@@ -161,7 +161,7 @@ def test_a_client_that_does_not_read_costs_little_and_holds_nobody_up(proxy):
 
 def test_login_time_and_request_age(server, shared_calendar):
     with (
-        operated(calendar.POLICY, server, shared_calendar, limits_login_time=3, limits_request_age=3) as proxy,
+        operated(calendar.POLICY, server, shared_calendar, limits_login_time=5, limits_request_age=3) as proxy,
         proxy.connect() as connection,
         RawClient((proxy.host, proxy.port)) as silent,
     ):

@@ -125,15 +125,15 @@ def test_two_workers_share_templates_migrations_and_signals(server, database, po
         assert proxy.process.wait(60) == 0
 
 
-def test_a_statement_waits_only_so_long_for_a_migration(server, database, policy, migrator):
+def test_a_shadow_accounts_migration_holds_its_tables_only_so_long(server, database, policy, migrator):
     with (
-        operated(policy, server, database, exempt_accounts=migrator, schema_wait=0.1) as proxy,
+        operated(policy, server, database, shadow_accounts=migrator, schema_wait=0.1) as proxy,
         proxy.connect() as connection,
-        proxy.connect(user=migrator) as exempt,
+        proxy.connect(user=migrator) as shadowed,
         ThreadPoolExecutor(1) as threads,
     ):
         ask(connection, "BEGIN", "SELECT Name FROM Users")  # its lock holds the migration up
-        migration = threads.submit(ask, exempt, "CREATE INDEX by_name ON Users (Name)")
+        migration = threads.submit(ask, shadowed, "CREATE INDEX by_name ON Users (Name)")
         try:
             until(lambda: "schema.wait" in refusal(connection, "SELECT Name FROM Users"))
             assert len(ask(connection, BEGIN, MINE)) == 2, "other tables stay open"
