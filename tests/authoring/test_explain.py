@@ -221,9 +221,9 @@ def test_every_bug_of_the_applications(server, database, suite):
             for number in (played.number for played in steps if played.verdict == "block"):
                 found, refusals = explain(workspace, script.name, steps[:number]), refusals + 1
                 blamed = {*found.hidden_rows, *(column.partition(".")[0] for column in found.hidden_columns)}
-                if found.sql.startswith("CHECK"):  # of a key's queries, the first that fails may be about another table
-                    blamed |= set(re.findall(r"\d{4,}", " ".join(found.causes)))
                 leaked = set(re.findall(r"\w+", " ".join(bug["steps"][number - 1].get("witness", blamed))))
+                if found.sql.startswith("CHECK"):  # the witness may be for a later query of the key, so go by its ids
+                    blamed, leaked = (set(re.findall(r"\d{4,}", text)) for text in (str(found.causes), found.sql))
                 assert blamed & leaked, bug["name"]
                 assert found.nearest[0].lacks
                 if found.counterexample:
