@@ -9,7 +9,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -67,8 +67,9 @@ class Record:
     @property
     def time(self) -> datetime:
         try:
-            return datetime.fromisoformat(self.fields["time"])
-        except ValueError:
+            time = datetime.fromisoformat(self.fields["time"])
+            return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+        except (ValueError, OverflowError):
             raise self.error("time is not in ISO 8601 form") from None
 
     @property
@@ -173,8 +174,7 @@ class LogReader:
         try:
             fields = json.loads(line)
         except (ValueError, RecursionError) as problem:
-            start = LINE_START.decode()
-            if line.startswith(start) or start.startswith(line):
+            if isinstance(problem, json.JSONDecodeError) and _is_cut(problem):
                 self.cut_lines += 1
                 return None
             cause = getattr(problem, "msg", "too large or too deeply nested")
@@ -192,6 +192,13 @@ class LogReader:
         if fields["verdict"] not in ("allow", "block"):
             raise record.error("verdict must be allow or block")
         return record
+
+
+def _is_cut(problem: json.JSONDecodeError) -> bool:
+    """Whether it begins as a log's line does, and is well formed until it stops."""
+    start, rest = LINE_START.decode(), problem.doc[problem.pos :]
+    stops = problem.msg.startswith("Unterminated") or (len(rest) < 12 and not any(mark in rest for mark in "}],"))
+    return stops and start.startswith(problem.doc[: len(start)])
 
 
 def _lines(file: io.BufferedReader) -> io.TextIOWrapper:

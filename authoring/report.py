@@ -123,7 +123,7 @@ class Summary:
         }
 
     def _add(self, record: Record) -> None:
-        fields, time, route = record.fields, record.fields["time"][:32], record.route
+        fields, time, route = record.fields, record.time.isoformat(timespec="seconds")[:19] + "Z", record.route
         self.decisions += 1
         self.dropped += fields.get("dropped", 0)
         self.first, self.last = min(self.first or time, time), max(self.last, time)
@@ -136,19 +136,13 @@ class Summary:
         if path not in self.paths:
             self.paths[path] = Durations()
         self.paths[path].add(fields.get("duration_ms", 0))
-        if time[: self.period] not in self.timeline:
-            self._make_room(record)
+        while len(self.timeline) >= _MAX_PERIODS and self.period > min(PERIODS):
+            self.coarsen()
         counts = self.timeline.setdefault(time[: self.period], [0, 0])
         counts[0] += 1
         if record.is_block:
             counts[1] += 1
             self._add_block(record, time, route)
-
-    def _make_room(self, record: Record) -> None:
-        if record.time.isoformat()[:13] != record.fields["time"][:13]:
-            raise record.error("time must be written as 2026-03-02T09:14:07Z")
-        while len(self.timeline) >= _MAX_PERIODS and self.period > min(PERIODS):
-            self.coarsen()
 
     def coarsen(self) -> None:
         self.period = max(length for length in PERIODS if length < self.period)

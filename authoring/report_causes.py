@@ -51,5 +51,5 @@ def _lines(workspace: Workspace, clock: ClockSettings, request: Sequence[Record]
         return [f"It could not be played again: {problem}"]
     if found.verdict == "allow":
         return ["The policy that this report was given allows it."]
-    nearest = (f"Nearest view: {view.name}. {'; '.join(view.lacks)}".strip() for view in found.nearest[:1])
+    nearest = ("; ".join([f"Nearest view: {view.name}", *view.lacks]) for view in found.nearest[:1])
     return [*found.notes, *(cause for cause in found.causes if cause != request[-1].reason), *nearest]

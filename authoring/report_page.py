@@ -110,10 +110,7 @@ def _start(period: str) -> datetime:
 
 def _timeline(summary: Summary) -> list[_Markup]:
     while True:
-        try:
-            starts = {period: _start(period) for period in summary.timeline}
-        except ValueError:
-            return []
+        starts = {period: _start(period) for period in summary.timeline}
         width, first = timedelta(seconds=_SECONDS[summary.period]), min(starts.values())
         slots = (max(starts.values()) - first) / width + 1
         if slots <= _MAX_BARS or summary.period == min(PERIODS):
@@ -165,7 +162,7 @@ def _violation(violation: Violation, log: str, is_open: bool) -> _Markup:
 def _violations(summary: Summary, log: str) -> list[_Markup]:
     if not summary.blocked:
         return [_tag("h2", "Violations"), _tag("p", "None.")]
-    routes = [
+    routes: list[Sequence[str | int]] = [
         (
             route or _UNTAGGED,
             count,
@@ -189,7 +186,7 @@ def _views(summary: Summary, known: Sequence[str]) -> list[_Markup]:
 
 
 def _paths(summary: Summary) -> list[_Markup]:
-    rows = [
+    rows: list[Sequence[str | int]] = [
         (label, spent.count, *(f"{ms:,.3f}" for ms in (spent.percentile(0.5), spent.percentile(0.99), spent.longest)))
         for path, label in _PATHS.items()
         if (spent := summary.paths.get(path))
@@ -222,8 +219,8 @@ def page(summary: Summary, log: str, views: Sequence[str] = ()) -> str:
         *_gaps(summary),
         *(_timeline(summary) if summary.decisions else ()),
         *_violations(summary, log),
-        *_views(summary, views),
         *_paths(summary),
+        *_views(summary, views),
         _tag("script", _Markup(_SCRIPT)),
     )
     return f"<!doctype html>\n{_tag('html', head, body, lang='en')}\n"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections import Counter
+from collections.abc import Sequence
 
 from sqlglot.dialects.mysql import MySQL
 
@@ -77,7 +78,7 @@ class _Writer:
             lines[-1] += f" {item},"
         return "\n".join(lines).removesuffix(",")
 
-    def _joined(self, aliases: list[int], conditions: list[Formula]) -> tuple[str, list[str]]:
+    def _joined(self, aliases: list[int], conditions: Sequence[Formula]) -> tuple[str, list[str]]:
         """The FROM clause, and the conditions that join nothing in it."""
         lines, rest = [f"FROM {self._table(aliases[0])}"], conditions
         for count, alias in enumerate(aliases[1:], 2):

@@ -162,7 +162,7 @@ class ShadowGuard:
 
     def fetch(self, statement: Prepared) -> Verdict:
         assert isinstance(statement, _Statement)
-        return self._send(lambda _: statement.checked and self._judge.fetch(statement.checked), None, 0)
+        return self._send(lambda _: self._judge.fetch(statement.checked) if statement.checked else None, None, 0)
 
     def use(self, database: bytes) -> Verdict:
         self._knows_state = False

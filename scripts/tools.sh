@@ -24,8 +24,8 @@ from_debian() {
     fi
     echo "Installing $* with apt-get"
     $as_root apt-get update -qq || true # one stale source need not stop the others
-    $as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -y -qq --no-install-recommends \
-        "$@" >/dev/null
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -y -qq \
+        --no-install-recommends "$@" >/dev/null
 }
 
 get_mariadb() {

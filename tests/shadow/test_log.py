@@ -95,10 +95,18 @@ def test_logs_as_people_save_them(tmp_path, data, cut):
     assert ([record.id for record in reader], reader.cut_lines) == (["a-1", "a-2"], cut)
 
 
+def test_a_line_may_be_cut_anywhere(tmp_path):
+    whole = line(duration_ms=1.5e-05, sql="é😀\\", rows=[[None]], tags={"job": "a}"}).rstrip()
+    (tmp_path / "log").write_text("".join(f"{whole[:length]}\n" for length in range(1, len(whole) + 1)))
+    reader = LogReader(tmp_path / "log")
+    assert (len(list(reader)), reader.cut_lines) == (1, len(whole) - 1)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("INFO listening\n", "not a line of a decision log"),
+        (line().replace("}", ",}"), "not a line of a decision log"),
         ("[1]\n", "no format number"),
         (line(format=2), "format 2"),
         (line(verdict="maybe"), "allow or block"),

@@ -52,6 +52,11 @@ def test_figures(log):
     assert (found["violations"][0]["shape"], found["violations"][0]["routes"]) == (EVENT, {"events#show": 3})
 
 
+def test_times_are_in_utc(tmp_path):
+    (tmp_path / "log").write_text(line(time="2026-03-02 14:44:07+05:30"))
+    assert report.Summary.of(LogReader(tmp_path / "log")).first == "2026-03-02T09:14:07Z"
+
+
 def test_with_a_policy_it_explains_and_lists_unused_views(log, tmp_path):
     page = tmp_path / "report.html"
     assert blockaid("report", log, "-o", page, "--policy", POLICY, "--schema", FOLDER / "schema.sql")[0] == 0
