@@ -43,7 +43,7 @@ class Valuer:
                         (table, column)
                     )
         self._present = {self._identity(node) for node in filled}
-        self._present |= {self._identity(n) for n in range(len(instance.parent)) if instance.present[instance.root(n)]}
+        self._present |= {self._identity(n) for n, present in enumerate(instance.present) if present}
         self._compared = {self._identity(node) for pair in instance.different for node in pair[:2]}
         rules = (*policy.theory.views, *policy.theory.constraints)
         literals = (term for rule in rules for atom in atoms(rule.body) for term in atom.args)
@@ -55,7 +55,7 @@ class Valuer:
         self.rows: dict[int, Values] = {}
 
     def _identity(self, node: int) -> int:
-        return self._instance.identity[self._instance.root(node)]
+        return self._instance.identity[node]
 
     def database(self, side: int) -> Database:
         """Raises `NoValue`."""

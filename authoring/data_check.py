@@ -11,7 +11,7 @@ from pymysql.cursors import Cursor
 from blockaid.authoring.phrases import counted
 from blockaid.authoring.sql_text import identifier
 from blockaid.authoring.workspace import Workspace
-from blockaid.config.live_schema import _connect, _explain
+from blockaid.config.live_schema import connect, explain_failure
 from blockaid.config.policy import constraint_sources, declared_keys, declared_references
 from blockaid.config.upstream import Upstream
 from blockaid.query.errors import SetupError
@@ -69,7 +69,7 @@ def verify(upstream: Upstream, assumed: Sequence[Assumption], advance: Callable[
     """One that cannot be verified is reported too. No stored value is. Raises `SetupError` if the server is lost."""
     breaches: list[Breach] = []
     try:
-        with _connect(upstream) as connection, connection.cursor() as cursor:
+        with connect(upstream) as connection, connection.cursor() as cursor:
             cursor.execute("SET SESSION TRANSACTION READ ONLY")
             for assumption in assumed:
                 if message := _fault(cursor, assumption):
@@ -78,7 +78,7 @@ def verify(upstream: Upstream, assumed: Sequence[Assumption], advance: Callable[
                         raise SetupError(f"{assumption.place}: {message}")
                 advance(1)
     except (pymysql.Error, OSError) as error:
-        raise SetupError(_explain(error, upstream)) from None
+        raise SetupError(explain_failure(error, upstream)) from None
     return breaches
 
 

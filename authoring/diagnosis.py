@@ -66,7 +66,7 @@ def diagnose(workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], 
 
 
 def _identity(instance: Instance, row: int, name: str) -> int:
-    return instance.identity[instance.root(instance.cell(row, name))]
+    return instance.identity[instance.cell(row, name)]
 
 
 def _lacking(workspace: Workspace, instance: Instance, table: str, row: int, needed: set[str]) -> set[str] | None:

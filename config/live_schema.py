@@ -46,10 +46,10 @@ logger = logging.getLogger(__name__)
 
 def read_schema(upstream: Upstream) -> Schema:
     try:
-        with _connect(upstream) as connection, connection.cursor() as cursor:
+        with connect(upstream) as connection, connection.cursor() as cursor:
             return _read(cursor, upstream)
     except (pymysql.Error, OSError) as error:
-        raise SetupError(" ".join(_explain(error, upstream).split())) from None
+        raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
 
 
 def read_fingerprint(upstream: Upstream) -> object:
@@ -61,14 +61,14 @@ def read_fingerprint(upstream: Upstream) -> object:
         for columns in [", ".join(f"CAST({name} AS BINARY)" for name in names.split())]
     ]
     try:
-        with _connect(upstream) as connection, connection.cursor() as cursor:
+        with connect(upstream) as connection, connection.cursor() as cursor:
             cursor.execute(f"SELECT @@global.time_zone, {', '.join(sums)} LIMIT 1", {"database": upstream.database})
             return cursor.fetchall()
     except (pymysql.Error, OSError) as error:
-        raise SetupError(" ".join(_explain(error, upstream).split())) from None
+        raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
 
 
-def _connect(upstream: Upstream) -> pymysql.Connection[Cursor]:
+def connect(upstream: Upstream) -> pymysql.Connection[Cursor]:
     context = upstream.tls_context()
     return pymysql.connect(
         host=upstream.host,
@@ -87,7 +87,7 @@ def _connect(upstream: Upstream) -> pymysql.Connection[Cursor]:
     )
 
 
-def _explain(error: Exception, upstream: Upstream) -> str:
+def explain_failure(error: Exception, upstream: Upstream) -> str:
     server = f"the database server at {upstream.address}"
     cause = getattr(error, "original_exception", error)
     if isinstance(cause, OSError):

@@ -68,7 +68,10 @@ class Chase:
         except Closed as closed:
             outcome: int | Instance = closed.why
         else:
-            outcome = self._solve(instance, NEARBY)
+            try:
+                outcome = self._solve(instance, NEARBY)
+            except RecursionError:  # guesses upon guesses
+                raise TooHard from None
         if isinstance(outcome, Instance):
             return Saturated(outcome, self.query_rows)
         used = [label for bit, label in self._labels.values() if bit & outcome]
@@ -296,9 +299,8 @@ class Chase:
         missing: dict[tuple[object, ...], tuple[int, Reference, list[int]]] = {}
         for row, reference in self._references(instance, side):
             nodes = [instance.cell(row, column) for column in reference.columns]
-            if not all(instance.present[node] for node in nodes) or instance.row_origin[row][1] >= _MAX_DEPTH:
+            if not all(instance.present[node] for node in nodes):
                 continue
-            instance.done.add((row, id(reference)))
             values = [instance.identity[node] for node in nodes]
             first, *rest = reference.parent_columns
             parents = instance.index(side, reference.parent, first).get(values[0], ())
@@ -306,7 +308,10 @@ class Chase:
                 all(instance.identity[instance.cell(parent, c)] == v for c, v in zip(rest, values[1:], strict=True))
                 for parent in parents
             ):
+                if instance.row_origin[row][1] >= _MAX_DEPTH:
+                    continue
                 missing.setdefault((reference.parent, reference.parent_columns, *values), (row, reference, nodes))
+            instance.done.add((row, id(reference)))
         for row, reference, nodes in missing.values():
             why = instance.row_why[row] | self._bit(reference)
             for node in nodes:

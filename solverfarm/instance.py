@@ -88,13 +88,6 @@ class Instance:
         self.why.append(0)
         return node
 
-    def root(self, node: int) -> int:  # TEMP
-        return node  # TEMP
-
-    @property  # TEMP
-    def parent(self) -> list[int]:  # TEMP
-        return self.ring  # TEMP
-
     def _relabel(self, first: int, identity: int, present: bool, why: int) -> None:
         node = first
         while True:

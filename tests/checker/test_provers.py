@@ -1,6 +1,7 @@
 """The provers, their race, and the farm's processes."""
 
 import contextlib
+import math
 import os
 import shutil
 import signal
@@ -11,15 +12,17 @@ import pytest
 
 from blockaid.query import codec
 from blockaid.query.formula import And, Atom, Attr, BasicQuery, Const, Or, Row, Var
-from blockaid.query.policy import Conclusion, Key, Rule, Theory
+from blockaid.query.policy import Conclusion, Key, Reference, Rule, Theory
+from blockaid.solverfarm import counterexample
 from blockaid.solverfarm import judge as judge_module
-from blockaid.solverfarm.chase import NEARBY, Proof
+from blockaid.solverfarm.chase import EXHAUSTIVE, NEARBY, Chase, Proof
 from blockaid.solverfarm.encoding import Encoder
 from blockaid.solverfarm.judge import Judge
 from blockaid.solverfarm.messages import Options, Question
 from blockaid.solverfarm.problem import Premise, Problem, of_question
 from blockaid.solverfarm.provers import TptpProver, racer
 from blockaid.solverfarm.race import race
+from blockaid.solverfarm.rulebook import Rulebook
 from blockaid.solverfarm.syntax import read_tptp_answer
 from tests.checker.conftest import CALENDAR, Client
 from tests.support.proxies import running_proxy
@@ -209,3 +212,14 @@ def test_a_column_that_a_premise_constrains_stands_for_no_other():
         problem = Problem(query, tuple(Premise(fact, 0, 0, origin) for origin, fact in enumerate(alike)), ())
         with started(racer("z3", "")) as racers:
             assert race(racers, Encoder(theory, {}, problem).encode(), 30).status != "unsat"
+
+
+def test_the_chase_ties_off_a_cycle_of_foreign_keys():
+    theory = Theory(
+        keys=(Key("t", ("id",)),),
+        references=(Reference("t", ("parent",), "t", ("id",)),),
+        not_null=(("t", "id"), ("t", "parent")),
+    )
+    query = BasicQuery((Attr(0, "id"),), Row(0, "t"))
+    chase = Chase(Rulebook(theory), Problem(query, (), ()), math.inf, EXHAUSTIVE)
+    assert counterexample.check(chase, chase.run()) is not None
