@@ -18,8 +18,8 @@ from blockaid.query.errors import Unsupported
 from blockaid.query.lexer import Literal
 
 _LONG_BYTES = 1 << 14
-# One thread, so that long statements together take no more than half of the interpreter from the event loop.
-_READER = ThreadPoolExecutor(1, "long statements")
+# Few, since they compete with the event loop, but enough that one huge statement does not hold up every long one.
+_READERS = ThreadPoolExecutor(3, "long statements")
 _Result = TypeVar("_Result")
 
 
@@ -36,7 +36,7 @@ class Admission:
         """Do work that grows with a statement's size where it cannot stall other connections."""
         if size <= _LONG_BYTES:
             return work()
-        return await asyncio.get_running_loop().run_in_executor(_READER, work)
+        return await asyncio.get_running_loop().run_in_executor(_READERS, work)
 
     def within_limits(self, shape: bytes, literals: Sequence[Literal]) -> tuple[bytes, Sequence[Literal]]:
         """Raises `Unsupported`."""

@@ -210,13 +210,20 @@ def _allow_files(connections: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+def _share_interpreter() -> None:
+    """Keep a thread that reads a long statement from holding the event loop up."""
+    sys.setswitchinterval(0.001)
+    # sqlglot's compiled parser never offers the lock. It does set off collections, and a callback offers it.
+    gc.callbacks.append(lambda phase, details: None)
+
+
 def run(settings: Settings, files: PolicyFiles, group: Group) -> None:
     """Serve until SIGTERM or SIGINT. Raises `SetupError`."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # one that comes early waits for its handler
     fingerprint = read_fingerprint(settings.upstream)
     policy = files.load(read_schema(settings.upstream))
     _allow_files(settings.limits.connections)
-    sys.setswitchinterval(0.001)  # how long a thread that reads a long statement keeps the event loop waiting
+    _share_interpreter()
 
     async def serve() -> None:
         await Daemon(settings, files, policy, fingerprint, group).serve()
