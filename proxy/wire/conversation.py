@@ -45,6 +45,7 @@ _REPLY_FORMS = {  # any other command is answered by a RESULT
 _NAMES = {int(command): command.name for command in Commands}
 
 MULTI_STATEMENTS_OFF = frame(bytes([_SET_OPTION, 1, 0]))
+MULTI_STATEMENTS_ON = frame(bytes([_SET_OPTION, 0, 0]))
 _MAX_PROBES = 8  # for one command
 
 _Forwarder: TypeAlias = Callable[[bytes, Forward], None]
@@ -272,6 +273,8 @@ class Conversation:
             self._statements.clear()
             self._forward(message, Forward())
             guard.reset()
+        elif code == _SET_OPTION and not guard.enforcing:
+            self._forward(message, Forward())
         elif code == _SET_OPTION and len(message) == len(MULTI_STATEMENTS_OFF):
             # The server acknowledges "off" just as it would "on", in the form that this client expects.
             self._forward(MULTI_STATEMENTS_OFF, Forward())

@@ -13,6 +13,7 @@ from blockaid.proxy.wire.packets import ProtocolError
 
 SSL = int(Capabilities.CLIENT_SSL)
 DEPRECATE_EOF = int(Capabilities.CLIENT_DEPRECATE_EOF)
+MULTI_STATEMENTS = int(Capabilities.CLIENT_MULTI_STATEMENTS)
 _REQUIRED = int(Capabilities.CLIENT_PROTOCOL_41)
 # An allow-list: everything after DEPRECATE_EOF goes, future flags included. TLS is settled for each leg apart.
 _RELAYED = (2 * DEPRECATE_EOF - 1) & ~int(

@@ -6,7 +6,7 @@ import asyncio
 from dataclasses import dataclass
 
 from blockaid.proxy.wire import answers, handshake, passwords
-from blockaid.proxy.wire.conversation import MULTI_STATEMENTS_OFF
+from blockaid.proxy.wire.conversation import MULTI_STATEMENTS_OFF, MULTI_STATEMENTS_ON
 from blockaid.proxy.wire.leg import Leg
 from blockaid.proxy.wire.options import RelayOptions
 from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, packet_count
@@ -42,6 +42,7 @@ class Login:
         self._options = options
         self._nonce = b""
         self.deprecate_eof = False
+        self.wants_multi_statements = False
 
     async def first(self) -> Session:
         client, server, options = self._client, self._server, self._options
@@ -57,7 +58,9 @@ class Login:
         self._nonce = greeting.nonce
         client.write(greeting.payload)
 
-        response = handshake.mask_response(await self._response(), greeting, tls=options.upstream_tls is not None)
+        response = await self._response()
+        self.wants_multi_statements = bool(handshake.capabilities_of(response) & handshake.MULTI_STATEMENTS)
+        response = handshake.mask_response(response, greeting, tls=options.upstream_tls is not None)
         self.deprecate_eof = bool(handshake.capabilities_of(response) & handshake.DEPRECATE_EOF)
         if options.upstream_tls is not None:
             server.write(response[: handshake.SSL_REQUEST_SIZE])
@@ -70,12 +73,15 @@ class Login:
         server.write(response)
         return await self._authenticate()
 
-    async def change_user(self, message: bytes, was_exempt: bool) -> Session:
-        if was_exempt:  # an exempt account may have turned them on, and that outlives the change
-            self._server.transport.write(MULTI_STATEMENTS_OFF)
-            self._server.sequence = 1
-            if (await self._from_server())[0] == ERROR:
-                raise ProtocolError("multi-statements could not be turned off")
+    async def set_multi_statements(self, on: bool) -> None:
+        self._server.transport.write(MULTI_STATEMENTS_ON if on else MULTI_STATEMENTS_OFF)
+        self._server.sequence = 1
+        if (await self._from_server())[0] == ERROR and not on:
+            raise ProtocolError("multi-statements could not be turned off")
+
+    async def change_user(self, message: bytes, was_enforced: bool) -> Session:
+        if not was_enforced:  # they may be on, and that outlives the change
+            await self.set_multi_statements(False)
         self._server.transport.write(message)
         self._client.sequence = self._server.sequence = packet_count(message)
         return await self._authenticate()

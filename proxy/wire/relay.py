@@ -94,10 +94,10 @@ class Relay:
         self._pending.add_done_callback(decided)
 
     def change_user(self, message: bytes) -> None:
-        was_exempt = self.guard is None
+        was_enforced = self.guard is not None and self.guard.enforcing
         self._end_conversation()
         self._close_guard()
-        self._log_in(lambda: self._login.change_user(message, was_exempt))
+        self._log_in(lambda: self._login.change_user(message, was_enforced))
 
     def _end_conversation(self) -> None:
         conversation, self._conversation = self._conversation, None
@@ -119,10 +119,12 @@ class Relay:
             self.client.set_reading(True)
             self._server.set_reading(True)
             session = await exchange()
+            self.guard = self._guards(session.account)
+            if self._login.wants_multi_statements and (self.guard is None or not self.guard.enforcing):
+                await self._login.set_multi_statements(True)
             if not self._server.connected or not self._server.inbox.empty:
                 raise LoginError("the server ended the session")
             self._login_task = None
-            self.guard = self._guards(session.account)
             self.to_client, self.to_server = self.client.transport.write, self._server.transport.write
             self._conversation = Conversation(
                 self, self.guard, self._options, self._counters, self._login.deprecate_eof, session.status

@@ -4,6 +4,7 @@ import re
 
 import mysql.connector
 import pytest
+from pymysql.constants import CLIENT
 
 from blockaid.authoring.log_reader import LogReader
 from tests.shadow.traffic import corpus_requests, eventually, logged, outcome, play, settled, statements
@@ -46,6 +47,12 @@ def test_only_what_may_be_a_write_empties_the_trace_when_it_cannot_be_read(shado
     read, write = "SELECT LOAD_FILE(NULL)", "DELETE /*! QUICK */ FROM Attendances WHERE UId = 99"
     assert verdicts(shadowed, ATTENDANCE, read, "CHECK CACHE READ a:b", EVENT) == ["allow", "block", "block", "allow"]
     assert verdicts(shadowed, ATTENDANCE, write, EVENT) == ["allow", "block", "block"]
+
+
+def test_several_statements_in_one_query_go_through(shadowed):
+    with shadowed.connect(client_flag=CLIENT.MULTI_STATEMENTS) as connection, connection.cursor() as cursor:
+        cursor.execute("SELECT 1; SELECT 2")
+        assert (cursor.fetchall(), cursor.nextset(), cursor.fetchall()) == (((1,),), True, ((2,),))
 
 
 def test_a_change_of_sql_mode_is_followed(shadowed):
