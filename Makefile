@@ -6,6 +6,7 @@ PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pypro
 
 .PHONY: oracle fuzz mutants
 .PHONY: bench
+.PHONY: soak test-stores
 .PHONY: help install demo test test-mysql test-clients lint format
 
 help:
@@ -18,6 +19,8 @@ help:
 	@echo "make fuzz        fuzz the SQL analysis and the packet parsers"
 	@echo "make redmine     run Redmine behind the proxy, on made-up data"
 	@echo "make bench       run the benchmarks into .bench/; QUICK=1 for few rounds"
+	@echo "make soak        a million statements on 200 connections, while solvers, the database and Redis fail"
+	@echo "make test-stores  start every shared suite warm, from SQLite and from Redis"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      format the code"
 	@echo "make install     only set up .venv, as all of the above do first"
@@ -34,6 +37,7 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
+	@scripts/tools.sh chromium || true  # without it, one test is skipped
 	@scripts/tools.sh redis ruby_mysql2
 	$(BIN)/pytest $(ARGS)
 
@@ -69,6 +73,14 @@ bench: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover mariadb_headers haproxy chromium
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m bench $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
+
+soak: $(INSTALLED)
+	@scripts/tools.sh mariadb redis
+	$(BIN)/python -m tests.operations.soak $(ARGS)
+
+test-stores: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover redis
+	BLOCKAID_TEST_STORES=all $(BIN)/pytest tests/operations/test_corpus.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
