@@ -104,6 +104,11 @@ class _Session(Session):
         # Its own evaluator for queries without a table knows fewer functions than SQLite does.
         self.middlewares.remove(self._static_query_middleware)
 
+    async def init(self, connection: Connection) -> None:
+        await super().init(connection)
+        for name in ("character_set_connection", "character_set_results"):  # as a server does with the login's
+            self.variables.set(name, self.variables.get("character_set_client"))
+
     async def schema(self) -> dict[str, Any]:
         tables = self._schema.tables.values()
         return {self._schema.database: {t.name: {c.name: c.declaration for c in t.columns} for t in tables}}
