@@ -34,6 +34,10 @@ class Request:
         return self.name.endswith("-other")
 
     @property
+    def reaches_database(self) -> bool:
+        return not all(_PROXY_ONLY.match(sql) for sql, _ in self.steps)
+
+    @property
     def begin(self) -> str:
         pairs = (f", @{name} = {escape_item(value, 'utf8mb4')}" for name, value in self.context.items())
         return "SET @TRACE = NULL" + "".join(pairs)

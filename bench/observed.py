@@ -42,6 +42,7 @@ class Activity:
     # Only if decisions are watched:
     decisions: int = 0
     misses: int = 0
+    waited: float = 0.0  # for the farm
     refusals: list[str] = field(default_factory=list)  # their reasons
 
 
@@ -55,6 +56,7 @@ class _Observer:
     def _hear(self, decision: Decision) -> None:
         self._activity.decisions += 1
         self._activity.misses += decision.decided_by not in ("gate", "fast accept", "cache")
+        self._activity.waited += decision.seconds
         if decision.verdict == "block":
             self._activity.refusals.append(decision.reason)
 

@@ -23,13 +23,18 @@ Sampler = Callable[[str, Page], float]
 
 def _rounds(run: Run, site: Site, label: str, sample: Sampler, settings: Sequence[str], seconds: float) -> Data:
     times: Data = {page.name: {setting: [] for setting in settings} for page in site.pages}
+    farm: Data = {page.name: {setting: [] for setting in settings if setting in _SLOW} for page in site.pages}
     misses = 0
     for _ in run.rounds(label, seconds):
         for page in site.pages:
             for setting in shuffled(times[page.name]):
                 times[page.name][setting].append(sample(setting, page))
-                misses += site.settle(setting, page.name).misses * (setting in _CACHED)
-    return {"times": times, "warm misses": misses}
+                activity = site.settle(setting, page.name)
+                if setting in _CACHED:
+                    misses += activity.misses
+                elif setting in _SLOW and setting in site.proxies:
+                    farm[page.name][setting].append((activity.decisions, activity.questions, activity.waited))
+    return {"times": times, "farm": farm, "warm misses": misses}
 
 
 def measure(run: Run, site: Site, only_loopback: bool) -> Data:
@@ -38,15 +43,15 @@ def measure(run: Run, site: Site, only_loopback: bool) -> Data:
     _rounds(run, site, "warm-up", site.fetch, slow, 0)
     _rounds(run, site, "warm-up", site.fetch, fast, 0)
     _rounds(run, site, "warm-up", site.fetch, fast, 4)
-    data = {"fetch": _rounds(run, site, "fetches", site.fetch, fast, 25)}
+    data = {"fetch": _rounds(run, site, "fetches", site.fetch, fast, 20)}
     if slow:
-        data["slow fetch"] = _rounds(run, site, "slow fetches", site.fetch, [BASELINE, *slow], 20)
+        data["slow fetch"] = _rounds(run, site, "slow fetches", site.fetch, [BASELINE, *slow], 18)
     with browser(site, only_loopback) as chromium:
         _rounds(run, site, "browser warm-up", chromium.load, fast, 0)
-        data["load"] = _rounds(run, site, "page loads", chromium.load, fast, 55)
+        data["load"] = _rounds(run, site, "page loads", chromium.load, fast, 50)
         if "no cache" in slow:
             chromium.load("no cache", site.pages[0])  # fetches the assets
-            data["slow load"] = _rounds(run, site, "slow page loads", chromium.load, [BASELINE, "no cache"], 12)
+            data["slow load"] = _rounds(run, site, "slow page loads", chromium.load, [BASELINE, "no cache"], 8)
     return data
 
 
@@ -79,6 +84,19 @@ def _table(data: Data, kind: str, title: str) -> str:
     return table([f"{title} (ms, median / P95)", *(s if s == "haproxy" else s.capitalize() for s in columns)], rows)
 
 
+def _farm_table(farm: Data) -> str:
+    """Where the time of a slow fetch goes."""
+    rows = []
+    for name, settings in farm.items():
+        cold, uncached = (np.median(settings[setting], axis=0) for setting in _SLOW)
+        cells = (
+            cell for _, questions, waited in (cold, uncached) for cell in (f"{questions:.0f}", milliseconds(waited))
+        )
+        rows.append([name, f"{cold[0]:.0f}", *cells])
+    titles = (f"{setting.capitalize()}: {what}" for setting in _SLOW for what in ("solver checks", "ms waiting"))
+    return table(["A fetch", "Statements", *titles], rows)
+
+
 def _targets(name: str, data: Data) -> list[Target]:
     targets = []
     cached, baseline = _samples(data, "load", "cached")
@@ -104,4 +122,6 @@ def report(name: str, data: Data, figure: Path) -> Report:
     result = Report([_table(data, "load", "Page load"), _table(data, "fetch", "Fetch")], _targets(name, data))
     bars = {s: [1000 * median(page) for page in pages] for s in SETTINGS if (pages := _samples(data, "fetch", s)[0])}
     result.show(latency_bars(figure, list(data["fetch"]["times"]), bars), f"Fetch latency of {name}")
+    if "cold" in bars:
+        result.paragraphs.append(_farm_table(data["slow fetch"]["farm"]))
     return result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from bench.stats import Estimate, median, over_items
 _OURS = {"cached": METHODS["ours"], "cold": METHODS["ours"], "no cache": METHODS["ours"] | NO_CACHE}
 _PAPERS = {"cold, paper's method": METHODS["paper"], "no cache, paper's method": METHODS["paper"] | NO_CACHE}
 _SETTINGS = ("direct", *_OURS, *_PAPERS)
-_PAPER_SECONDS = 20  # for a suite
+_PAPER_SECONDS = 15  # for a suite
 
 
 class _Rig:
@@ -53,13 +54,14 @@ class _Rig:
 
 
 def _measure_suite(run: Run, suite: Suite) -> Data:
+    suite = replace(suite, requests=[request for request in suite.requests if request.reaches_database])
     data: Data = {request.name: {name: [] for name in _SETTINGS} for request in suite.first_user}
     with contextlib.ExitStack() as stack:
         rig = _Rig(run, suite, stack)
         for setting in ("cached", *_OURS):
             for request in suite.first_user:
                 rig.time(setting, request, is_warm_up=True)
-        for _ in run.rounds(suite.name, 7):
+        for _ in run.rounds(suite.name, 6):
             for request in suite.first_user:
                 for setting in shuffled({"direct": None} | _OURS):
                     data[request.name][setting].append(rig.time(setting, request))
