@@ -10,8 +10,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#999999", "#000000", "#56B4E9", "#009E73", "#F0E442", "#E69F00", "#D55E00", "#0072B2", "#CC79A7")
-_PROVER_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+_COLOURS = {
+    "original": "#999999",
+    "modified": "#000000",
+    "direct": "#000000",
+    "haproxy": "#56B4E9",
+    "cached": "#009E73",
+    "blockaid": "#009E73",
+    "shadow": "#F0E442",
+    "cold": "#E69F00",
+    "no cache": "#D55E00",
+    "cold, paper's method": "#CC79A7",
+    "no cache, paper's method": "#0072B2",
+    "z3": "#0072B2",
+    "cvc5": "#E69F00",
+    "vampire": "#009E73",
+    "eprover": "#CC79A7",
+}
 Columns = Mapping[str, Sequence[float]]  # by legend entry
 
 
@@ -42,7 +57,7 @@ def latency_bars(path: Path, groups: Sequence[str], milliseconds: Columns) -> Pa
     axes, width = figure.subplots(), 0.84 / len(milliseconds)
     for index, (label, heights) in enumerate(milliseconds.items()):
         places = [group - 0.42 + width * (index + 0.5) for group in range(len(groups))]
-        axes.bar(places, heights, width, label=_literal(label), color=_COLOURS[index % len(_COLOURS)])
+        axes.bar(places, heights, width, label=_literal(label), color=_COLOURS[label])
     axes.set_xticks(range(len(groups)), [_literal(group) for group in groups])
     _logarithmic(axes)
     lowest = min(height for heights in milliseconds.values() for height in heights if height > 0)
@@ -59,9 +74,9 @@ def shares(path: Path, groups: Sequence[str], panels: Mapping[str, Columns]) -> 
     for axes, (title, counts) in zip(row, panels.items(), strict=True):
         totals = [max(1.0, sum(column)) for column in zip(*counts.values(), strict=True)]
         starts = [0.0] * len(groups)
-        for colour, (label, column) in zip(_PROVER_COLOURS, counts.items(), strict=False):
+        for label, column in counts.items():
             widths = [100 * count / total for count, total in zip(column, totals, strict=True)]
-            axes.barh([_literal(group) for group in groups], widths, left=starts, label=label, color=colour)
+            axes.barh([_literal(group) for group in groups], widths, left=starts, label=label, color=_COLOURS[label])
             starts = [start + width for start, width in zip(starts, widths, strict=True)]
         axes.set_title(title, fontsize=10)
         axes.set(xlim=(0, 100), xlabel="% of wins")
@@ -74,8 +89,8 @@ def by_connections(path: Path, connections: Sequence[int], panels: Mapping[str, 
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (title, lines) in zip(row, panels.items(), strict=True):
-        for colour, (label, values) in zip(_COLOURS[1:], lines.items(), strict=False):
-            axes.plot(connections, values, marker="o", label=label, color=colour)
+        for label, values in lines.items():
+            axes.plot(connections, values, marker="o", label=label, color=_COLOURS[label])
         axes.set(xscale="log", xlabel="Connections", ylabel=title)
         axes.set_xticks(connections, [str(count) for count in connections])
         if title in logs:

@@ -18,6 +18,7 @@ from tests.support.servers import Server, load_folder, scratch_server
 Data = dict[str, Any]  # as stored in the results file; times are in seconds and sizes in bytes
 Series = dict[str, list[float]]  # by setting, one sample a round
 _MOST_ROUNDS = 3000
+_PAUSE = 0.01  # lets work that a sample left behind, such as shadow checks, end before the next
 
 
 class BenchError(Exception):
@@ -78,6 +79,7 @@ class Run:
         for _ in self.rounds(label, seconds):
             for name in shuffled(settings):
                 series[name].append(settings[name]())
+                time.sleep(_PAUSE)
         return series
 
 
