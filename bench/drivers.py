@@ -76,6 +76,7 @@ class PreparedClient:
 
     def execute(self, *parameters: object) -> list[tuple[Any, ...]]:
         self._cursor.execute(self._sql, parameters)
+        self._cursor._reprepare = False  # or else version 1.1 prepares again each time, `prepared` notwithstanding
         rows: list[tuple[Any, ...]] = self._cursor.fetchall()
         return rows
 

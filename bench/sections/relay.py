@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -11,10 +12,10 @@ from bench import calendar, relays
 from bench.calendar import BUSY, QUIET, User
 from bench.drivers import PreparedClient, TextClient, saturate
 from bench.report import Report, Target, number, spelt, table
-from bench.run import BenchError, Data, Run, expect, timed
+from bench.run import Data, Run, expect, timed
 from bench.stats import Estimate, median, ratio
 
-_BATCH = 200
+_BATCH = 100
 _CONNECTIONS = 8
 _SETTINGS = ("direct", "haproxy", "blockaid", "shadow")
 
@@ -69,8 +70,8 @@ def _connecting(port: int, database: str, then_query: bool) -> float:
     return median(times)
 
 
-def _executions(run: Run) -> int:
-    return int(run.server.execute(None, "SHOW GLOBAL STATUS LIKE 'Com_stmt_execute'")[0][1])
+def _statement_counts(run: Run) -> Counter[str]:
+    return Counter({name: int(n) for name, n in run.server.execute(None, "SHOW GLOBAL STATUS LIKE 'Com_stmt%'")})
 
 
 def measure(run: Run) -> Data:
@@ -91,7 +92,7 @@ def measure(run: Run) -> Data:
             name: enter(contextlib.closing(PreparedClient(port, database, opening, calendar.EVENT)))
             for name, port in ports.items()
         }
-        executions, proxied = _executions(run), pools["blockaid"][0]
+        before, proxied = _statement_counts(run), pools["blockaid"][0]
         users = {"short": QUIET, "long": BUSY}
         plan = {
             "text": (4, {name: partial(_points, pool[0]) for name, pool in pools.items()}),
@@ -105,8 +106,9 @@ def measure(run: Run) -> Data:
         }
         data = {name: run.interleave(name, seconds, settings) for name, (seconds, settings) in plan.items()}
         expect(sum(client.farm_waits() for client in pools["blockaid"]), 0, "cache misses")
-        if _executions(run) - executions < _BATCH * len(prepared):
-            raise BenchError("the prepared client did not prepare on the server")
+        counts = _statement_counts(run) - before
+        expect(counts["Com_stmt_prepare"], len(prepared), "statements prepared on the server")
+        expect(counts["Com_stmt_execute"] >= _BATCH * len(prepared), True, "executions on the server")
         return data
 
 
