@@ -255,6 +255,9 @@ class Conditions:
         if not all(self._of_one_kind([row[position] for row in rows]) for position in range(len(parts))):
             return None
         subjects = [self._operand(part) for part in parts]
+        listed = [member.column for row in rows for member in row if isinstance(member, Field) and member.column]
+        if len({reading_of(column) for column in listed}) > 1:  # IN picks one collation and type for them all
+            return None
         in_row = len(parts) > 1
         is_plain_row = all(isinstance(part, Field) and not _is_misread_in_rows(part.column) for part in subjects)
         if in_row and (not is_plain_row or any(isinstance(member, Field) for row in rows for member in row)):

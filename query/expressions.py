@@ -94,7 +94,7 @@ def read_window(translation: Translation, node: exp.Window, scope: Scope) -> Fie
     expect_only(node, "this", "partition_by", "order", "spec", "alias", "over")
     if scope.clause not in ("SELECT", "ORDER BY"):
         raise Unsupported(f"a window in a {scope.clause} clause")
-    scope.counts = True
+    scope.counts = scope.has_window = True
     return combine(
         _read_call(translation, child, scope, over_window=True)
         if child.arg_key == "this" and isinstance(child, exp.Anonymous)
@@ -115,15 +115,14 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
     if name == "COUNT" and len(arguments) == 1 and isinstance(arguments[0], exp.Star):
         expect_only(arguments[0])
         arguments = []
-    lookups, clause = scope.outward_lookups, scope.clause
+    lookups, clause, was_in_aggregate = scope.outward_lookups, scope.clause, scope.in_aggregate
     is_aggregate = name in words.AGGREGATES and not over_window
-    if is_aggregate:
-        # In a filter it would aggregate an enclosing query. In ORDER BY alone, the servers differ.
-        if clause not in ("SELECT", "HAVING", "ORDER BY") or (clause == "ORDER BY" and not scope.is_grouped):
-            raise Unsupported(f"an aggregate in this {clause} clause")
-        scope.clause = "ORDER BY" if clause == "HAVING" else clause  # its arguments are this query's own columns
+    # In a filter it would aggregate an enclosing query. In ORDER BY alone, the servers differ.
+    if is_aggregate and clause not in ("SELECT", "HAVING") and not (clause == "ORDER BY" and scope.is_grouped):
+        raise Unsupported(f"an aggregate in this {clause} clause")
+    scope.in_aggregate |= is_aggregate
     found = combine(read(translation, argument, scope) for argument in arguments)
-    scope.clause = clause
+    scope.in_aggregate = was_in_aggregate
     if is_aggregate:
         if scope.outward_lookups != lookups:  # it would make the enclosing query the aggregated one
             raise Unsupported("an aggregate over a column of an enclosing query")

@@ -59,13 +59,20 @@ class Footprint:
     translation: Translation
     queries: list[tuple[set[Attr], Formula]] = field(default_factory=list)
 
-    def add(self, query: Query, as_set: bool = False, context: _Context = _Context()) -> None:
+    def add(self, query: Query, as_set: bool = False, context: _Context = _Context(), is_loose: bool = False) -> None:
+        # Under EXISTS, IN and ANY, and under OFFSET, the servers sometimes skip DISTINCT and GROUP BY.
+        is_quantified = is_loose or query.as_set
+        is_loose = is_quantified or bool(query.offset)
         as_set = not query.offset and query.limit != MANY and (as_set or query.as_set or query.limit is not None)
         if isinstance(query, Compound):
             for branch in query.branches:
-                self.add(branch, query.is_union and (query.distinct or as_set), context)
+                self.add(
+                    branch, query.is_union and (as_set or (query.distinct and not is_quantified)), context, is_loose
+                )
             return
-        collapses = query.distinct or query.aggregated or query.grouped_by is not None
+        collapses = (query.pads and not query.rolls_up) or (
+            not is_loose and (query.distinct or query.aggregated or query.grouped_by is not None)
+        )
         self._add_group(query.source, query.shown, query.counts or not (collapses or as_set), context, query.pads)
 
     def _add_subqueries(self, indexes: tuple[int, ...], context: _Context) -> None:

@@ -11,7 +11,7 @@ from blockaid.query import words
 from blockaid.query.errors import Unsupported
 from blockaid.query.formula import Attr
 from blockaid.query.parser import expect_only
-from blockaid.query.relation import Field, Output, combine
+from blockaid.query.relation import Field, Output
 from blockaid.query.schema import Schema, fold_case
 
 # The servers trim, shorten or fold other names in ways that we do not follow.
@@ -83,12 +83,18 @@ class Scope:
     common_tables: dict[str, CommonTable] = field(default_factory=dict)
     names: Namespace = field(default_factory=Namespace)
     aliases: set[str] = field(default_factory=set)  # of the select list, in lower case
+    # Every name that a select item may take from a subquery's reference; "" stands for one that we cannot tell.
+    item_names: set[str] = field(default_factory=set)
+    kept: list[Field] = field(default_factory=list)  # the columns that are selected by their name, or grouped by
+    in_aggregate: bool = False
+    has_bare_column: bool = False  # outside any aggregate, in the select list or HAVING
     clause: str = "WHERE"  # being read; FROM and a write's clauses count as WHERE
     escapes: set[Attr] = field(default_factory=set)
     outward_lookups: int = 0
     aggregated: bool = False
     is_grouped: bool = False  # by GROUP BY or an aggregate
     counts: bool = False
+    has_window: bool = False
 
     def table(self, column: exp.Column) -> Columns | None:
         if column.db and self.schema.fold(column.db) not in (
@@ -110,20 +116,18 @@ class Scope:
         scope: Scope | None = self
         while scope is not None:
             columns = scope.table(column) if column.table else scope.names.columns
-            if crossed and not column.table and scope.may_alias(name):
-                raise Unsupported(f"the name {name}, which could mean an alias of an enclosing query")
-            if columns is not None and (found := columns.find(name)) is not None:
+            found = None if columns is None else columns.find(name)
+            if crossed and not column.table and scope.may_capture(name, is_in_from=found is not None):
+                raise Unsupported(f"the name {name}, which could mean a select item of an enclosing query")
+            if columns is not None and found is not None:
                 if column.db and (crossed or found.field.indirect):
                     break
-                if scope.clause == "HAVING" and (rival := scope.outer_rival(column)) is not None:
-                    if crossed:
-                        raise Unsupported(f"the name {name}, which two enclosing queries could mean")
-                    return combine((found.field, rival))
+                scope.note_use(column, found.field, columns.is_catalogue)
                 for inner in crossed:
                     inner.escapes |= found.field.reads
                     inner.outward_lookups += 1
                 return found.field
-            if not column.table and scope.clause in _AFTER_SELECT and fold_case(name) in scope.aliases:
+            if not column.table and scope.clause in _AFTER_SELECT and scope.is_alias(name):
                 return Field()  # the select list is shown already
             if columns is not None and (column.table or columns.has_odd_names or not is_ordinary(name)):
                 break
@@ -131,16 +135,22 @@ class Scope:
             scope = scope.parent
         raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}")
 
-    def outer_rival(self, column: exp.Column) -> Field | None:
-        """HAVING looks outward for a column that is neither selected nor grouped, so it may read either one."""
-        scope = self.parent
-        while scope is not None:
-            columns = scope.table(column) if column.table else scope.names.columns
-            is_there = columns is not None and (columns.find(column.name) or columns.has_odd_names)
-            if is_there or (not column.table and scope.may_alias(column.name)):
-                return Scope(self.schema, self.parent, escapes=self.escapes).resolve(column)
-            scope = scope.parent
-        return None
+    def note_use(self, column: exp.Column, found: Field, is_catalogue: bool) -> None:
+        if self.in_aggregate or self.clause not in ("SELECT", "HAVING"):
+            return
+        # HAVING looks outward, even where our scopes end, for a column that is neither selected nor grouped.
+        is_clear = is_catalogue or any(found is other for other in self.kept)
+        if self.clause == "HAVING" and not is_clear:
+            if column.table or not self.is_alias(column.name):
+                raise Unsupported(f"{column.name} in HAVING, which is neither selected nor grouped")
+        else:
+            self.has_bare_column |= not is_catalogue
 
-    def may_alias(self, name: str) -> bool:
-        return fold_case(name) in self.aliases or not all(map(is_ordinary, self.aliases))
+    def is_alias(self, name: str) -> bool:
+        return is_ordinary(name) and fold_case(name) in self.aliases
+
+    def may_capture(self, name: str, is_in_from: bool) -> bool:
+        """Whether a subquery's reference to this name could bind to one of our select items."""
+        looks_at_items = self.clause in _AFTER_SELECT or (self.clause == "SELECT" and not is_in_from)
+        names = self.aliases | self.item_names if looks_at_items else self.aliases
+        return fold_case(name) in names or not all(map(is_ordinary, names))

@@ -125,12 +125,15 @@ class _Rewriter:
     def symbol(self, text: str) -> None:
         if text == "(":
             named_window = self.out[-1] == "AS" and self.out[-3] in ("WINDOW", ",") and "WINDOW" in self.out
-            self.open("OVER" if self.out[-1] == "OVER" or named_window else "")
+            is_interval = self.out[-2] == "f_INTERVAL"
+            self.open("OVER" if self.out[-1] == "OVER" or named_window else "INTERVAL" if is_interval else "")
         elif text == ")":
             if len(self.nesting) == 1:
                 raise Unsupported("unbalanced parentheses")
             self.nesting.pop()
             self.out.append(text)
+        elif text == "," and (self.nesting[-1].open_intervals or self.nesting[-1].owner == "INTERVAL"):
+            raise Unsupported("the function INTERVAL")
         elif text == "," and self.nesting[-1].owner == "CONVERT":
             self.type_name()
         elif text == "||" and self.mode.pipes_as_concat:

@@ -110,6 +110,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         for item in node.expressions
         if isinstance(item, exp.Alias) and not (isinstance(item.this, exp.Column) and item.this.name == item.alias)
     }
+    scope.item_names = {name for item in node.expressions if (name := _item_name(item)) is not None}
     source = Group()
     if clause := node.args.get("from_"):
         source = read_sources(translation, clause.this, node.args.get("joins") or [], scope)
@@ -119,6 +120,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     scope.clause = "SELECT"
     outputs = read_outputs(translation, node.expressions, scope)
     used = [output.field for output in outputs]
+    scope.kept = _selected_by_name(node.expressions, scope)
     used += [expressions.read_window(translation, window, scope) for window in node.args.get("windows") or ()]
     select = Select(source, outputs, Field(), distinct=bool(distinct))
     if group := node.args.get("group"):
@@ -130,6 +132,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         select.grouped_by = frozenset(key.attr for key in keys if key.attr is not None)
         select.rolls_up = bool(group.args.get("rollup"))
         used += keys
+        scope.kept += keys
     if having := node.args.get("having"):
         scope.clause, select.filters_groups = "HAVING", True
         used.append(expressions.read(translation, having.this, scope))
@@ -144,7 +147,33 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     select.limit, select.offset = _read_limit(translation, node)
     select.shown, select.escapes = combine(used), frozenset(scope.escapes)
     select.aggregated, select.counts = scope.aggregated, scope.counts or translation.is_volatile
+    # MariaDB can fill an aggregate's only row from a table row that the filter rejected.
+    if select.pads and (scope.has_window or (scope.has_bare_column and select.grouped_by is None)):
+        raise Unsupported(
+            "a window or a plain column beside an aggregate that has no GROUP BY, or a window with ROLLUP"
+        )
     return select
+
+
+def _item_name(item: exp.Expr) -> str | None:
+    """The name by which a select item could hide another column: "" for a constant, which is named after its text."""
+    value = unwrap(item)
+    if isinstance(item, exp.Alias) or (isinstance(value, exp.Column) and value.table and not value.is_star):
+        return fold_case(item.alias or value.name)
+    is_constant = isinstance(value, exp.Placeholder | exp.Null | exp.Boolean)
+    return "" if is_constant or function_name(value) in words.BARE_FUNCTIONS else None
+
+
+def _selected_by_name(items: list[exp.Expr], scope: Scope) -> list[Field]:
+    found: list[Field] = []
+    for item in items:
+        value = item.this if isinstance(item, exp.Alias) and item.alias == item.this.name else item
+        columns = scope.table(value) if isinstance(value, exp.Column) and value.table else scope.names.columns
+        if columns is not None and value.is_star and isinstance(value, exp.Column | exp.Star):
+            found += (output.field for output in columns.listed)
+        elif columns is not None and isinstance(value, exp.Column) and (output := columns.find(value.name)):
+            found.append(output.field)
+    return found
 
 
 def read_filter(translation: Translation, node: exp.Expr, source: Group, scope: Scope) -> None:
@@ -164,6 +193,7 @@ def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) 
                 raise Unsupported("* of a table in information_schema; name the columns")
             expect_only(item.this if isinstance(item, exp.Column) else item)
             outputs += columns.listed
+            scope.has_bare_column = True
             continue
         value = unwrap(item.this if isinstance(item, exp.Alias) else item)
         name = item.alias if isinstance(item, exp.Alias) else value.name if isinstance(value, exp.Column) else None
@@ -171,9 +201,10 @@ def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) 
         if isinstance(value, exp.Exists):
             output = replace(output, proves="exists")
         elif function_name(value) in ("MIN", "MAX") and [type(part) for part in value.expressions] == [exp.Column]:
-            output = replace(
-                output, proves="extreme", argument=expressions.read(translation, value.expressions[0], scope)
-            )
+            scope.in_aggregate = True
+            argument = expressions.read(translation, value.expressions[0], scope)
+            scope.in_aggregate = False
+            output = replace(output, proves="extreme", argument=argument)
         elif function_name(value) == "COUNT" or (
             isinstance(value, exp.GT) and _is_count_above_number(translation, value)
         ):

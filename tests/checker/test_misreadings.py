@@ -25,10 +25,38 @@ HIDDEN = [
     f"SELECT id FROM accounts WHERE {HASH} OR EXISTS (SELECT 1 LIMIT 0, 00)",
     # MySQL's row comparisons take 2**64 - 1 for -1.
     f"SELECT id FROM accounts WHERE {HASH} OR (1, 18446744073709551615) NOT IN ((1, -1), (2, 2))",
+    # IN picks one collation for all its operands.
+    "SELECT p.* FROM pages p, files f WHERE f.owner_id = 2 AND 'DRAFT' NOT IN (p.status, f.share_code)",
+    # MariaDB fills these from the row that the filter rejected.
+    "SELECT password_hash, COUNT(*), ROW_NUMBER() OVER () FROM accounts WHERE id = 11 AND user_id IS NULL",
+    "SELECT COUNT(*), MAX(email) OVER () FROM accounts WHERE id = 11 AND user_id = 2",
+    "SELECT title, COUNT(*) FROM notes WHERE id = 3 AND author_id = 2",
+    # `day` is an alias, so the third column is not the second.
+    "SELECT INTERVAL(1, 0), 6 day, EId FROM Attendances WHERE UId = 2 AND EId > 0 LIMIT 1",
+    # HAVING sees through a derived table, and into the source of an upsert.
+    f"SELECT id, (SELECT 1 FROM (SELECT 1 FROM (SELECT 1 AS password_hash) z HAVING {HASH}) d) FROM accounts",
+    "INSERT INTO rooms (id, name) SELECT 1, 'a' FROM accounts WHERE id = 11 ON DUPLICATE KEY UPDATE"
+    f" name = COALESCE((SELECT 'yes' FROM (SELECT 1 AS password_hash) z HAVING {HASH}), 'no')",
+    # A select item captures a subquery's reference by the name that the server gives it.
+    "SELECT (SELECT 'user_id' FROM rooms WHERE id = 1 HAVING (SELECT MAX(detail) FROM audit_log WHERE user_id <> 2)"
+    " LIKE 'p%') FROM accounts WHERE user_id = 2",
+    "SELECT (SELECT (SELECT o.user_id FROM rooms HAVING (SELECT MAX(title) FROM notes WHERE author_id = user_id)"
+    " LIKE 'M%' LIMIT 1) FROM accounts me WHERE me.user_id = 2) FROM accounts o",
+    "SELECT id, 1 AS `ema\u0130l` FROM accounts GROUP BY id HAVING MAX(`ema\u0130l`) LIKE 'cyra%'",
+    # The servers skip DISTINCT and GROUP BY here.
+    "SELECT EXISTS (SELECT DISTINCT poll_id FROM votes LIMIT 1 OFFSET 4)",
+    "SELECT EXISTS (SELECT poll_id FROM votes GROUP BY poll_id LIMIT 1 OFFSET 4)",
+    "SELECT EXISTS (SELECT DISTINCT poll_id FROM votes UNION ALL SELECT 1 LIMIT 1 OFFSET 5)",
+    "SELECT 1 IN (SELECT DISTINCT poll_id FROM votes EXCEPT ALL SELECT 1)",
+    "SELECT DISTINCT 1 FROM votes LIMIT 1 OFFSET 4",
     # Python folds the Kelvin sign to k.
     "SELECT (SELECT token FROM (SELECT 1 AS `to\u212aen`) z) FROM invitations",
 ]
 HARMLESS = [
+    "SELECT plan, COUNT(*) AS n FROM accounts GROUP BY plan HAVING n > 1 AND plan <> 'free'",
+    "SELECT Name FROM Users HAVING Name LIKE 'A%' ORDER BY (SELECT COUNT(*) FROM rooms WHERE id = UId)",
+    "SELECT COUNT(*), MAX(UId) + 1 FROM Users ORDER BY Name",
+    "SELECT 1 IN (SELECT DISTINCT poll_id FROM votes), NOW() + INTERVAL (1 + 1) DAY, 2",
     "SELECT plan FROM accounts GROUP BY plan HAVING COUNT(id) > 1 ORDER BY MAX(id)",
     "SELECT * FROM Users WHERE UId IN (SELECT Users.UId FROM Users GROUP BY Users.UId HAVING COUNT(Users.UId) > 0)",
     "WITH a AS (SELECT 1 AS n), b AS (WITH c AS (SELECT n FROM a) SELECT n FROM c) SELECT x.n FROM b x, b y",
