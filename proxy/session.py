@@ -29,6 +29,7 @@ _logger = logging.getLogger(__name__)
 COUNTERS = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
 _BARE_CACHE_READ = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
 _is_too_deep = re.compile(r"nested (more than \d+ deep|too deeply)").search
+_ends_request = re.compile(rb"""@[`'"]?TRACE[`'"]?\s*:?=\s*(?:NULL\b|\?|\0)""", re.IGNORECASE).search
 _FORWARD, _OK = Forward(), Answer()
 _Query = tuple[Shape, Sequence[Literal]]
 _Text = tuple[bytes, Sequence[Literal]]  # a statement's shape and literals
@@ -90,11 +91,11 @@ class Session:
                 text = b"CHECK CACHE READ \0s "
                 return self._cache_read(found[1], text)
             if len(sql) > self.admission.quick_bytes:
-                return self._with_care(partial(self._split_long, sql), len(sql))
+                return self._with_care(partial(self._split_long, sql), len(sql), sql)
             text, literals = self._split(sql)
             return self._statement(text, literals, len(sql))
         except Exception as problem:
-            return self._fail(problem, text)
+            return self._fail(problem, text, sql)
 
     def prepare(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
         """Preparing shows nothing but the schema. Each execution is checked, with its values."""
@@ -107,7 +108,7 @@ class Session:
             text, literals = self._split(sql)
             return self._try_out(text, literals)
         except Exception as problem:
-            return self._fail(problem, text)
+            return self._fail(problem, text, sql)
 
     def _try_out(self, text: bytes, literals: Sequence[Literal]) -> Verdict:
         statement = PreparedStatement(text, literals, self._mode, parameter_count(text, literals))
@@ -203,9 +204,9 @@ class Session:
             text, literals = await self.admission.read(len(sql), partial(self._split_long, sql))
             return await self.admission.read(len(sql), partial(self._try_out, text, literals))
         except Exception as problem:
-            return self._fail(problem, text)
+            return self._fail(problem, text, sql)
 
-    async def _with_care(self, read: Callable[[], _Text], size: int) -> Verdict:
+    async def _with_care(self, read: Callable[[], _Text], size: int, sql: bytes = b"") -> Verdict:
         text, admission, looked_up = b"", self.admission, None
         try:
             text, literals = await admission.read(size, read)
@@ -221,7 +222,7 @@ class Session:
             verdict = self._statement(text, literals, size, shape, looked_up)
             return await verdict if isinstance(verdict, Awaitable) else verdict
         except Exception as problem:
-            return self._fail(problem, text)
+            return self._fail(problem, text, sql)
 
     # Statements
 
@@ -357,7 +358,10 @@ class Session:
             listener(decision)
         return decision
 
-    def _fail(self, problem: Exception, text: bytes) -> Verdict:
+    def _fail(self, problem: Exception, text: bytes, sql: bytes = b"") -> Verdict:
+        """`sql` stands in for a statement that has no shape, as it could not be split."""
+        if _ends_request(text or sql):  # the next user must not inherit this context; a false alarm only refuses more
+            self._end_request()
         if isinstance(problem, Unsupported):
             self.checker.counters["nesting_limit"] += _is_too_deep(str(problem)) is not None
             return self._block("gate", f"unsupported: {problem}", text)
