@@ -16,11 +16,12 @@ from blockaid.proxy.wire.packets import unframe
 from blockaid.query.lexer import repeated
 
 _logger = logging.getLogger(__name__)
-# Space and comments, but only the opening of a comment that the server executes.
-_GAP = rb"\s|/\*M?!\d*|/\*[^;]*?\*/|(?:#|--\s)[^\n]*+"
-_DDL = rb"(?:SET\s+STATEMENT\b[^;]{0,1000}?\bFOR\s+)?(?:ALTER|CREATE|DROP|RENAME)\b"
+# Space and comments, but only the two ends of a comment that the server executes.
+_GAP = rb"\s|/\*M?!\d*|\*/|/\*[^;]*?\*/|(?:#|--(?=\s))[^\n]*+"
+_DDL = rb"(?:SET\s+STATEMENT\b[^;]{0,1000}?\b)?(?:ALTER|CREATE|DROP|RENAME)\b"
 _FIRST = re.compile(repeated(_GAP + rb"|/\*.*?\*/") + _DDL, re.IGNORECASE | re.DOTALL)
-_LATER = re.compile(b";" + repeated(_GAP) + _DDL, re.IGNORECASE)
+# A comment with a semicolon in it is entered at that semicolon, which keeps the search linear.
+_LATER = re.compile(rb";(?:[^;*]*+\*/)?" + repeated(_GAP) + _DDL, re.IGNORECASE)
 _RUNNING: set[asyncio.Task[None]] = set()  # the loop holds tasks only weakly
 
 # Entered before the DDL is sent, and left once it has ended; leaving takes in the new schema.

@@ -30,7 +30,7 @@ from blockaid.query.lexer import Mode, parameter_count, splitter
 
 _logger = logging.getLogger(__name__)
 _OVERHEAD = 600  # bytes for each waiting statement, roughly
-_START = rb"(?:[\s(]|/\*(?!M?!).*?\*/|(?:\#|--\s)[^\n]*+|(?!))*+"  # see `lexer.repeated` for the last choice
+_START = rb"(?:[\s(]|/\*(?!M?!).*?\*/|(?:\#|--(?=\s))[^\n]*+|(?!))*+"  # see `lexer.repeated` for the last choice
 _kind_of = re.compile(
     _START + rb"(?:(?P<data>(?:SELECT|INSERT|UPDATE|DELETE|REPLACE|WITH)\b)|(?P<cache>CHECK\s+CACHE\s+READ\b)"
     rb"|(?P<status>SHOW\s+BLOCKAID\s+STATUS[\s;]*\Z)|(?P<context>SET\s+@(?:_|TRACE\b))"
