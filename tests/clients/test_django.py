@@ -15,6 +15,7 @@ from blockaid_django.storage import UnguessableFileSystemStorage
 from blockaid_django.testing import assert_allowed, assert_refused, status
 from django.conf import settings
 from django.contrib.auth import get_user_model, user_logged_in
+from django.core.exceptions import ImproperlyConfigured
 from django.core.files.base import ContentFile
 from django.core.handlers.asgi import ASGIHandler
 from django.core.handlers.wsgi import WSGIHandler
@@ -412,6 +413,11 @@ def test_cache_reads_are_checked(redis_url, read, result):
         for key in (theirs, "unlisted"):
             with pytest.raises(Refused):
                 read(cache, key)
+
+
+def test_a_cache_whose_database_is_left_alone_is_an_error(redis_url):
+    with override_settings(BLOCKAID_DATABASES=["replica"]), pytest.raises(ImproperlyConfigured, match="'default'"):
+        checked_cache(redis_url)
 
 
 def test_the_cache_works_without_a_proxy(redis_url):

@@ -8,10 +8,10 @@ from typing import Any
 from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
-from django.db import DEFAULT_DB_ALIAS
+from django.db import DEFAULT_DB_ALIAS, connections
 from django.utils.module_loading import import_string
 
-from blockaid_django.sessions import ask_proxy
+from blockaid_django.sessions import ask_proxy, is_guarded
 
 
 class CheckedCache(BaseCache):
@@ -25,6 +25,10 @@ class CheckedCache(BaseCache):
         if "WRAPS" not in params:
             raise ImproperlyConfigured("CheckedCache needs WRAPS, the dotted path of the backend that holds the data.")
         self._alias = params.pop("DATABASE", DEFAULT_DB_ALIAS)
+        if not is_guarded(connections[self._alias]) and any(map(is_guarded, connections.all())):
+            raise ImproperlyConfigured(
+                f"CheckedCache's DATABASE, {self._alias!r}, is not one that is sent the context."
+            )
         self._inner: BaseCache = import_string(params.pop("WRAPS"))(location, params)
         super().__init__(params)
 

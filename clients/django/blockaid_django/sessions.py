@@ -93,7 +93,7 @@ def _execute(execute: Callable[..., Any], sql: str, params: Any, many: bool, con
         raise
 
 
-def _is_guarded(connection: BaseDatabaseWrapper) -> bool:
+def is_guarded(connection: BaseDatabaseWrapper) -> bool:
     aliases = getattr(settings, "BLOCKAID_DATABASES", None)
     return connection.vendor == "mysql" and (aliases is None or connection.alias in aliases)
 
@@ -104,7 +104,7 @@ def _attach(connection: BaseDatabaseWrapper) -> None:
 
 
 def _on_connect(connection: BaseDatabaseWrapper, **_: object) -> None:
-    if _is_guarded(connection):
+    if is_guarded(connection):
         _attach(connection)
         _synchronise(connection)
 
@@ -114,7 +114,7 @@ connection_created.connect(_on_connect)
 
 def attach_existing() -> None:
     """Cover this thread's connections that were opened before this module was imported."""
-    for connection in filter(_is_guarded, connections.all(initialized_only=True)):
+    for connection in filter(is_guarded, connections.all(initialized_only=True)):
         _attach(connection)
 
 
@@ -136,7 +136,7 @@ def release_finished() -> None:
 def ask_proxy(alias: str, sql: str) -> list[tuple[Any, ...]] | None:
     """The rows of one of the proxy's own statements, or None if the connection is not checked by a proxy."""
     connection = connections[alias]
-    if not _is_guarded(connection):
+    if not is_guarded(connection):
         return None
     connection.close_if_health_check_failed()
     connection.ensure_connection()

@@ -43,6 +43,10 @@ module Blockaid
 
     # Raises Refused unless the policy lets the current request read what is cached under this key.
     def check_cache_read(key, model = ActiveRecord::Base)
+      if model.connection_db_config.configuration_hash[:blockaid] == false
+        raise ActiveRecord::ConfigurationError, "#{model}'s database has `blockaid: false`, so it cannot check the cache"
+      end
+
       ask(model, "CHECK CACHE READ #{Context.hex(key.to_s)}") { nil }
     end
 

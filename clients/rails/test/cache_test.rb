@@ -32,6 +32,10 @@ class CacheTest < BlockaidTest
     as(1) { assert_refused { Rails.cache.read("unheard/of") } }
   end
 
+  def test_a_database_that_is_left_alone_cannot_check
+    assert_raises(ActiveRecord::ConfigurationError) { Blockaid.check_cache_read("notes/1", Observer) }
+  end
+
   def test_a_key_may_hold_anything
     key = "notes/1/'\"\\; -- /* é\n\0"
     Rails.cache.write(key, "found")

@@ -12,6 +12,14 @@ class ConnectionsTest < BlockaidTest
     as(1) { assert_refused { Note.find(1) } }
   end
 
+  def test_requests_on_fibers_that_would_share_a_context_are_turned_away
+    app = Blockaid::Middleware.new(->(_) { [200, {}, [Fiber.yield || Note.of(1)]] }, ->(request) { request.env[:context] })
+    first, second = [1, 2].map { |user| Fiber.new { app.call(context: {my_uid: user}) } }
+    first.resume
+    assert_match "isolation_level", assert_raises(ActiveRecord::ConfigurationError) { second.resume }.message
+    assert_equal ["note of ann"], Rails.application.executor.wrap { first.resume }.last
+  end
+
   def test_a_request_keeps_its_connection_between_queries
     as(1) do
       Note.where(user_id: 1).load

@@ -11,7 +11,7 @@ module Blockaid
     def call(env)
       request = ActionDispatch::Request.new(env)
       scope = Scope.new(Unit.new { @context.call(request) })
-      status, headers, body = scope.enter do
+      status, headers, body = scope.enter_alone do
         scope.unit.refresh
         @app.call(env)
       end
@@ -30,7 +30,7 @@ module Blockaid
       end
 
       def method_missing(name, ...)
-        @body.respond_to?(name) ? @scope.enter { @body.public_send(name, ...) } : super
+        @body.respond_to?(name) ? @scope.enter_alone { @body.public_send(name, ...) } : super
       end
     end
 

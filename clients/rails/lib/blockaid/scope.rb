@@ -1,5 +1,7 @@
 # frozen_string_literal: true
 
+require "fiber" unless Fiber.respond_to?(:current)
+
 module Blockaid
   # A unit of work, with the parameters that the enclosing `Blockaid.with` blocks add to its context.
   class Scope
@@ -30,6 +32,7 @@ module Blockaid
     def initialize(unit, added = Context::EMPTY)
       @unit = unit
       @added = added
+      @fiber = Fiber.current
     end
 
     def context
@@ -52,7 +55,20 @@ module Blockaid
       end
     end
 
+    # For a server's calls. Requests that took turns in one slot would run under each other's context.
+    def enter_alone(&block)
+      other = Scope.current
+      if other && !other.unit.equal?(unit) && !other.fiber.equal?(Fiber.current)
+        raise ActiveRecord::ConfigurationError,
+          "Two requests share a thread: Blockaid needs config.active_support.isolation_level = :fiber on this server"
+      end
+
+      enter(&block)
+    end
+
     protected
+
+    attr_reader :fiber
 
     # Whether what was read in the other scope could be read in this one, and is in this one's trace.
     def covers?(other)
