@@ -14,6 +14,7 @@ from bench.sweep import KINDS, sweep
 
 _CACHES: dict[str, Mapping[str, object]] = {"cold": {}, "no cache": NO_CACHE}
 _SECONDS = {"ours": 30, "paper": 3}  # for each suite and cache, and again for the requests that end in a refusal
+_COLD_PASSES = 5  # with the chase. One pass has few misses, and is over within one spell of the machine's noise
 
 
 def measure(run: Run) -> Data:
@@ -23,8 +24,10 @@ def measure(run: Run) -> Data:
         with run.database(suite.folder) as database:
             for cache, cache_settings in _CACHES.items():
                 for method, settings in METHODS.items():
-                    found = sweep(run, suite, database, {**settings, **cache_settings}, groups, _SECONDS[method])
-                    data[method][cache][suite.name] = found
+                    chosen = {**settings, **cache_settings}
+                    for number in range(_COLD_PASSES if (method, cache) == ("ours", "cold") else 1):
+                        found = sweep(run, suite, database, chosen, groups, _SECONDS[method])
+                        data[method][cache][f"{suite.name} {number + 1}"] = found
     return data
 
 
