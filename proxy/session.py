@@ -360,7 +360,9 @@ class Session:
 
     def _fail(self, problem: Exception, text: bytes, sql: bytes = b"") -> Verdict:
         """`sql` stands in for a statement that has no shape, as it could not be split."""
-        if _ends_request(text or sql):  # the next user must not inherit this context; a false alarm only refuses more
+        # The next user must not inherit this context, and a false alarm only refuses more. Shadow mode keeps the
+        # undeclared parameters that it complains of, for drafting a policy.
+        if self.enforcing and _ends_request(text or sql):
             self._end_request()
         if isinstance(problem, Unsupported):
             self.checker.counters["nesting_limit"] += _is_too_deep(str(problem)) is not None

@@ -191,7 +191,7 @@ def test_no_process_outlives_the_proxy(server, calendar, stop):
     with running_proxy(CALENDAR / "policy", server, calendar, toml="[solver]\nstart_together = true") as proxy:
         with Client(proxy.connect()) as client:
             assert client.allows("SELECT * FROM offers WHERE price < 50")
-        assert "provers z3, cvc5" in proxy.output
+        assert eventually(lambda: "provers z3, cvc5" in proxy.output)
         assert eventually(lambda: len(descendants(proxy.pid)) >= 4)
         family = descendants(proxy.pid)
         proxy.process.send_signal(stop)
