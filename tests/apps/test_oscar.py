@@ -27,7 +27,8 @@ class Shop:
 def shop(server):
     database = app.setup(server)
     with (
-        running_proxy(app.POLICY, server, database) as proxy,
+        # One test rebuilds the database. A look at the half-built schema would rightly close the tables for a while.
+        running_proxy(app.POLICY, server, database, toml="[schema]\ninterval = 1800") as proxy,
         app.running(server.port, modified=False) as original,
         app.running(proxy.port, modified=True, persistent=True, counters=True) as enforced,
     ):
