@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import signal
-import time
 
 from examples.redmine import app
 from examples.redmine.installation import install
@@ -29,12 +28,7 @@ def main() -> None:
         for user, role in app.USERS.items():
             print(f"  {user}  {role}")
         print("The proxy's refusals appear below. Press Ctrl-C to stop.", flush=True)
-        shown = len(proxy.output)
-        while proxy.process.poll() is None:
-            time.sleep(0.5)
-            news = proxy.output[shown:]
-            shown += len(news)
-            print(news, end="", flush=True)
+        proxy.echo_output()
         raise SystemExit("The proxy has stopped.")
 
 

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,15 @@ class Proxy:
     def output(self) -> str:
         """What it has written to stdout and stderr so far."""
         return (self.folder / "output.log").read_text(errors="replace")
+
+    def echo_output(self) -> None:
+        """Print what it writes from now on, until it stops."""
+        shown = len(self.output)
+        while self.process.poll() is None:
+            time.sleep(0.5)
+            news = self.output[shown:]
+            shown += len(news)
+            print(news, end="", flush=True)
 
     def connect(self, **options: Any) -> pymysql.Connection:
         return connect(self.host, self.port, options.pop("database", self.database), **options)
