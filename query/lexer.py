@@ -59,6 +59,8 @@ class Token:
 
 
 _WORD_BYTE = rb"[\w$\x80-\xff]"
+_NAME_AFTER_DIGITS = rb"[a-df-wyzA-DF-WYZ_]"  # as in 2fa_secret
+_INTEGER = rb"[0-9][0-9]*+(?![\w$.\x80-\xff])"  # the commonest number, tried first
 _NUMBER = rb"(?>0x[0-9a-fA-F]+|0b[01]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(?![\w$.\x80-\xff])"
 _COMMENT = rb"/\*[^\0]*?\*/|(?:\#|--(?=[\x01-\x20]|\Z))[^\n\0]*+"
 _HARMLESS_HINT = re.compile(rb"/\*\+\s*MAX_EXECUTION_TIME\(\d+\)\s*\*/", re.IGNORECASE)
@@ -100,20 +102,24 @@ class Splitter:
         single = _quoted(b"'", mode.backslash_escapes)
         strings = single if mode.ansi_quotes else single + b"|" + _quoted(b'"', mode.backslash_escapes)
         members = b"|".join(member + repeated(rb" ?, ?" + member) for member in (rb"-?[0-9]++", single, rb"\?"))
-        in_list = rb"(?:(?<=\b[Ii][Nn] )|(?<=\b[Ii][Nn]))\((?:%s)\)" % members
-        text = [
-            rb"[^'\"`0-9#/\-.?(\0]++",
+        rest_of_list = rb"(?:(?<=\b[Ii][Nn] \()|(?<=\b[Ii][Nn]\())(?:%s)\)" % members
+        plain = rb"[^'\"`0-9#/\-.?(\0]*+"
+        # Each of these starts with a character or a set, by which the engine rules it out at little cost.
+        harmless = [
             rb"`[^`\0]*+`",
             rb"\.(?![0-9])",
-            rb"(?!%s)\(" % in_list,
-            rb"(?<=%s)[0-9]++" % _WORD_BYTE,
-            rb"(?!0[bB])[0-9]++(?=[a-df-wyzA-DF-WYZ_])",  # a name such as 2fa_secret
+            rb"\((?!%s)" % rest_of_list,
+            rb"[0-9](?<=%s.)[0-9]*+" % _WORD_BYTE,
+            rb"[1-9][0-9]*+(?=%s)" % _NAME_AFTER_DIGITS,
+            rb"0(?![bB])[0-9]*+(?=%s)" % _NAME_AFTER_DIGITS,
             rb"/(?!\*)",
             rb"-(?!-(?:[\0-\x20]|\Z))",
             *([rb'"[^"\0]*+"'] if mode.ansi_quotes else []),
         ]
+        text = plain + repeated(b"|".join(start + plain for start in harmless))
+        piece = b"|".join((_INTEGER, strings, rb"\(" + rest_of_list, rb"\?", _NUMBER, _COMMENT))
         # The last group matches what is malformed; it takes the rest, so that no input is scanned twice.
-        pieces = rb"(%s)(?:(%s|%s|%s|%s|\?)|(.+)|\Z)" % (repeated(b"|".join(text)), _NUMBER, strings, in_list, _COMMENT)
+        pieces = rb"(?!\Z)(%s)(?:\Z|(%s)|(.+))" % (text, piece)
         self._piece, self._list_string = re.compile(pieces, re.DOTALL), re.compile(single, re.DOTALL)
         self._pieces, self._list_strings = self._piece.findall, self._list_string.findall
 
