@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Awaitable, Callable
-from typing import Protocol, TypeAlias
+from typing import Final, Protocol, TypeAlias
 
 from mysql_mimic.types import Commands, ServerStatus
 
@@ -16,17 +16,17 @@ from blockaid.proxy.wire.guard import Answer, Forward, Guard, Observer, Prepared
 from blockaid.proxy.wire.options import RelayOptions
 from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, read_length, unframe
 from blockaid.proxy.wire.redaction import redact
-from blockaid.proxy.wire.replies import CURSOR_EXISTS, PREPARED, RESULT, ROWS, TEXT, Reply, is_harmless
+from blockaid.proxy.wire.replies import CURSOR_EXISTS, PREPARED, RESULT, ROWS, TEXT, Reply
 from blockaid.proxy.wire.rows import split_rows, text_fields
 from blockaid.proxy.wire.statements import Statement, Statements, wants_cursor
 
 # Plain integers: comparing with an enum member costs several times as much.
 _QUIT = int(Commands.COM_QUIT)
 _INIT_DB = int(Commands.COM_INIT_DB)
-_QUERY = int(Commands.COM_QUERY)
+_QUERY: Final = int(Commands.COM_QUERY)
 _CHANGE_USER = int(Commands.COM_CHANGE_USER)
 _PREPARE = int(Commands.COM_STMT_PREPARE)
-_EXECUTE = int(Commands.COM_STMT_EXECUTE)
+_EXECUTE: Final = int(Commands.COM_STMT_EXECUTE)
 _LONG_DATA = int(Commands.COM_STMT_SEND_LONG_DATA)
 _CLOSE = int(Commands.COM_STMT_CLOSE)
 _RESET_STATEMENT = int(Commands.COM_STMT_RESET)
@@ -34,7 +34,7 @@ _SET_OPTION = int(Commands.COM_SET_OPTION)
 _FETCH = int(Commands.COM_STMT_FETCH)
 _RESET_CONNECTION = int(Commands.COM_RESET_CONNECTION)
 _HARMLESS = frozenset(map(int, (Commands.COM_PING, Commands.COM_STATISTICS, Commands.COM_PROCESS_KILL)))
-_REPLY_FORMS = {  # any other command is answered by a RESULT
+_REPLY_FORMS: Final = {  # any other command is answered by a RESULT
     _PREPARE: PREPARED,
     _FETCH: ROWS,
     int(Commands.COM_FIELD_LIST): ROWS,
@@ -139,10 +139,8 @@ class Conversation:
             return
         if self._captured is not None:
             self._captured.append(reply.feed(data))
-        elif self._untouched and is_harmless(data):
+        elif self._untouched and reply.take_whole(data):
             self._to_client(data)
-            if not reply.take_whole(data) and len(reply.feed(data)) != len(data):
-                raise ProtocolError("a reply does not end as it seemed to")
         elif passed := reply.feed(data):
             self._to_client(passed)
         if not reply.done:

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from struct import Struct
+from typing import Final
 
-MAX_PAYLOAD = 0xFFFFFF  # a packet this full is continued by the next
-FULL_PACKET = MAX_PAYLOAD + 4
+MAX_PAYLOAD: Final = 0xFFFFFF  # a packet this full is continued by the next
+FULL_PACKET: Final = MAX_PAYLOAD + 4
 
 # The first byte of a server's packet.
-OK, MORE_DATA, LOCAL_FILE, EOF, ERROR = 0x00, 0x01, 0xFB, 0xFE, 0xFF
+OK: Final = 0x00
+MORE_DATA: Final = 0x01
+LOCAL_FILE: Final = 0xFB
+EOF: Final = 0xFE
+ERROR: Final = 0xFF
 
-read_header = Struct("<I").unpack_from  # the length, with the sequence number as its top byte
-_header = Struct("<I").pack
+read_header: Final = Struct("<I").unpack_from  # the length, with the sequence number as its top byte
+_header: Final = Struct("<I").pack
 _LENGTH_WIDTHS = {0xFC: 2, 0xFD: 3, 0xFE: 8}
 
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from struct import Struct
-from struct import error as StructError
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 from mysql_mimic.types import ServerStatus
 
@@ -16,45 +14,42 @@ ColumnTypes: TypeAlias = Sequence[tuple[int, int]]
 RowSink: TypeAlias = Callable[[bytes, ColumnTypes | None], None]
 
 # What the next packet is. A reply starts as one of the first four.
-RESULT = 0  # OK, EOF or a column count
-ROWS = 1  # anything, up to an EOF
-PREPARED = 2  # the answer to COM_STMT_PREPARE
-TEXT = 3  # a lone packet of any form
-_COLUMNS = 4
-_COLUMNS_END = 5
-_DEFINITIONS = 6  # of a prepared statement's parameters and columns
-_CONTINUATION = 7  # of a row of 16 MiB or more
-_DONE = 8
+RESULT: Final = 0  # OK, EOF or a column count
+ROWS: Final = 1  # anything, up to an EOF
+PREPARED: Final = 2  # the answer to COM_STMT_PREPARE
+TEXT: Final = 3  # a lone packet of any form
+_COLUMNS: Final = 4
+_COLUMNS_END: Final = 5
+_DEFINITIONS: Final = 6  # of a prepared statement's parameters and columns
+_CONTINUATION: Final = 7  # of a row of 16 MiB or more
+_DONE: Final = 8
 
-_MORE_RESULTS = int(ServerStatus.SERVER_MORE_RESULTS_EXISTS)
-CURSOR_EXISTS = int(ServerStatus.SERVER_STATUS_CURSOR_EXISTS)
+_MORE_RESULTS: Final = int(ServerStatus.SERVER_MORE_RESULTS_EXISTS)
+CURSOR_EXISTS: Final = int(ServerStatus.SERVER_STATUS_CURSOR_EXISTS)
 
-_packet_start = Struct("<IB").unpack_from
-_two_shorts = Struct("<HH").unpack_from
-_type_and_flags = Struct("<BH").unpack_from
-_find_error = re.compile(rb"\xff..#", re.DOTALL).search
-# An EOF packet, or an OK packet without a message.
-_is_last_packet = re.compile(rb"(?:..\x05\0\0.\xfe|\x07\0\0.[\0\xfe]..)....", re.DOTALL).match
+_packet_start: Final = Struct("<IB").unpack_from
+_SHORT_REPLY: Final = 8192  # bytes; a longer read seldom holds a whole reply, and would be walked twice
 
 
-def is_harmless(data: bytes) -> bool:
-    """Whether the first read of a reply can be sent on before it is parsed: it ends on a packet and holds no error."""
-    size = len(data)
-    return size < 8192 and _is_last_packet(data, size - 11) is not None and _find_error(data) is None
+def _short(data: bytes, at: int) -> int:
+    return data[at] + 256 * data[at + 1]
+
+
+def _type_and_flags(data: bytes, end: int) -> tuple[int, int]:
+    """Of the column whose definition stops at `end`."""
+    return data[end - 6], _short(data, end - 5)
 
 
 def read_ending(data: bytes, at: int, length: int) -> tuple[int, int, int]:
     """The status flags, insert id and warning count of the OK or EOF payload at `at`."""
     if length == 5 and data[at] == EOF:
-        warnings, status = _two_shorts(data, at + 1)
-        return status, 0, warnings
+        return _short(data, at + 3), 0, _short(data, at + 1)
     end = at + length
     _, at = read_length(data, at + 1)
     insert_id, at = read_length(data, at)
     if at + 4 > end:
         raise ProtocolError("an OK packet is cut short")
-    status, warnings = _two_shorts(data, at)
-    return status, insert_id, warnings
+    return _short(data, at), insert_id, _short(data, at + 2)
 
 
 class Reply:
@@ -122,7 +117,7 @@ class Reply:
                 if self._column_types is not None:
                     if after - at < 17:
                         raise ProtocolError("a column definition is cut short")
-                    self._column_types.append(_type_and_flags(data, after - 6))
+                    self._column_types.append(_type_and_flags(data, after))
                 self._left -= 1
                 if not self._left:
                     state = ROWS if self._deprecate_eof else _COLUMNS_END
@@ -144,37 +139,43 @@ class Reply:
         return data
 
     def take_whole(self, data: bytes) -> bool:
-        """The fast twin of `feed`, for a first read that `is_harmless`.
+        """The fast twin of `feed`, for a reply's first read.
 
-        It takes one complete result whose column definitions are under 256 bytes each. Given anything else it
-        returns False, having changed nothing.
+        It takes one short and complete result with no error in it, all of which may go to the client. Given anything
+        else it returns False, having changed nothing.
         """
+        end = len(data)
+        if self._state != RESULT or self._cursor or not 5 < end < _SHORT_REPLY:
+            return False
         count = data[4]
-        if self._state != RESULT or self._cursor or not 0 < count < LOCAL_FILE:
+        if data[0] != 1 or data[1] or data[2] or not 0 < count < LOCAL_FILE:
             return False
         column_types: list[tuple[int, int]] | None = None if self._column_types is None else []
         at = 5
         try:
             for _ in range(count):
-                if data[at + 1]:
+                length = data[at]
+                if length < 13 or data[at + 1] or data[at + 2] or data[at + 4] == ERROR:
                     return False
-                at += 4 + data[at]
+                at += 4 + length
                 if column_types is not None:
-                    column_types.append(_type_and_flags(data, at - 6))
+                    column_types.append(_type_and_flags(data, at))
             if not self._deprecate_eof:
+                if data[at] != 5 or data[at + 1] or data[at + 2] or data[at + 4] != EOF:
+                    return False
                 at += 9
             start = at
-            while data[at + 4] < EOF:
-                at += 4 + (_packet_start(data, at)[0] & MAX_PAYLOAD)
-        except (IndexError, StructError):
+            while data[at + 4] < EOF and not data[at + 2]:
+                at += 4 + data[at] + 256 * data[at + 1]
+        except IndexError:
             return False
-        length = len(data) - at - 4
-        if data[at] != length or data[at + 4] != EOF or data[at + 1] or data[at + 2]:
+        length = data[at]
+        if at + 4 + length != end or data[at + 1] or data[at + 2] or data[at + 4] != EOF:
             return False
-        status, _, warnings = read_ending(data, at + 4, length)
+        status, insert_id, warnings = read_ending(data, at + 4, length)
         if status & _MORE_RESULTS:
             return False
-        self.done, self.status, self.warnings = True, status, warnings
+        self.done, self.status, self.insert_id, self.warnings = True, status, insert_id, warnings
         if self._on_rows is not None and at > start:
             self._on_rows(data[start:at], column_types)
         return True
@@ -229,7 +230,8 @@ class Reply:
         if state == PREPARED:
             if first != OK or length < 9:
                 raise ProtocolError("the answer to a prepare is malformed")
-            self._left = sum(count + (not self._deprecate_eof) for count in _two_shorts(data, at + 5) if count)
+            counts = _short(data, at + 5), _short(data, at + 7)
+            self._left = sum([count + (not self._deprecate_eof) for count in counts if count])
         elif state == _DEFINITIONS:
             self._left -= 1
         return _DEFINITIONS if self._left else _DONE

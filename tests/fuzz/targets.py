@@ -25,6 +25,7 @@ from blockaid.query.translation import Variant
 from tests.oracle.pages import Filler, Pages
 from tests.oracle.policies import generate_world
 from tests.oracle.world import Context
+from tests.wire.readers import readers_agree
 
 _WORLD, _GRANTS = generate_world(Random(1), "mariadb")
 _PARAMETERS = (("int", b"1"), ("string", b"a"), ("null", b""), ("decimal", b"1.5"), ("binary", b"\xff"))
@@ -110,14 +111,9 @@ def _execute(option: int, data: bytes) -> None:
 
 
 def _reply(option: int, data: bytes) -> None:
-    def start() -> replies.Reply:
-        return replies.Reply(
-            option & 3, bool(option & 4), lambda *_: None, [] if option & 8 else None, bool(option & 16)
-        )
-
-    if replies.is_harmless(data):
-        start().take_whole(data)
-    reply, passed = start(), b""
+    form, deprecate_eof, binary, cursor = option & 3, bool(option & 4), bool(option & 8), bool(option & 16)
+    readers_agree(data, form, deprecate_eof, binary, cursor)
+    reply, passed = replies.Reply(form, deprecate_eof, lambda *_: None, [] if binary else None, cursor), b""
     for piece in _pieces(option, data):
         passed += b"" if reply.done else reply.feed(piece)
     assert data.startswith(passed)

@@ -1,6 +1,7 @@
 """The code that has no I/O, fed whole, in pieces and with junk."""
 
 import contextlib
+import itertools
 import random
 import struct
 
@@ -10,9 +11,10 @@ from blockaid.proxy.wire import handshake
 from blockaid.proxy.wire.answers import error
 from blockaid.proxy.wire.packets import MAX_PAYLOAD, Inbox, ProtocolError, TooLargeError, frame, packet_count, unframe
 from blockaid.proxy.wire.redaction import redact
-from blockaid.proxy.wire.replies import PREPARED, RESULT, ROWS, TEXT, Reply, is_harmless
+from blockaid.proxy.wire.replies import PREPARED, RESULT, ROWS, TEXT, Reply
 from blockaid.proxy.wire.statements import Statement
 from tests.wire.harness import Recorder, execute
+from tests.wire.readers import readers_agree
 
 ID = b"\x01\0\0\0"
 COLUMN = b"\x03def\0\0\0\x01a\0\x0c\xff\0\xff\xff\0\0\xfd\0\0\0\0\0"
@@ -83,6 +85,17 @@ def test_the_fast_reader_agrees_with_the_plain_one_or_declines(name):
         assert heard.events == (fields if taken else [])
 
 
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("name", ["rows", "rows without eof"])
+def test_the_fast_reader_takes_no_damaged_reply_that_the_plain_one_reads_otherwise(name, binary):
+    form, deprecate_eof, payloads, _ = REPLIES[name]
+    whole, taken = packets(*payloads), 0
+    for at, byte in itertools.product(range(len(whole)), (0, 1, 5, 8, 12, 0xFB, 0xFE, 0xFF)):
+        with contextlib.suppress(ProtocolError):
+            taken += readers_agree(whole[:at] + bytes([byte]) + whole[at + 1 :], form, deprecate_eof, binary)
+    assert 0 < taken < 8 * len(whole)
+
+
 @pytest.mark.parametrize("name", REPLIES)
 def test_bytes_after_a_reply_are_set_aside(name):
     form, deprecate_eof, payloads, _ = REPLIES[name]
@@ -100,11 +113,11 @@ def test_no_byte_of_an_error_passes(count, size):
     assert reply.error[4:] == ERROR
 
 
-def test_a_read_that_reaches_into_an_error_is_never_harmless():
+def test_a_read_that_reaches_into_an_error_is_never_taken_whole():
     rows = packets(b"\x01", COLUMN, eof(), b"\x01a")
     disguised = frame(ERROR + frame(eof(), 1), 5)
-    assert is_harmless(rows + frame(eof(), 5))
-    assert not any(is_harmless(rows + disguised[:end]) for end in range(1, len(disguised) + 1))
+    assert Reply(RESULT, False).take_whole(rows + frame(eof(), 5))
+    assert not any(Reply(RESULT, False).take_whole(rows + disguised[:end]) for end in range(1, len(disguised) + 1))
 
 
 @pytest.mark.parametrize("size", [65_521, 2**26])
