@@ -6,13 +6,13 @@ FROM ${BASE} AS build
 # Debian's stable packages move only for fixes, and a pinned version vanishes from its archive when they do.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates python3-venv \
+    && apt-get install --yes --no-install-recommends ca-certificates gcc libc6-dev python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /src
 COPY . .
 # Z3 and cvc5 come as wheels.
 RUN python3 -m venv /opt/blockaid \
-    && /opt/blockaid/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && BLOCKAID_COMPILE=1 /opt/blockaid/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 FROM ${BASE}
 # hadolint ignore=DL3008

@@ -3,6 +3,9 @@ INSTALLED := .venv/.installed
 # Extra arguments for pytest, as in: make test ARGS="-k ddl"
 ARGS ?=
 PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
+# Goes before a command that should run the compiled build, as users do. With PLAIN=1 it runs the source as it is.
+IS_PLAIN := $(filter-out 0,$(PLAIN))
+COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/python -m tests.support.builds) && PYTHONPATH=$$built)
 
 .PHONY: oracle fuzz mutants
 .PHONY: bench
@@ -11,7 +14,7 @@ PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pypro
 
 help:
 	@echo "make demo        watch the proxy guard a small calendar; needs no database"
-	@echo "make test        run the tests on a scratch MariaDB"
+	@echo "make test        run the tests on a scratch MariaDB; PLAIN=1 skips compiling"
 	@echo "make test-mysql  run the tests on a scratch MySQL"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
@@ -39,21 +42,21 @@ test: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
 	@scripts/tools.sh chromium || true  # without it, one test is skipped
 	@scripts/tools.sh redis ruby_mysql2
-	$(BIN)/pytest $(ARGS)
+	$(COMPILED) $(BIN)/pytest $(ARGS)
 
 test-mysql: $(INSTALLED)
 	@scripts/tools.sh mysql eprover
 	@scripts/tools.sh redis ruby_mysql2
-	BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest $(ARGS)
+	$(COMPILED) BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest $(ARGS)
 
 test-clients: $(INSTALLED)
 	@scripts/tools.sh mariadb mysql ruby_mysql2 other_clients
-	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mariadb $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
-	BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
+	$(COMPILED) BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mariadb $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
+	$(COMPILED) BLOCKAID_TEST_CLIENTS=all BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest tests/clients/test_matrix.py $(ARGS)
 
 oracle: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
-	$(BIN)/python -m tests.oracle $(ARGS)
+	$(COMPILED) $(BIN)/python -m tests.oracle $(ARGS)
 
 mutants: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
@@ -70,24 +73,25 @@ redmine: $(INSTALLED)
 	@$(BIN)/python -m examples.redmine $(ARGS)
 
 bench: $(INSTALLED)
-	@scripts/tools.sh mariadb eprover mariadb_headers haproxy chromium
+	@scripts/tools.sh mariadb eprover mariadb_headers haproxy chromium $(if $(IS_PLAIN),,compiler)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[bench]'
-	$(BIN)/python -m bench $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
+	$(BIN)/python -m bench $(if $(filter-out 0,$(QUICK)),--quick) $(if $(IS_PLAIN),--plain) $(ARGS)
 
 soak: $(INSTALLED)
 	@scripts/tools.sh mariadb redis
-	$(BIN)/python -m tests.operations.soak $(ARGS)
+	$(COMPILED) $(BIN)/python -m tests.operations.soak $(ARGS)
 
 test-stores: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover redis
-	BLOCKAID_TEST_STORES=all $(BIN)/pytest tests/operations/test_corpus.py $(ARGS)
+	$(COMPILED) BLOCKAID_TEST_STORES=all $(BIN)/pytest tests/operations/test_corpus.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@mkdir -p .mypy_links/blockaid
 	@for package in $(PACKAGES); do ln -sfn ../../$$package .mypy_links/blockaid/$$package; done
-	$(BIN)/mypy --strict -p blockaid -p blockaid_django -p examples $(if $(wildcard bench/*.py),-p bench)
+	$(BIN)/mypy --strict -p blockaid -p blockaid_django -p examples -p bench
+	$(BIN)/mypy --strict setup.py
 
 format: $(INSTALLED)
 	$(BIN)/ruff check --select I --fix .

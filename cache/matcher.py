@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, Final, NamedTuple
 
 from blockaid.cache.template import Template
@@ -70,15 +70,16 @@ class Matcher:
 
         conditions = [placed(condition) for condition in template.conditions]
         # The query's variables on which the verdict depends.
-        self.reads = frozenset(at for _, *pair in conditions for at in pair if at < template.widths[0])
+        self.reads = sorted({at for _, *pair in conditions for at in pair if at < template.widths[0]})
         constants = {at for term, at in places.items() if isinstance(term, Const)}
         self._tests, self._steps = _order(template, conditions, len(self._frame), constants)
 
     def matches(
-        self, values: Sequence[Value], context: Mapping[str, Value], trace: Trace, clock: Callable[[], Window]
+        self, values: list[Value], context: dict[str, Value], trace: Trace, clock: Callable[[], Window]
     ) -> bool:
         frame = self._frame.copy()
-        frame[: len(values)] = values
+        for at in self.reads:
+            frame[at] = values[at]
         for at, key in self._params:
             frame[at] = context.get(key)
         if self._clock >= 0:

@@ -8,11 +8,13 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Final, Protocol
+
+from mypy_extensions import mypyc_attr
 
 from blockaid.cache import notation
 from blockaid.cache.index import TemplateIndex
-from blockaid.cache.matcher import context_key
+from blockaid.cache.matcher import Matcher, context_key
 from blockaid.cache.template import Template
 from blockaid.config.settings import CacheSettings
 from blockaid.proxy.coverage import Coverage, Unreadable, find_template
@@ -31,12 +33,13 @@ _logger = logging.getLogger(__name__)
 MAX_WHOLE_MEMBERS = 128  # in all the IN lists of a statement, if it is to be checked without splitting them
 MAX_RULINGS = 2000  # for one statement
 _MAX_SUSPECTS = 4096
+_NO_MATCHERS: Final[list[Matcher]] = []
 _CLOCK = Param(NOW, "time")
 
 
 class Solvers(Protocol):
     def ask(
-        self, message: Question, on_template: Callable[[Generalisation], None] = ..., is_suspect: bool = ...
+        self, message: Question, on_template: Callable[[Generalisation], None], is_suspect: bool
     ) -> asyncio.Future[Ruling]: ...
 
 
@@ -52,6 +55,7 @@ class Outcome:
     has_waited: bool = False
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Checker:
     def __init__(self, policy: Policy, solvers: Solvers, settings: CacheSettings) -> None:
         self.policy = policy
@@ -91,7 +95,7 @@ class Checker:
         views, is_covered = plan.public_views, True
         for check in plan.checks:
             # After a miss the rest are still read, since the farm must be given the plan that fits all the literals.
-            matchers = self.templates.by_query.get(check.key, ()) if is_covered else ()
+            matchers = self.templates.by_query.get(check.key, _NO_MATCHERS) if is_covered else _NO_MATCHERS
             if check.is_scalar:
                 values = [source.read(literals[source.slot]) for source in check.inputs]
                 if UNKNOWN not in values:
@@ -129,7 +133,7 @@ class Checker:
         outcome.views.update(dict.fromkeys(plan.public_views))
         for check in plan.checks:
             coverage, may_wait = Coverage(check, literals), True
-            while not coverage.advance(self.templates.by_query.get(check.key, ()), request):
+            while not coverage.advance(self.templates.by_query.get(check.key, _NO_MATCHERS), request):
                 if may_wait and (template := self._under_way.get(check.key)) is not None:
                     outcome.has_waited, may_wait = True, False
                     await asyncio.wait([template], timeout=self._settings.wait)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from blockaid.cache.matcher import Matcher
+from blockaid.proxy.admission import offer_lock
 from blockaid.proxy.request import Request
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import EACH, Check
@@ -18,7 +19,7 @@ class Unreadable(Exception):
         self.slots = slots
 
 
-def find_template(matchers: Sequence[Matcher], values: Sequence[Value], request: Request) -> Matcher | None:
+def find_template(matchers: list[Matcher], values: list[Value], request: Request) -> Matcher | None:
     for matcher in matchers:
         if matcher.matches(values, request.context, request.trace, request.clock):
             matcher.hits += 1
@@ -52,9 +53,10 @@ class Coverage:
             raise Unreadable(frozenset(unreadable))
         self._boxes = [tuple(range(len(members)) for members in self._members)]
 
-    def advance(self, matchers: Sequence[Matcher], request: Request) -> bool:
+    def advance(self, matchers: list[Matcher], request: Request) -> bool:
         """Whether all is covered. If not, `values` is a choice that no template covers."""
         while self._boxes:
+            offer_lock()
             for variable, members, indexes in zip(self.check.lists, self._members, self._boxes[-1], strict=True):
                 self.values[variable] = members[indexes[0]]
             matcher = find_template(matchers, self.values, request)
@@ -63,7 +65,7 @@ class Coverage:
             self.accept(matcher.template.views, matcher.reads)
         return True
 
-    def accept(self, views: Sequence[str], depends_on: frozenset[int] | None = None) -> None:
+    def accept(self, views: Sequence[str], depends_on: list[int] | None = None) -> None:
         """The choice in hand is compliant, and so is any that differs only outside the variables it `depends_on`."""
         self.views.update(dict.fromkeys(views))
         box = self._boxes.pop()

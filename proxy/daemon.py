@@ -28,6 +28,7 @@ from blockaid.proxy.metrics import Metrics, merged
 from blockaid.proxy.peers import Group, Peers, Service
 from blockaid.proxy.reload import PolicyFiles, Reloader
 from blockaid.proxy.server import Proxy, cannot_listen, spelt
+from blockaid.proxy.session import IS_COMPILED
 from blockaid.query.policy import Policy
 
 _logger = logging.getLogger(__name__)
@@ -97,12 +98,13 @@ class Daemon:
     def _announce(self) -> None:
         proxy, policy = self._proxy, self._proxy.checker.policy
         _logger.info(
-            "listening on %s in %s mode: %d views, policy %s, provers %s",
+            "listening on %s in %s mode: %d views, policy %s, provers %s; hit path %s",
             spelt(proxy.address),
             self._settings.mode,
             len({view.name for view in policy.theory.views}),
             policy.digest,
             ", ".join(name for name, _ in proxy.farm.options.provers),
+            "compiled" if IS_COMPILED else "not compiled",
         )
 
     # Background work

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Final
 
 from blockaid.proxy.wire.rows import binary_fields, split_rows, text_fields
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Control, Fact
 from blockaid.query.trace import Entry, RowFormat, Trace
 
-_IN_TRANSACTION = 1
+_IN_TRANSACTION: Final = 1
 # Errors that undo their own statement only. Any other, a deadlock for one, may have ended the transaction.
 _STATEMENT_ERRORS = frozenset({1048, 1054, 1062, 1064, 1146, 1264, 1364, 1366, 1406, 1451, 1452, 3819, 4025})
 _MAX_SAVEPOINTS = 1000
@@ -30,7 +31,7 @@ class _BinaryRows:
         return binary_fields(payload, self._column_types, count)
 
 
-_TEXT_ROWS = _TextRows()
+_TEXT_ROWS: Final = _TextRows()
 
 
 class Transaction:
@@ -100,7 +101,7 @@ class Recorder(Outcomes):
     __slots__ = ("_epoch", "_facts", "_format", "_has_ended", "_is_insert", "_literals", "_packets", "_size")
 
     def __init__(
-        self, transaction: Transaction, facts: Sequence[Fact], literals: Sequence[Literal], is_insert: bool, size: int
+        self, transaction: Transaction, facts: list[Fact], literals: Sequence[Literal], is_insert: bool, size: int
     ) -> None:
         self._transaction, self._control = transaction, None
         self._facts, self._literals, self._is_insert = facts, literals, is_insert

@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Final
 
 from blockaid.cache.matcher import Window
 from blockaid.config.settings import Settings
@@ -26,8 +27,10 @@ from blockaid.query.plan import Control, Plan, SetContext
 from blockaid.query.values import decode_text
 
 _logger = logging.getLogger(__name__)
+IS_COMPILED = not __file__.endswith(".py")  # and with it, the rest of the hit path
 COUNTERS = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
 _BARE_CACHE_READ = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
+_CACHE_READ_STARTS: Final = frozenset({b"C", b"c", b" ", b"\t", b"\r", b"\n"})
 _is_too_deep = re.compile(r"nested (more than \d+ deep|too deeply)").search
 _ends_request = re.compile(rb"""@[`'"]?TRACE[`'"]?\s*:?=\s*(?:NULL\b|\?|\0)""", re.IGNORECASE).search
 _FORWARD, _OK = Forward(), Answer()
@@ -66,7 +69,7 @@ class Session:
         self._settings, self._listeners = settings, listeners
         self._transaction = Transaction(self.request.trace)
         self._mode = Mode()
-        self._split = splitter(self._mode).split
+        self._splitter = splitter(self._mode)
         self._time_zone = ""
         self._knows_state = False
         self._state_problem = ""  # why the state that was read back is one that we cannot work in
@@ -87,12 +90,12 @@ class Session:
         try:
             if not self._knows_state and not needs_no_state(sql):
                 return self._probe()
-            if sql[:1] in b"Cc \t\r\n" and (found := _BARE_CACHE_READ(sql)):
+            if sql[:1] in _CACHE_READ_STARTS and (found := _BARE_CACHE_READ(sql)):
                 text = b"CHECK CACHE READ \0s "
                 return self._cache_read(found[1], text)
             if len(sql) > self.admission.quick_bytes:
                 return self._with_care(partial(self._split_long, sql), len(sql), sql)
-            text, literals = self._split(sql)
+            text, literals = self._splitter.split(sql)
             return self._statement(text, literals, len(sql))
         except Exception as problem:
             return self._fail(problem, text, sql)
@@ -105,7 +108,7 @@ class Session:
                 return self._probe()
             if len(sql) > self.admission.quick_bytes and self.enforcing:
                 return self._prepare_with_care(sql)
-            text, literals = self._split(sql)
+            text, literals = self._splitter.split(sql)
             return self._try_out(text, literals)
         except Exception as problem:
             return self._fail(problem, text, sql)
@@ -185,7 +188,7 @@ class Session:
             return
         if self._time_zone not in ("", zone):  # TIMESTAMP values read differently now
             self.drop_trace()
-        self._split, self._time_zone, self._knows_state = splitter(self._mode).split, zone, True
+        self._splitter, self._time_zone, self._knows_state = splitter(self._mode), zone, True
 
     def _forget_state(self) -> None:
         self._knows_state, self._state_problem = False, ""
@@ -193,7 +196,7 @@ class Session:
     # Statements that are long, or that come while the schema is in doubt
 
     def _split_long(self, sql: bytes) -> _Text:
-        return self.admission.within_limits(*self._split(sql, self.admission.check_size))
+        return self.admission.within_limits(*self._splitter.split(sql, self.admission.check_size))
 
     def _bind_long(self, statement: PreparedStatement, parameters: Sequence[Bound]) -> _Text:
         return self.admission.within_limits(*bind(statement.shape, statement.literals, parameters))
@@ -239,7 +242,7 @@ class Session:
         if isinstance(shape, Shape):
             plan, views = looked_up or self.checker.lookup(shape, literals, self.request)
             if views is None:
-                return self._miss([(shape, literals)], text, lambda plans: self._forward(plans[0], literals, size))
+                return self._solve(shape, literals, text, size)
             if plan.checks or plan.is_read:
                 self.counters["cache_hits" if plan.checks else "fast_accepts"] += 1
             if self._listeners:
@@ -261,6 +264,10 @@ class Session:
         if plan.facts:
             return Forward(Recorder(transaction, plan.facts, literals, not plan.is_read, size), plan.wants_rows)
         return _FORWARD if transaction.uncommitted_since is None else Forward(Outcomes(transaction))
+
+    def _solve(self, shape: Shape, literals: Sequence[Literal], text: bytes, size: int) -> Awaitable[Verdict]:
+        """Apart from `_statement`, where the closure would cost every hit."""
+        return self._miss([(shape, literals)], text, lambda plans: self._forward(plans[0], literals, size))
 
     async def _miss(self, queries: Sequence[_Query], text: bytes, allow: Callable[[list[Plan]], Verdict]) -> Verdict:
         started, request = time.perf_counter(), self.request

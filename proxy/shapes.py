@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Final
 
 from blockaid.query.analysis import analyse, recognise
 from blockaid.query.errors import Unsupported
@@ -16,7 +17,7 @@ from blockaid.query.translation import Variant
 _MAX_VARIANTS = 64
 _MAX_CACHED_BYTES = 1 << 16
 _ONE_OFF_ACTIONS = ("savepoint", "rollback to", "release")  # frameworks make up a new name each time
-NOTHING: frozenset[int] = frozenset()
+NOTHING: Final[frozenset[int]] = frozenset()
 
 
 class Shape:
@@ -35,8 +36,8 @@ class Shape:
         self, literals: Sequence[Literal], unreadable: frozenset[int] = NOTHING, lengths: tuple[int, ...] = ()
     ) -> Plan:
         """With the `lengths` of its IN lists, the plan takes them whole. Raises `Unsupported`."""
-        counts = self._counts and tuple([count_of(literals[slot]) for slot in self._counts])
-        key = (counts or (), unreadable, lengths)
+        counts = tuple([count_of(literals[slot]) for slot in self._counts]) if self._counts else ()
+        key = (counts, unreadable, lengths) if unreadable or lengths else counts
         plan = self._plans.get(key)
         if plan is None:
             whole = dict(zip(self.lists, lengths, strict=True)) if lengths else None

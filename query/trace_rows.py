@@ -12,9 +12,9 @@ from blockaid.query.plan import Fact, Input
 from blockaid.query.values import UNKNOWN, Value
 
 _UNREAD: Final[Any] = object()
-_ENTRY_OVERHEAD = 400  # bytes, roughly
-_ROW_OVERHEAD = 400
-_BULK_BYTES = 8192  # a larger result is searched as bytes before it is worth indexing
+_ENTRY_OVERHEAD: Final = 400  # bytes, roughly
+_ROW_OVERHEAD: Final = 400
+_BULK_BYTES: Final = 8192  # a larger result is searched as bytes before it is worth indexing
 _SEARCHES_BEFORE_INDEX = 256
 
 
@@ -39,7 +39,7 @@ class Entry:
 
     __slots__ = ("fact", "format", "literals", "meter", "packets", "position", "size")
 
-    def __init__(self, fact: Fact, literals: Sequence[Literal], packets: Sequence[bytes], format: RowFormat, size: int):
+    def __init__(self, fact: Fact, literals: Sequence[Literal], packets: list[bytes], format: RowFormat, size: int):
         self.fact = fact
         self.literals = literals
         self.packets = packets
@@ -59,7 +59,7 @@ class Entry:
         for packets in self.packets:
             if len(found) < self.meter.max_rows:
                 found += self.format.split(packets)
-        self.packets = ()
+        self.packets = []
         return found[: self.meter.max_rows]
 
 

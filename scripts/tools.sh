@@ -91,6 +91,15 @@ get_mariadb_headers() {
         "  brew install pkg-config mariadb-connector-c"
 }
 
+get_compiler() {
+    headers='import pathlib, sys, sysconfig; sys.exit(not pathlib.Path(sysconfig.get_path("include"), "Python.h").exists())'
+    have cc && .venv/bin/python -c "$headers" && return
+    from_debian gcc libc6-dev python3-dev || give_up \
+        "Compiling the hit path needs a C compiler and Python's headers. Pass PLAIN=1 to make, or install them with one of:" \
+        "  sudo apt-get install gcc libc6-dev python3-dev" \
+        "  xcode-select --install"
+}
+
 get_redis() {
     have redis-server || from_debian redis-server || give_up "The cache tests need redis-server on PATH."
 }
@@ -126,7 +135,7 @@ for tool in "$@"; do
         mariadb | mysql | eprover) "get_$tool" ;;
         rails | redmine) "get_$tool" ;;
         mariadb_headers | redis | ruby_mysql2 | other_clients) "get_$tool" ;;
-        haproxy | chromium) "get_$tool" ;;
+        haproxy | chromium | compiler) "get_$tool" ;;
         *) give_up "$0: unknown tool: $tool" ;;
     esac
 done

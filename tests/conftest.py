@@ -2,7 +2,12 @@ from collections.abc import Iterator
 
 import pytest
 
+from blockaid.proxy.session import IS_COMPILED
 from tests.support.servers import Server, scratch_server
+
+
+def pytest_report_header():
+    return f"hit path: {'compiled' if IS_COMPILED else 'plain'}"
 
 
 @pytest.fixture(scope="session")

@@ -5,10 +5,12 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
 from pathlib import Path
 
 import pytest
 
+from tests.operations.rig import until
 from tests.support import calendar
 from tests.support.proxies import clean_environment, running_proxy
 from tests.support.servers import ROOT, load_folder
@@ -19,17 +21,22 @@ NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", 
 NOT_SHIPPED = ("tests", "bench", "examples")
 
 
-def run(*command, cwd):
+def run(*command, cwd, **extra):
     environment = {k: v for k, v in clean_environment().items() if k != "PYTHONPATH" and not k.startswith("GIT_")}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, cwd=cwd, env=environment | extra, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
-@pytest.fixture(scope="module", params=["wheel", "git"])
-def installed(request, tmp_path_factory):
+@pytest.fixture(scope="module", params=["wheel", "git without a compiler"])
+def route(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def installed(route, tmp_path_factory):
     """A new virtual environment that holds the working tree's code, whose copy is gone again."""
-    folder = tmp_path_factory.mktemp(request.param)
+    folder = tmp_path_factory.mktemp("installed")
     source, home = folder / "source", folder / "venv"
     shutil.copytree(ROOT, source, ignore=NOT_SOURCE)
     venv.create(home, symlinks=True)
@@ -37,7 +44,7 @@ def installed(request, tmp_path_factory):
     borrowed = dict.fromkeys(sysconfig.get_path(kind) for kind in ("purelib", "platlib"))
     (site_packages(home) / "dependencies.pth").write_text("\n".join(borrowed) + "\n")
     pip = (home / "bin/python", "-m", "pip", "--disable-pip-version-check")
-    if request.param == "wheel":
+    if route == "wheel":
         run(*pip, "wheel", *OFFLINE, "--wheel-dir", folder, source, cwd=folder)
         (target,) = folder.glob("blockaid-*.whl")
     else:
@@ -45,7 +52,7 @@ def installed(request, tmp_path_factory):
         for step in (("init",), ("add", "."), ("commit", "--no-verify", "--message", "Snapshot")):
             run(*git, *step, cwd=source)
         target = f"git+{source.as_uri()}"
-    run(*pip, "install", *OFFLINE, "--ignore-installed", target, cwd=folder)
+    run(*pip, "install", *OFFLINE, "--ignore-installed", target, cwd=folder, CC="false")
     shutil.rmtree(source)
     return home
 
@@ -74,10 +81,44 @@ def test_demo(installed):
     assert (output.count("ALLOWED"), output.count("REFUSED")) == (6, 2)
 
 
-def test_serve(installed, server, database):
+def test_serve(route, installed, server, database):
     load_folder(server, database, calendar.FOLDER)
+    program = str(installed / "bin/blockaid")
     with (
-        running_proxy(calendar.POLICY, server, database, program=str(installed / "bin/blockaid")) as proxy,
+        running_proxy(calendar.POLICY, server, database, program=program, env={"PYTHONPATH": ""}) as proxy,
         proxy.connect() as connection,
     ):
         calendar.assert_enforced(connection)
+        until(lambda: "hit path" in proxy.output)
+        assert ("hit path compiled" if route == "wheel" else "hit path not compiled") in proxy.output
+
+
+@pytest.mark.parametrize(
+    ("wanted", "message"), [("1", "needs a C compiler and Python's headers"), ("yes", "must be 0 or 1, not 'yes'")]
+)
+def test_a_build_that_cannot_do_as_it_is_told_says_why(tmp_path, wanted, message):
+    shutil.copytree(ROOT, tmp_path / "source", ignore=NOT_SOURCE)
+    with pytest.raises(AssertionError, match=message):
+        run(
+            sys.executable,
+            "-m",
+            "pip",
+            "wheel",
+            *OFFLINE,
+            "./source",
+            cwd=tmp_path,
+            CC="false",
+            BLOCKAID_COMPILE=wanted,
+        )
+
+
+def test_an_earlier_builds_modules_are_not_shipped(tmp_path):
+    shutil.copytree(ROOT, tmp_path / "source", ignore=NOT_SOURCE)
+    build = (sys.executable, "-m", "pip", "wheel", *OFFLINE, "./source")
+    run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
+    (built,) = tmp_path.glob("source/build/lib*/blockaid/query")
+    (built / f"lexer{sysconfig.get_config_var('EXT_SUFFIX')}").write_bytes(b"outdated")
+    run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert [name for name in archive.namelist() if "/lexer." in name] == ["blockaid/query/lexer.py"]

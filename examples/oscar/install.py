@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import fcntl
-import hashlib
 import json
 import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from tests.support.builds import once
 from tests.support.servers import ROOT, Server
 
 HERE = Path(__file__).resolve().parent
@@ -25,18 +24,6 @@ def _run(command: Sequence[str | Path], env: Mapping[str, str] | None = None) ->
     done = subprocess.run(command, env=env, cwd=HOME, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{done.stdout[-4000:]}")
-
-
-def _once(stamp_path: Path, inputs: Sequence[Path], products: Sequence[Path], build: Callable[[], None]) -> None:
-    stamp_path.parent.mkdir(parents=True, exist_ok=True)
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in inputs)).hexdigest()
-    with stamp_path.open("a+") as stamp:
-        fcntl.flock(stamp, fcntl.LOCK_EX)
-        stamp.seek(0)
-        if stamp.read() != digest or not all(path.exists() for path in products):
-            stamp.truncate(0)
-            build()
-            stamp.write(digest)
 
 
 def environment(port: int, database: str) -> dict[str, str]:
@@ -56,7 +43,7 @@ def install_packages() -> None:
         _run([sys.executable, "-m", "venv", HOME / "venv"])
         _run([PYTHON, "-m", "pip", "install", "--quiet", "--requirement", HERE / "requirements.txt"])
 
-    _once(HOME / "packages.stamp", [HERE / "requirements.txt"], [PYTHON], build)
+    once(HOME / "packages.stamp", [HERE / "requirements.txt"], [PYTHON], build)
 
 
 def _dump(server: Server, database: str) -> list[str]:
@@ -82,6 +69,6 @@ def seeded_database(server: Server, folder: Path) -> list[str]:
             _run([PYTHON, "-m", "shop.seed"], environment(server.port, database) | {"SHOP_PASSWORD": PASSWORD})
             dump.write_text(json.dumps(_dump(server, database)))
 
-    _once(dump.with_suffix(".stamp"), [HERE / "requirements.txt", HERE / "shop/seed.py"], [dump, FILES], build)
+    once(dump.with_suffix(".stamp"), [HERE / "requirements.txt", HERE / "shop/seed.py"], [dump, FILES], build)
     statements: list[str] = json.loads(dump.read_text())
     return statements

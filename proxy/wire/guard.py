@@ -32,13 +32,18 @@ class Observer(Protocol):
         """The reply ended with an error, perhaps after some rows."""
 
 
-@dataclass(slots=True)
 class Forward:
     """Send the command to the server as it is."""
 
-    observer: Observer | None = None
-    wants_rows: bool = False
-    statement: Prepared | None = None  # in answer to `Guard.prepare`
+    __slots__ = ("observer", "statement", "wants_rows")
+
+    # Written out, as a dataclass's would not be compiled.
+    def __init__(
+        self, observer: Observer | None = None, wants_rows: bool = False, statement: Prepared | None = None
+    ) -> None:
+        self.observer = observer
+        self.wants_rows = wants_rows
+        self.statement = statement  # in answer to `Guard.prepare`
 
 
 @dataclass(slots=True)

@@ -8,19 +8,20 @@ from collections.abc import Container
 from decimal import Decimal
 from struct import Struct
 from struct import error as StructError
+from typing import Final
 
 from mysql_mimic.types import ColumnType
 
 from blockaid.proxy.wire.guard import Bound
 from blockaid.proxy.wire.packets import ProtocolError, read_length
 
-_UNSIGNED = 0x80
+_UNSIGNED: Final = 0x80
 _NULL: Bound = ("null", b"")
 _OTHER: Bound = ("other", b"")
 _DATE, _TIME = int(ColumnType.DATE), int(ColumnType.TIME)
 
 # INT24 and YEAR are absent on purpose: the protocol gives them a fixed width, yet servers read them as strings.
-_INTEGERS = {  # signed, unsigned
+_INTEGERS: Final = {  # signed, unsigned
     int(ColumnType.TINY): (Struct("<b"), Struct("<B")),
     int(ColumnType.SHORT): (Struct("<h"), Struct("<H")),
     int(ColumnType.LONG): (Struct("<i"), Struct("<I")),

@@ -16,7 +16,7 @@ from blockaid.proxy.wire.guard import Guard, GuardFactory, Verdict
 from blockaid.proxy.wire.leg import Leg
 from blockaid.proxy.wire.login import Login, LoginError, Session, UpstreamError
 from blockaid.proxy.wire.options import RelayOptions
-from blockaid.proxy.wire.packets import MAX_PAYLOAD, ProtocolError, TooLargeError, frame, read_header
+from blockaid.proxy.wire.packets import ProtocolError, TooLargeError, frame
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Relay:
         self._pending: asyncio.Future[Verdict] | None = None
         self._conversation: Conversation | None = None  # None while logging in, and once closed
         self._direct = False  # nothing is queued or stalled, so a command may skip the inbox
-        self._direct_limit = min(options.max_statement_bytes, MAX_PAYLOAD - 1)
+        self._direct_limit = options.max_statement_bytes
         self._closed = False
 
     @property
@@ -156,7 +156,8 @@ class Relay:
             conversation = self._conversation
             if conversation is not None and self._direct and not conversation.busy:
                 length = len(data) - 4
-                if 0 < length <= self._direct_limit and read_header(data)[0] == length:
+                # One whole packet, numbered zero, whose length has at most two bytes.
+                if 0 < length <= self._direct_limit and data[0] + 256 * data[1] == length and not (data[2] or data[3]):
                     conversation.command(data)
                     return
             self._direct = False

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from struct import Struct
+from typing import Final
 
 from mysql_mimic.types import ComStmtExecuteFlags
 
@@ -16,12 +17,12 @@ from blockaid.proxy.wire.packets import ProtocolError, frame, unframe
 from blockaid.proxy.wire.parameters import decode_values
 from blockaid.proxy.wire.replies import RowSink
 
-_LAST_PREPARED = b"\xff\xff\xff\xff"  # MariaDB's statement id -1
-_WANTS_CURSOR = int(ComStmtExecuteFlags.CURSOR_TYPE_READ_ONLY)
+_LAST_PREPARED: Final = b"\xff\xff\xff\xff"  # MariaDB's statement id -1
+_WANTS_CURSOR: Final = int(ComStmtExecuteFlags.CURSOR_TYPE_READ_ONLY)
 # Some drivers set the second flag regardless; it means nothing without query attributes, which are masked.
-_KNOWN_FLAGS = _WANTS_CURSOR | int(ComStmtExecuteFlags.PARAMETER_COUNT_AVAILABLE)
-_flags_and_iterations = Struct("<BI").unpack_from
-_BITMAP_AT = 10
+_KNOWN_FLAGS: Final = _WANTS_CURSOR | int(ComStmtExecuteFlags.PARAMETER_COUNT_AVAILABLE)
+_flags_and_iterations: Final = Struct("<BI").unpack_from
+_BITMAP_AT: Final = 10
 
 
 def wants_cursor(execute: bytes) -> bool:
