@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import signal
 import sys
 import time
@@ -23,6 +24,7 @@ from bench import document, results
 from bench.report import Report
 from bench.run import BenchError, Data, Run, Skipped
 from bench.sections import conformance, examples, growth, memory, misses, own, relay, replay, scale, wins
+from tests.support.builds import compiled
 from tests.support.processes import StartError
 from tests.support.servers import ROOT
 
@@ -92,6 +94,7 @@ def _reports(found: Data, figures: Path) -> dict[str, Report]:
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Measure the application that this TOML file describes.",
 )
+@click.option("--plain", is_flag=True, help="Measure the proxy without compiling its hit path.")
 @click.option("--publish", is_flag=True, help="Write to docs/performance.md: the same as --out docs.")
 @click.option("--report-only", is_flag=True, help="Measure nothing, and redraw the report from its results file.")
 def main(
@@ -101,6 +104,7 @@ def main(
     corpus: Path | None,
     out: Path | None,
     site: Path | None,
+    plain: bool,
     publish: bool,
     report_only: bool,
 ) -> None:
@@ -117,6 +121,8 @@ def main(
             chosen["site"] = partial(own.measure, own.read_site(site))
         results.load(file)
         if not report_only:
+            if not plain and chosen.keys() - {"site"}:
+                os.environ["PYTHONPATH"] = str(compiled())  # for the proxies that the sections start
             failed = _measure(
                 chosen, file, scale or (1 if quick else _FULL_SCALE), corpus or ROOT.parent / "shared/corpus"
             )

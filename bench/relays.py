@@ -62,6 +62,7 @@ def haproxy(upstream: Server) -> Iterator[Relay]:
 
 
 @contextlib.contextmanager
-def blockaid(policy: Path, upstream: Server, database: str, *flags: str) -> Iterator[Relay]:
-    with running_proxy(policy, upstream, database, *flags) as proxy:
+def blockaid(policy: Path, upstream: Server, database: str, *flags: str, plain: bool = False) -> Iterator[Relay]:
+    """`plain` takes the compiled build off the path, which leaves the editable install."""
+    with running_proxy(policy, upstream, database, *flags, env={"PYTHONPATH": ""} if plain else None) as proxy:
         yield Relay(proxy.port, proxy.pid)

@@ -17,7 +17,7 @@ from bench.stats import Estimate, median, ratio
 
 _BATCH = 100
 _CONNECTIONS = 8
-_SETTINGS = ("direct", "haproxy", "blockaid", "shadow")
+_SETTINGS = ("direct", "haproxy", "blockaid", "shadow", "plain")
 
 
 def _points(client: TextClient, user: User = QUIET) -> float:
@@ -83,8 +83,9 @@ def measure(run: Run) -> Data:
             "haproxy": enter(relays.haproxy(server)).port,
             "blockaid": enter(relays.blockaid(calendar.POLICY, server, database)).port,
             "shadow": enter(relays.blockaid(calendar.POLICY, server, database, "--mode", "shadow")).port,
+            "plain": enter(relays.blockaid(calendar.POLICY, server, database, plain=True)).port,
         }
-        for name in ("blockaid", "shadow"):
+        for name in ("blockaid", "shadow", "plain"):
             calendar.warm(ports[name], database)
         pools = {name: [enter(TextClient(port, database)) for _ in range(_CONNECTIONS)] for name, port in ports.items()}
         opening = (QUIET.begin, QUIET.attendances)
@@ -139,7 +140,7 @@ def report(data: Data, figures: Path) -> Report:
     ]
     return Report(
         [
-            table(["Median", "Direct", "haproxy", "Blockaid", "Shadow", "Blockaid / haproxy"], rows),
+            table(["Median", "Direct", "haproxy", "Blockaid", "Shadow", "Not compiled", "Blockaid / haproxy"], rows),
             table(["Median", f"{QUIET.events} rows in the trace", f"{BUSY.events:,} rows", "Ratio"], traces),
         ],
         [
