@@ -23,10 +23,6 @@ _READERS = ThreadPoolExecutor(3, "long statements")
 _Result = TypeVar("_Result")
 
 
-def offer_lock() -> None:
-    """For long loops in compiled modules: only a call into plain Python lets another thread have the interpreter."""
-
-
 class Admission:
     def __init__(self, settings: Settings, counters: Counter[str]) -> None:
         self.counters = counters

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from blockaid.cache.matcher import Matcher
-from blockaid.proxy.admission import offer_lock
 from blockaid.proxy.request import Request
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import EACH, Check
+from blockaid.query.threads import offer_lock
 from blockaid.query.values import UNKNOWN, Value
 
 

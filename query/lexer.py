@@ -10,10 +10,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Final, NamedTuple, TypeAlias
 
 from blockaid.query.errors import Unsupported
+from blockaid.query.threads import offer_lock
 
 Literal: TypeAlias = bytes | list[bytes]  # as written; the members of an IN list make one literal
 
@@ -148,7 +149,9 @@ class Splitter:
             text, piece, _ = groups = found.groups(b"")
             size += len(text) + bool(piece)
             if piece.startswith(b"('"):
-                members += sum(1 for _ in self._list_string.finditer(piece))
+                for _ in self._list_string.finditer(piece):
+                    members += 1
+                    check_size(size, members)
             elif piece.startswith(b"("):
                 members += piece.count(b",") + 1
             check_size(size, members)
@@ -227,7 +230,12 @@ def unquote(literal: bytes, backslash_escapes: bool) -> bytes:
         return body
     if not backslash_escapes:
         return body.replace(quote * 2, quote)
-    return re.sub(rb"(?s)\\(.)|" + quote * 2, lambda found: _ESCAPES.get(found[1], found[1] or quote), body)
+    return re.sub(rb"(?s)\\(.)|" + quote * 2, partial(_unescaped, quote), body)
+
+
+def _unescaped(quote: bytes, found: re.Match[bytes]) -> bytes:
+    offer_lock()
+    return _ESCAPES.get(found[1], found[1] or quote)
 
 
 def _text(shape: bytes, mode: Mode) -> str:

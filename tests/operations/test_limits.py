@@ -82,6 +82,7 @@ def test_shape_bytes(proxy):
 def test_a_flood_of_literals_is_refused_before_it_is_all_read(proxy):
     with proxy.connect() as connection:
         assert "limits." in refusal(connection, "SELECT 11" + ",11" * (STATEMENT_BYTES // 3 - 10))
+        assert "limits.in_list" in refusal(connection, "SELECT 1 IN (" + "''," * (STATEMENT_BYTES // 3 - 10) + "'')")
 
 
 def test_nesting(proxy):
