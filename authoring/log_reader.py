@@ -104,10 +104,13 @@ class Record:
 
     @property
     def mode(self) -> Mode:
-        try:
-            return Mode(**self.fields.get("mode", {}))
-        except TypeError:
-            raise self.error("mode has an unknown key") from None
+        given, defaults = self.fields.get("mode", {}), Mode()._asdict()
+        for name, value in given.items():
+            if name not in defaults:
+                raise self.error("mode has an unknown key")
+            if type(value) is not type(defaults[name]):
+                raise self.error(f"mode's {name} must be {'a string' if 'charset' in name else 'true or false'}")
+        return Mode(**given)
 
     @property
     def rows(self) -> list[list[bytes | None]]:

@@ -118,3 +118,14 @@ def test_anything_else_gets_its_line_and_cause(tmp_path, text, cause):
     (tmp_path / "log").write_text(line() + text + line())
     with pytest.raises(SetupError, match=f"log:2: .*{cause}"):
         list(LogReader(tmp_path / "log"))
+
+
+@pytest.mark.parametrize(
+    ("mode", "cause"),
+    [({"ansi_quotes": 1}, "must be true or false"), ({"charset": None}, "must be a string"), ({"x": 1}, "unknown key")],
+)
+def test_a_malformed_mode_gets_its_line_and_cause(tmp_path, mode, cause):
+    (tmp_path / "log").write_text(line(sql="SELECT 1", mode=mode))
+    (record,) = LogReader(tmp_path / "log")
+    with pytest.raises(SetupError, match=f"log:1: .*{cause}"):
+        record.statement()
