@@ -16,7 +16,7 @@ from setuptools import Distribution, setup
 from setuptools.command.build_ext import build_ext
 
 # Compiled code has no recursion limit, so nothing that walks a statement's tree belongs here. Nor does it let other
-# threads run, so proxy/admission.py must stay plain.
+# threads run: see query/threads.py.
 COMPILED = (
     "cache/index",
     "cache/matcher",
@@ -91,4 +91,8 @@ def compile_in_place(package: Path) -> None:
         shutil.copytree("compiled/blockaid", package, dirs_exist_ok=True)
 
 
-setup(distclass=PlatformDistribution, cmdclass={"build_ext": CompileHitPath})
+setup(
+    distclass=PlatformDistribution,
+    cmdclass={"build_ext": CompileHitPath},
+    options={"build": {"force": "1"}},  # or a source file that is dated before an earlier build is not copied again
+)

@@ -118,7 +118,9 @@ def test_an_earlier_builds_modules_are_not_shipped(tmp_path):
     run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
     (built,) = tmp_path.glob("source/build/lib*/blockaid/query")
     (built / f"lexer{sysconfig.get_config_var('EXT_SUFFIX')}").write_bytes(b"outdated")
+    (built / "lexer.py").write_bytes(b"outdated, though its date is later")
     run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         assert [name for name in archive.namelist() if "/lexer." in name] == ["blockaid/query/lexer.py"]
+        assert archive.read("blockaid/query/lexer.py") == (ROOT / "query/lexer.py").read_bytes()

@@ -24,7 +24,8 @@ COMPILED = ROOT / "build/compiled"
 
 def once(stamp_path: Path, inputs: Sequence[Path], products: Sequence[Path], build: Callable[[], None]) -> None:
     stamp_path.parent.mkdir(parents=True, exist_ok=True)
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in inputs)).hexdigest()
+    state = sys.version, [(str(path), path.read_bytes()) for path in inputs]
+    digest = hashlib.sha256(repr(state).encode()).hexdigest()
     with stamp_path.open("a+") as stamp:
         fcntl.flock(stamp, fcntl.LOCK_EX)
         stamp.seek(0)
