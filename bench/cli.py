@@ -24,6 +24,7 @@ from bench import document, results
 from bench.report import Report
 from bench.run import BenchError, Data, Run, Skipped
 from bench.sections import conformance, examples, growth, memory, misses, own, relay, replay, scale, wins
+from blockaid.proxy.session import IS_COMPILED
 from tests.support.builds import compiled
 from tests.support.processes import StartError
 from tests.support.servers import ROOT
@@ -68,6 +69,14 @@ def _measure(sections: Mapping[str, Callable[[Run], Data]], file: Path, scale: f
                 console.print(f"{name}: FAILED: {problem}")
                 failed.append(name)
     return failed
+
+
+def _restart_compiled() -> None:
+    """The proxies take their path from this process, whether they are commands or spawned from it."""
+    folder = str(compiled())
+    if os.environ.get("PYTHONPATH") == folder:
+        raise BenchError(f"the build in {folder} is not the one that is imported")
+    os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONPATH": folder})
 
 
 def _reports(found: Data, figures: Path) -> dict[str, Report]:
@@ -121,8 +130,8 @@ def main(
             chosen["site"] = partial(own.measure, own.read_site(site))
         results.load(file)
         if not report_only:
-            if not plain and chosen.keys() - {"site"}:
-                os.environ["PYTHONPATH"] = str(compiled())  # for the proxies that the sections start
+            if not (plain or IS_COMPILED) and chosen.keys() - {"site"}:
+                _restart_compiled()
             failed = _measure(
                 chosen, file, scale or (1 if quick else _FULL_SCALE), corpus or ROOT.parent / "shared/corpus"
             )

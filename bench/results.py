@@ -9,13 +9,13 @@ import os
 import platform
 import re
 import subprocess
-import sys
 from importlib.metadata import version
 from pathlib import Path
 
 import psutil
 
 from bench.run import BenchError, Data, Run
+from blockaid.proxy.session import IS_COMPILED
 from tests.support.servers import ROOT, find_programs
 
 _PROGRAMS = {"haproxy": "-v", "vampire": "--version", "eprover": "--version", "chromium": "--version"}
@@ -37,8 +37,7 @@ def _processor() -> str:
 
 def circumstances(run: Run) -> Data:
     software = {"Python": platform.python_version()}
-    build = _output(sys.executable, "-c", "from blockaid.proxy.session import IS_COMPILED; print(IS_COMPILED)")
-    software["Blockaid"] = "compiled" if build == "True" else "plain"
+    software["Blockaid"] = "compiled" if IS_COMPILED else "plain"
     software[f"{run.server.flavour} server"] = run.server.execute(None, "SELECT VERSION()")[0][0].split("-")[0]
     for name, flag in _PROGRAMS.items():
         for program in find_programs(name)[:1]:
