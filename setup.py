@@ -35,6 +35,7 @@ COMPILED = (
     "proxy/wire/replies",
     "proxy/wire/rows",
     "proxy/wire/statements",
+    "query/layouts",
     "query/lexer",
     "query/plan",
     "query/trace",

@@ -22,6 +22,7 @@ from blockaid.proxy.shapes import Shape
 from blockaid.proxy.wire.guard import Answer, Bound, Forward, Prepared, Probe, Refuse, Verdict
 from blockaid.query.cache_keys import POLICY_MODE
 from blockaid.query.errors import Unsupported
+from blockaid.query.layouts import layouts
 from blockaid.query.lexer import Kind, Literal, Mode, bind, parameter_count, readable, splitter
 from blockaid.query.plan import Control, Plan, SetContext
 from blockaid.query.values import decode_text
@@ -69,7 +70,7 @@ class Session:
         self._settings, self._listeners = settings, listeners
         self._transaction = Transaction(self.request.trace)
         self._mode = Mode()
-        self._splitter = splitter(self._mode)
+        self._layouts = layouts(self._mode)
         self._time_zone = ""
         self._knows_state = False
         self._state_problem = ""  # why the state that was read back is one that we cannot work in
@@ -95,7 +96,7 @@ class Session:
                 return self._cache_read(found[1], text)
             if len(sql) > self.admission.quick_bytes:
                 return self._with_care(partial(self._split_long, sql), len(sql), sql)
-            text, literals = self._splitter.split(sql)
+            text, literals = self._layouts.split(sql)
             return self._statement(text, literals, len(sql))
         except Exception as problem:
             return self._fail(problem, text, sql)
@@ -108,7 +109,7 @@ class Session:
                 return self._probe()
             if len(sql) > self.admission.quick_bytes and self.enforcing:
                 return self._prepare_with_care(sql)
-            text, literals = self._splitter.split(sql)
+            text, literals = self._layouts.split(sql)
             return self._try_out(text, literals)
         except Exception as problem:
             return self._fail(problem, text, sql)
@@ -188,7 +189,7 @@ class Session:
             return
         if self._time_zone not in ("", zone):  # TIMESTAMP values read differently now
             self.drop_trace()
-        self._splitter, self._time_zone, self._knows_state = splitter(self._mode), zone, True
+        self._layouts, self._time_zone, self._knows_state = layouts(self._mode), zone, True
 
     def _forget_state(self) -> None:
         self._knows_state, self._state_problem = False, ""
@@ -196,7 +197,7 @@ class Session:
     # Statements that are long, or that come while the schema is in doubt
 
     def _split_long(self, sql: bytes) -> _Text:
-        return self.admission.within_limits(*self._splitter.split(sql, self.admission.check_size))
+        return self.admission.within_limits(*splitter(self._mode).split(sql, self.admission.check_size))
 
     def _bind_long(self, statement: PreparedStatement, parameters: Sequence[Bound]) -> _Text:
         return self.admission.within_limits(*bind(statement.shape, statement.literals, parameters))
