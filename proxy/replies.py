@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from blockaid.proxy.wire.rows import binary_fields, split_rows, text_fields
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Control, Fact
@@ -95,6 +97,7 @@ class Outcomes:
             self._transaction.roll_back()
 
 
+@mypyc_attr(free_list_len=1)
 class Recorder(Outcomes):
     """Adds a successful statement's facts to the trace."""
 
@@ -132,7 +135,9 @@ class Recorder(Outcomes):
 
     def _record(self) -> None:
         if self._epoch == self._transaction.epoch:
+            literals, packets = tuple(self._literals), tuple(self._packets)
             for fact in self._facts:
-                if self._packets or not fact.from_rows:
-                    self._transaction.trace.add(Entry(fact, self._literals, self._packets, self._format, self._size))
-        self._packets, self._size = [], 0
+                if packets or not fact.from_rows:
+                    self._transaction.trace.add(Entry(fact, literals, packets, self._format, self._size))
+        self._packets.clear()
+        self._size = 0

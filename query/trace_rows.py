@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, chain, takewhile
 from typing import Any, Final, Protocol
 
@@ -39,9 +39,11 @@ class Entry:
 
     __slots__ = ("fact", "format", "literals", "meter", "packets", "position", "size")
 
-    def __init__(self, fact: Fact, literals: Sequence[Literal], packets: list[bytes], format: RowFormat, size: int):
+    def __init__(
+        self, fact: Fact, literals: tuple[Literal, ...], packets: tuple[bytes, ...], format: RowFormat, size: int
+    ) -> None:
         self.fact = fact
-        self.literals = literals
+        self.literals = literals  # these two are tuples, which take half the allocations of lists
         self.packets = packets
         self.format = format
         self.size = size + _ENTRY_OVERHEAD
@@ -59,7 +61,7 @@ class Entry:
         for packets in self.packets:
             if len(found) < self.meter.max_rows:
                 found += self.format.split(packets)
-        self.packets = []
+        self.packets = ()
         return found[: self.meter.max_rows]
 
 
@@ -199,7 +201,8 @@ class FactRows:
             for row in self._rows[indexed:]:
                 index.setdefault(row.value(variable), []).append(row)
             self._indexes[variable] = index, len(self._rows)
-        return reversed(index.get(value, ()))
+        rows = index.get(value)
+        return () if rows is None else rows if len(rows) == 1 else reversed(rows)
 
     def find(self, variable: int, value: Value) -> Iterable[TraceRow]:
         small = self._small(variable, value)

@@ -9,6 +9,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
+from mypy_extensions import mypyc_attr
+
 # A bound parameter as (kind, text). The kinds are "null", "int", "decimal", "float", "string", "binary" (the BLOB
 # types), "datetime" (DATE, DATETIME and TIMESTAMP, as b"YYYY-MM-DD HH:MM:SS.ffffff") and "other" (the rest, and any
 # parameter sent as long data). Numbers are in decimal digits; strings are the bytes as sent; the rest may be empty.
@@ -32,6 +34,7 @@ class Observer(Protocol):
         """The reply ended with an error, perhaps after some rows."""
 
 
+@mypyc_attr(free_list_len=1)
 class Forward:
     """Send the command to the server as it is."""
 

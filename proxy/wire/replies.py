@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from struct import Struct
 from typing import Final, TypeAlias
 
+from mypy_extensions import mypyc_attr
 from mysql_mimic.types import ServerStatus
 
 from blockaid.proxy.wire.packets import EOF, ERROR, LOCAL_FILE, MAX_PAYLOAD, OK, ProtocolError, read_length
@@ -52,6 +53,7 @@ def read_ending(data: bytes, at: int, length: int) -> tuple[int, int, int]:
     return _short(data, at), insert_id, _short(data, at + 2)
 
 
+@mypyc_attr(free_list_len=1)
 class Reply:
     """One command's reply. Rows pass as they arrive; any other packet is held back until it is whole."""
 
