@@ -25,6 +25,8 @@ COMPILED = (
     "proxy/replies",
     "proxy/request",
     "proxy/session",
+    "proxy/shadow",
+    "proxy/shadow_queue",
     "proxy/shadow_session",
     "proxy/shapes",
     "proxy/wire/conversation",
