@@ -229,7 +229,7 @@ class _Run:
                 index = given.get(row.values(), 0)
                 for variable, source in enumerate(fact.sources):
                     if isinstance(source, ResultColumn) and source.position not in rows[index]:
-                        row.mask(variable)
+                        row.blank(variable)
                 played.sources[row.entry.position, row.values()] = index
 
     def _cells(self, played: Played, row: Row, names: Sequence[str]) -> dict[int, Cell]:

@@ -1,4 +1,4 @@
-"""Matching a template by backtracking. Each premise is looked up by a value that is known already, if there is one."""
+"""Matching a template by backtracking. Each premise is looked up by the values that are known already."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, Final, NamedTuple
 
 from blockaid.cache.template import Template
 from blockaid.query.formula import NEAR, NOW, Atom, Const, Param, Term, Var
-from blockaid.query.trace import Trace
+from blockaid.query.trace import Lookups, Trace
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
 Window = tuple[int, int, int]  # the earliest time near the clock, the clock, and the latest
@@ -33,8 +33,7 @@ _TESTS: dict[str, Callable[[Any, Any], bool]] = {
 
 class _Step(NamedTuple):
     fact: bytes
-    variable: int  # to look rows up by, or -1 to try them all
-    wanted: int  # the place of the value that it must have
+    lookups: Lookups  # the likeliest to narrow first
     loads: tuple[tuple[int, int], ...]  # from variable to place
     tests: tuple[_Test, ...]
 
@@ -92,12 +91,12 @@ class Matcher:
 
     def _extend(self, depth: int, frame: list[Any], trace: Trace, budget: int) -> int:
         """-1 if the remaining premises match, else what is left of the budget."""
-        fact, variable, wanted, loads, tests = self._steps[depth]
+        fact, lookups, loads, tests = self._steps[depth]
         rows = trace.by_fact.get(fact)
         if rows is None:
             return 0
         is_last = depth + 1 == len(self._steps)
-        for row in rows.rows() if variable < 0 else rows.find(variable, frame[wanted]):
+        for row in rows.find(lookups, frame):
             if budget == 0:
                 break
             budget -= 1
@@ -137,18 +136,17 @@ def _order(
     initial, steps = ready(), []
     while waiting:
         # An id from the query or another row narrows most, a context parameter less, and a constant least.
-        _, premise, at, wanted = min(
-            (
-                (2 if wanted in constants else int(wanted >= first_extra), premise, at, wanted)
-                for premise, (_, places) in enumerate(waiting)
-                for at in places
-                for wanted in equal[at] & known
-            ),
-            default=(0, 0, -1, -1),
+        ties = sorted(
+            (2 if wanted in constants else int(wanted >= first_extra), premise, at, wanted)
+            for premise, (_, places) in enumerate(waiting)
+            for at in places
+            for wanted in equal[at] & known
         )
+        premise = ties[0][1] if ties else 0
         fact, places = waiting.pop(premise)
         used = [place for place in places if any(place in condition[1:] for condition in conditions)]
         known.update(places)
         loads = tuple((place - places.start, place) for place in used)
-        steps.append(_Step(fact, at - places.start if at >= 0 else -1, wanted, loads, ready()))
+        lookups = tuple((wanted, at - places.start) for _, tied, at, wanted in ties if tied == premise)
+        steps.append(_Step(fact, lookups, loads, ready()))
     return initial, tuple(steps)

@@ -206,9 +206,8 @@ class FactBuilder:
         for row in conjuncts(formula):
             if isinstance(row, Row):
                 own = {attr.name: index for attr, index in known.items() if attr.alias == row.alias}
-                identity = policy.identity(policy.schema.tables[row.table])
-                key = tuple(own[name] for name in identity) if own.keys() >= set(identity) else ()
-                rows.append(KnownRow(row.table, own, key))
+                keys = tuple(key for key in policy.keys.get(row.table, ()) if own.keys() >= set(key))
+                rows.append(KnownRow(row.table, own, keys))
         return tuple(rows)
 
 

@@ -24,11 +24,11 @@ class Input:
     member: int | None = None  # of an IN list; EACH if the query is split over the list
     subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
 
-    def stand_in(self, literals: Sequence[Literal], subject: Value) -> Value:
-        """A member that is certainly not the subject, if none is. `subject = member` is then as false as the IN."""
+    def certain_members(self, literals: Sequence[Literal]) -> dict[Value, None]:
+        """The list's members, or none unless each is certainly distinct from whatever it does not equal."""
         literal = literals[self.slot]
-        members = [self.read(member) for member in literal] if isinstance(literal, list) else [UNKNOWN]
-        return members[0] if all(certainly_distinct(subject, member) for member in members) else UNKNOWN
+        members = dict.fromkeys(map(self.read, literal) if isinstance(literal, list) else ())
+        return members if all(certainly_distinct(member, None) for member in members) else {}
 
     def sole_value(self, literals: Sequence[Literal]) -> Value:
         """The value, which for a split list is known only if the list has one member."""
@@ -70,7 +70,7 @@ class KnownRow:
 
     table: str
     variables: dict[str, int]
-    key: tuple[int, ...]  # the variables of its identity; empty if not all are known
+    keys: tuple[tuple[str, ...], ...]  # the table's unique keys that consist of known attributes
 
 
 @dataclass(eq=False, slots=True)

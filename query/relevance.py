@@ -104,7 +104,7 @@ def _reachable(
             continue
         for rows, variables in facts:
             for variable in variables.get(group, ()):
-                for row in islice(rows.find(variable, value), fan_out):
+                for row in islice(rows.find(((0, variable),), [value]), fan_out):
                     if row in found or not trace.is_current(row) or (rows.fact.key, row.values()) in distinct:
                         continue
                     distinct.add((rows.fact.key, row.values()))

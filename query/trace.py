@@ -1,15 +1,19 @@
-"""The trace of one request: the rows that it has been shown, indexed by fact, and kept true across writes."""
+"""The trace of one request: the rows that it has been shown, indexed by fact, and kept true across writes.
+
+A row that a later one contradicts is found out only when it is next used. So rows that writes and rollbacks undo stay
+in place, dead, until their memory is needed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Effect, KnownRow
-from blockaid.query.trace_rows import Entry, FactRows, Meter, RowFormat, TraceRow
+from blockaid.query.trace_rows import Entry, FactRows, Lookups, Meter, RowFormat, TraceRow
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
-__all__ = ["Entry", "RowFormat", "Trace", "TraceRow"]
+__all__ = ["Entry", "Lookups", "RowFormat", "Trace", "TraceRow"]
 
 
 class Trace:
@@ -27,41 +31,47 @@ class Trace:
         self.position = entry.position = self.position + 1
         rows = self.by_fact.get(fact.key)
         if rows is None:
-            rows = self.by_fact[fact.key] = FactRows(fact)
+            rows = self.by_fact[fact.key] = FactRows(fact, self._meter)
         rows.entries.append(entry)
         entry.meter = self._meter
         self._meter.used += entry.size
         for table in fact.tables:
             self._newest[table] = self.position
-        while self._meter.used > self._max_bytes:
-            self._evict()
+        if self._meter.used > self._max_bytes:
+            self._free_dead()
+            while self._meter.used > self._max_bytes - self._max_bytes // 8:  # or the next entry would overflow too
+                self._evict()
+
+    def _free_dead(self) -> None:
+        for rows in list(self.by_fact.values()):
+            self._keep(rows, lambda entry: entry.alive)
 
     def _evict(self) -> None:
-        """Forgetting is always sound. The older half of the bulkiest fact is the least likely to be missed."""
+        """The older half of the bulkiest fact is the least likely to be missed."""
         rows = max(self.by_fact.values(), key=lambda rows: rows.size)
         middle = rows.entries[(len(rows.entries) - 1) // 2].position
         self._keep(rows, lambda entry: entry.position > middle)
         self.evictions += 1
 
     def _keep(self, rows: FactRows, wanted: Callable[[Entry], bool]) -> None:
-        self._meter.used -= rows.size
         rows.keep(wanted)
-        self._meter.used += rows.size
         if not rows.entries:
             del self.by_fact[rows.fact.key]
 
     def rewind(self, position: int) -> None:
         """Forget what was learned after this position."""
-        for rows in list(self.by_fact.values()):
+        for rows in self.by_fact.values():
             if rows.entries[-1].position > position:
-                self._keep(rows, lambda entry: entry.position <= position)
+                rows.kill_after(position)
+        if not position:  # nothing is left to contradict
+            self._free_dead()
 
     def forget(self, effect: Effect, literals: Sequence[Literal]) -> None:
         """Forget whatever a write may make false."""
         if effect.is_unbounded:
             self.rewind(0)
         pins = [(column, source.sole_value(literals)) for column, source in effect.pins]
-        for rows in list(self.by_fact.values()):
+        for rows in self.by_fact.values():
             fact = rows.fact
             falsified = not (effect.deletes.isdisjoint(fact.tables) and effect.updates.isdisjoint(fact.tested))
             stale = [index for index, columns in enumerate(fact.columns) if not effect.updates.isdisjoint(columns)]
@@ -73,40 +83,49 @@ class Trace:
             known = [row for row in fact.known_rows if row.table == effect.target]
             can_spare = bool(pins) and len(known) == len(touched)
             if falsified and not can_spare:
-                self._keep(rows, lambda _: False)
+                rows.kill_after(0)
                 continue
+            masks_key = any(one.variables[name] in stale for one in fact.known_rows for k in one.keys for name in k)
             for row in rows.rows():
                 if not (can_spare and all(_differs(row, one, pins) for one in known)):
-                    row.alive &= not falsified
+                    # Without its key, the row could not be compared with those that have come since.
+                    row.alive = not falsified and (not masks_key or self.is_current(row))
                     for variable in stale:
                         row.mask(variable)
-            self._keep(rows, lambda _: True)
 
     def is_current(self, row: TraceRow) -> bool:
-        """Whether no later row has the same key and another value. If one has, this row goes."""
-        for known in row.entry.fact.known_rows if row.alive else ():
-            if known.key and self._newest[known.table] > row.current_at and self._is_superseded(row, known):
-                row.alive = False
-                break
+        """Whether no later row has one of its keys and another value. If one has, this row dies."""
+        for known in row.entry.fact.known_rows:
+            if row.alive and known.keys and self._newest[known.table] > row.current_at:
+                row.alive = not self._is_superseded(row, known)
         row.current_at = self.position
-        return row.alive
+        return row.alive and row.entry.alive
 
     def _is_superseded(self, row: TraceRow, known: KnownRow) -> bool:
-        key = [row.value(variable) for variable in known.key]
-        return UNKNOWN not in key and any(
-            certainly_distinct(row.value(variable), later.value(theirs.variables[name]))
-            for later, theirs in self._later_rows(known.table, key, row.current_at)
-            for name, variable in known.variables.items()
-            if name in theirs.variables
-        )
-
-    def _later_rows(self, table: str, key: list[Value], position: int) -> Iterator[tuple[TraceRow, KnownRow]]:
         for rows in self.by_fact.values():
-            for known in rows.fact.known_rows if rows.entries[-1].position > position else ():
-                if known.table == table and known.key:
-                    for later in rows.find_after(position, known.key[-1], key[-1]):
-                        if later.alive and [later.value(variable) for variable in known.key] == key:
-                            yield later, known
+            if rows.entries[-1].position > row.current_at:
+                for theirs in rows.fact.known_rows:
+                    if theirs.table == known.table and _contradicts(rows, theirs, row, known):
+                        return True
+        return False
+
+
+def _contradicts(later_rows: FactRows, theirs: KnownRow, row: TraceRow, known: KnownRow) -> bool:
+    shared = [name for name in known.variables if name in theirs.variables]
+    for key in known.keys:
+        if len(key) == len(shared) or key not in theirs.keys:
+            continue
+        wanted = [row.value(known.variables[name]) for name in key]
+        if None in wanted or UNKNOWN in wanted:  # a unique key does not bind NULLs
+            continue
+        lookups = tuple([(place, theirs.variables[name]) for place, name in enumerate(key)])
+        for later in later_rows.shown_after(row.current_at, lookups, wanted):
+            if all(later.shown(variable) == wanted[place] for place, variable in lookups) and any(
+                certainly_distinct(row.value(known.variables[name]), later.shown(theirs.variables[name]))
+                for name in shared
+            ):
+                return True
+    return False
 
 
 def _differs(row: TraceRow, known: KnownRow, pins: list[tuple[str, Value]]) -> bool:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
-from itertools import accumulate, chain, takewhile
-from typing import Any, Final, Protocol
+from typing import Any, Final, Protocol, TypeAlias
 
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Fact, Input
-from blockaid.query.values import UNKNOWN, Value
+from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
+Lookups: TypeAlias = tuple[tuple[int, int], ...]  # the place of a wanted value, and the variable that must have it
 _UNREAD: Final[Any] = object()
-_ENTRY_OVERHEAD: Final = 400  # bytes, roughly
-_ROW_OVERHEAD: Final = 400
-_BULK_BYTES: Final = 8192  # a larger result is searched as bytes before it is worth indexing
-_SEARCHES_BEFORE_INDEX = 256
+_FEW_ROWS: Final = 8  # trying these costs less than another index
+# In bytes, roughly.
+_ENTRY_OVERHEAD: Final = 400
+_ROW_OVERHEAD: Final = 400  # once it is decoded
+_PAYLOAD_OVERHEAD: Final = 64
+_INDEXED_ROW_OVERHEAD: Final = 40
+_VALUE_OVERHEAD: Final = 72  # as the key of a dictionary
 
 
 class RowFormat(Protocol):
@@ -37,7 +39,7 @@ class Meter:
 class Entry:
     """One statement's result."""
 
-    __slots__ = ("fact", "format", "literals", "meter", "packets", "position", "size")
+    __slots__ = ("_members", "alive", "fact", "format", "literals", "meter", "packets", "position", "size")
 
     def __init__(
         self, fact: Fact, literals: tuple[Literal, ...], packets: tuple[bytes, ...], format: RowFormat, size: int
@@ -48,7 +50,9 @@ class Entry:
         self.format = format
         self.size = size + _ENTRY_OVERHEAD
         self.position = 0
+        self.alive = True
         self.meter: Meter  # set as it joins a trace
+        self._members: dict[int, dict[Value, None]] | None = None  # of its IN lists, by variable
 
     def charge(self, size: int) -> None:
         self.size += size
@@ -62,162 +66,215 @@ class Entry:
             if len(found) < self.meter.max_rows:
                 found += self.format.split(packets)
         self.packets = ()
-        return found[: self.meter.max_rows]
+        del found[self.meter.max_rows :]
+        self.charge(_PAYLOAD_OVERHEAD * len(found))
+        return found
+
+    def read(self, variable: int, payload: bytes) -> Value:
+        source = self.fact.sources[variable]
+        if not isinstance(source, Input):
+            field = self.format.fields(payload, source.position + 1)[source.position]
+            return None if field is None else source.read(field)
+        value = source.sole_value(self.literals)
+        if source.subject >= 0 and value is UNKNOWN:
+            return self._stand_in(variable, source, self.read(source.subject, payload))
+        return value
+
+    def _stand_in(self, variable: int, source: Input, subject: Value) -> Value:
+        """A list's member, if all are certainly not the subject. `subject = member` is then as false as the IN."""
+        if self._members is None:
+            self._members = {}
+        members = self._members.get(variable)
+        if members is None:
+            members = self._members[variable] = source.certain_members(self.literals)
+            self.charge(_VALUE_OVERHEAD * len(members))
+        first = next(iter(members), UNKNOWN)
+        return first if subject not in members and certainly_distinct(subject, first) else UNKNOWN
 
 
 class TraceRow:
-    __slots__ = ("_fields", "_payload", "_values", "alive", "current_at", "entry")
+    """A row that is dead, or whose entry is, proves nothing. What it showed still contradicts older rows."""
+
+    __slots__ = ("_masks", "_payload", "_values", "alive", "current_at", "entry")
 
     def __init__(self, entry: Entry, payload: bytes) -> None:
         self.entry = entry
         self.alive = True
         self.current_at = entry.position  # no entry up to this position contradicts it
         self._payload = payload
-        self._fields: list[bytes | None] | None = None
         self._values: list[Value] = [_UNREAD] * len(entry.fact.sources)
+        self._masks = 0  # a bit for each variable
         entry.charge(_ROW_OVERHEAD)
 
-    def value(self, variable: int) -> Value:
+    def shown(self, variable: int) -> Value:
         value = self._values[variable]
         if value is _UNREAD:
-            entry = self.entry
-            source = entry.fact.sources[variable]
-            if isinstance(source, Input):
-                value = source.sole_value(entry.literals)
-                if source.subject >= 0 and value is UNKNOWN:
-                    value = source.stand_in(entry.literals, self.value(source.subject))
-            else:
-                if self._fields is None:
-                    self._fields = entry.format.fields(self._payload, entry.fact.width)
-                field = self._fields[source.position]
-                value = None if field is None else source.read(field)
-            self._values[variable] = value
+            value = self._values[variable] = self.entry.read(variable, self._payload)
         return value
 
+    def value(self, variable: int) -> Value:
+        return UNKNOWN if self._masks >> variable & 1 else self.shown(variable)
+
     def values(self) -> tuple[Value, ...]:
-        return tuple(map(self.value, range(len(self._values))))
+        return tuple([self.value(variable) for variable in range(len(self._values))])
 
     def mask(self, variable: int) -> None:
+        """The value may have changed since it was shown."""
+        self._masks |= 1 << variable
+
+    def blank(self, variable: int) -> None:
+        """The value was never shown."""
         self._values[variable] = UNKNOWN
 
 
-class _Bulk:
-    """A large result. Decoding all its rows would cost more than a request usually asks of it."""
+class _Index:
+    """The numbers of the rows that showed each value of one variable, oldest first."""
 
-    __slots__ = ("_data", "_ends", "_found", "_indexed", "_made", "_payloads", "entry")
+    __slots__ = ("length", "numbers")
 
-    def __init__(self, entry: Entry) -> None:
-        self.entry = entry
-        self._payloads = entry.payloads()
-        self._made: dict[int, TraceRow] = {}
-        self._data = b"".join(self._payloads)
-        self._ends = list(accumulate(map(len, self._payloads)))
-        entry.charge(len(self._data) + 80 * len(self._payloads))
-        self._found: dict[int, dict[Value, list[TraceRow]]] = {}  # by variable; complete if that is in `_indexed`
-        self._indexed: set[int] = set()
-
-    def _row(self, number: int) -> TraceRow:
-        if number not in self._made:
-            self._made[number] = TraceRow(self.entry, self._payloads[number])
-        return self._made[number]
-
-    def rows(self) -> Iterator[TraceRow]:
-        return map(self._row, reversed(range(len(self._payloads))))
-
-    def find(self, variable: int, value: Value) -> Iterable[TraceRow]:
-        found = self._found.setdefault(variable, {})
-        if value in found or variable in self._indexed:
-            return found.get(value, ())
-        source = self.entry.fact.sources[variable]
-        if isinstance(source, Input) and source.subject < 0:
-            return self.rows() if source.sole_value(self.entry.literals) == value else ()
-        may_search = len(found) < _SEARCHES_BEFORE_INDEX and not isinstance(source, Input)
-        if may_search and isinstance(value, int) and self._spells_integers(variable):
-            return self._search(variable, value, found)
-        found.clear()
-        for row in self.rows():
-            found.setdefault(row.value(variable), []).append(row)
-        self._indexed.add(variable)
-        return found.get(value, ())
-
-    def _spells_integers(self, variable: int) -> bool:
-        """Whether a row's bytes show this field as plain digits. A wrong yes misses rows, which only proves less."""
-        sample = self._row(0).value(variable)
-        return isinstance(sample, int) and _spelt(sample) in self._payloads[0]
-
-    def _search(self, variable: int, value: int, found: dict[Value, list[TraceRow]]) -> Iterator[TraceRow]:
-        needle, end, rows = _spelt(value), len(self._data), []
-        while (start := self._data.rfind(needle, 0, end)) >= 0:
-            number = bisect_right(self._ends, start)
-            end = self._ends[number - 1] if number else 0
-            if (row := self._row(number)).value(variable) == value:
-                rows.append(row)
-                yield row
-        found[value] = rows
-
-    def reset(self) -> None:
-        self._found, self._indexed = {}, set()
-
-
-def _spelt(integer: int) -> bytes:
-    digits = b"%d" % integer
-    return bytes([len(digits)]) + digits
+    def __init__(self) -> None:
+        self.length = 0  # of the rows gone through
+        self.numbers: dict[Value, int | list[int]] = {}  # a list only for several, as most values have one
 
 
 class FactRows:
-    """Rows come newest first, those of large results last. Dead rows may linger, so readers check `alive`."""
+    """Rows come newest first. They are numbered in their order, and one becomes a `TraceRow` when it is asked for."""
 
-    __slots__ = ("_bulks", "_indexes", "_rows", "_unsplit", "entries", "fact")
+    __slots__ = ("_index_size", "_indexes", "_made", "_meter", "_owners", "_payloads", "_unsplit", "entries", "fact")
 
-    def __init__(self, fact: Fact) -> None:
+    def __init__(self, fact: Fact, meter: Meter) -> None:
         self.fact = fact
         self.entries: list[Entry] = []
-        self._unsplit = 0  # the first entry that is in neither `_rows` nor `_bulks`
-        self._rows: list[TraceRow] = []
-        self._bulks: list[_Bulk] = []
-        self._indexes: dict[int, tuple[dict[Value, list[TraceRow]], int]] = {}
+        self._meter = meter
+        self._unsplit = 0  # the first entry whose rows have no numbers yet
+        self._owners: list[Entry] = []  # these three are by number
+        self._payloads: list[bytes] = []
+        self._made: list[TraceRow | None] = []
+        self._indexes: dict[int, _Index] = {}
+        self._index_size = 0
 
     @property
     def size(self) -> int:
-        return sum(entry.size for entry in self.entries)
+        return self._index_size + sum([entry.size for entry in self.entries])
 
-    def _split(self) -> None:
-        for entry in self.entries[self._unsplit :]:
-            if entry.size > _BULK_BYTES and entry.fact.width:
-                self._bulks.insert(0, _Bulk(entry))
-            else:
-                self._rows += [TraceRow(entry, payload) for payload in entry.payloads()]
-        self._unsplit = len(self.entries)
-
-    def rows(self) -> Iterable[TraceRow]:
+    def rows(self) -> Iterator[TraceRow]:
+        """Those that are alive."""
         self._split()
-        return chain(reversed(self._rows), *(bulk.rows() for bulk in self._bulks))
+        return self._living(reversed(range(len(self._owners))))
 
-    def _small(self, variable: int, value: Value) -> Iterable[TraceRow]:
-        if self._unsplit < len(self.entries):
-            self._split()
-        index, indexed = self._indexes.get(variable) or ({}, 0)
-        if indexed < len(self._rows):
-            for row in self._rows[indexed:]:
-                index.setdefault(row.value(variable), []).append(row)
-            self._indexes[variable] = index, len(self._rows)
-        rows = index.get(value)
-        return () if rows is None else rows if len(rows) == 1 else reversed(rows)
+    def find(self, lookups: Lookups, wanted: list[Any]) -> Iterable[TraceRow]:
+        """The living rows that showed the wanted values, repeats aside. Given several lookups, others may come too."""
+        if not lookups:
+            return self.rows()
+        numbers = self._narrowest(lookups, wanted)
+        if isinstance(numbers, list):
+            return self._living(reversed(numbers))
+        return (self._row(numbers),) if numbers >= 0 and self._is_alive(numbers) else ()
 
-    def find(self, variable: int, value: Value) -> Iterable[TraceRow]:
-        small = self._small(variable, value)
-        return chain(small, *[bulk.find(variable, value) for bulk in self._bulks]) if self._bulks else small
+    def shown_after(self, position: int, lookups: Lookups, wanted: list[Any]) -> Iterator[TraceRow]:
+        """Like `find`, but dead rows too."""
+        numbers = self._narrowest(lookups, wanted)
+        for number in reversed(numbers if isinstance(numbers, list) else [numbers]):
+            if number < 0 or self._owners[number].position <= position:
+                break
+            yield self._row(number)
 
-    def find_after(self, position: int, variable: int, value: Value) -> Iterable[TraceRow]:
-        small = takewhile(lambda row: row.entry.position > position, self._small(variable, value))
-        return chain(small, *[bulk.find(variable, value) for bulk in self._bulks if bulk.entry.position > position])
+    def kill_after(self, position: int) -> None:
+        for entry in reversed(self.entries):
+            if entry.position <= position:
+                break
+            entry.alive = False
+        if position:  # a row that has died may have taken the place of its older twin
+            self._drop_indexes()
 
     def keep(self, wanted: Callable[[Entry], bool]) -> None:
-        """Drop the other entries, and the indexes, which masking a value also outdates."""
-        self._unsplit = sum(map(wanted, self.entries[: self._unsplit]))
-        self.entries = [entry for entry in self.entries if wanted(entry)]
-        self._rows = [row for row in self._rows if row.alive and wanted(row.entry)]
-        self._bulks = [bulk for bulk in self._bulks if wanted(bulk.entry)]
-        self._indexes = {}
-        for bulk in self._bulks:
-            bulk.reset()
+        """Free the other entries."""
+        kept = [entry for entry in self.entries if wanted(entry)]
+        if len(kept) < len(self.entries):
+            self._meter.used -= sum([entry.size for entry in self.entries if not wanted(entry)])
+            self._unsplit = sum(map(wanted, self.entries[: self._unsplit]))
+            self.entries = kept
+            numbers = [number for number, entry in enumerate(self._owners) if wanted(entry)]
+            self._owners = [self._owners[number] for number in numbers]
+            self._payloads = [self._payloads[number] for number in numbers]
+            self._made = [self._made[number] for number in numbers]
+            self._drop_indexes()
+
+    # Rows by number
+
+    def _split(self) -> None:
+        while self._unsplit < len(self.entries):
+            entry = self.entries[self._unsplit]
+            self._unsplit += 1
+            for payload in entry.payloads():
+                self._owners.append(entry)
+                self._payloads.append(payload)
+                self._made.append(None)
+
+    def _row(self, number: int) -> TraceRow:
+        row = self._made[number]
+        if row is None:
+            row = self._made[number] = TraceRow(self._owners[number], self._payloads[number])
+        return row
+
+    def _is_alive(self, number: int) -> bool:
+        row = self._made[number]
+        return self._owners[number].alive and (row is None or row.alive)
+
+    def _living(self, numbers: Iterator[int]) -> Iterator[TraceRow]:
+        for number in numbers:
+            if self._is_alive(number):
+                yield self._row(number)
+
+    def _repeats(self, number: int, older: int) -> bool:
+        """Whether a row proves and contradicts all that an older one does."""
+        if self._payloads[number] != self._payloads[older]:
+            return False
+        one, other = self._owners[number], self._owners[older]
+        is_alike = one.fact is other.fact and one.literals == other.literals and type(one.format) is type(other.format)
+        return is_alike and (self._is_alive(number) or not self._is_alive(older))
+
+    # Indexes
+
+    def _narrowest(self, lookups: Lookups, wanted: list[Any]) -> int | list[int]:
+        """The fewest row numbers that one of the lookups gives, or -1 for none."""
+        fewest: list[int] | None = None
+        for place, variable in lookups:
+            numbers = self._index(variable).numbers.get(wanted[place], -1)
+            if not isinstance(numbers, list) or len(numbers) <= _FEW_ROWS:
+                return numbers
+            if fewest is None or len(numbers) < len(fewest):
+                fewest = numbers
+        return fewest or -1
+
+    def _index(self, variable: int) -> _Index:
+        self._split()
+        index = self._indexes.get(variable)
+        if index is None:
+            index = self._indexes[variable] = _Index()
+        if index.length < len(self._owners):
+            self._catch_up(index, variable)
+        return index
+
+    def _catch_up(self, index: _Index, variable: int) -> None:
+        by_value, values_before = index.numbers, len(index.numbers)
+        for number in range(index.length, len(self._owners)):
+            value = self._owners[number].read(variable, self._payloads[number])
+            known = by_value.get(value)
+            if known is None:
+                by_value[value] = number
+            elif not isinstance(known, list):
+                by_value[value] = number if self._repeats(number, known) else [known, number]
+            elif self._repeats(number, known[-1]):
+                known[-1] = number
+            else:
+                known.append(number)
+        size = _INDEXED_ROW_OVERHEAD * (len(self._owners) - index.length)
+        size += _VALUE_OVERHEAD * (len(by_value) - values_before)
+        self._index_size += size
+        self._meter.used += size
+        index.length = len(self._owners)
+
+    def _drop_indexes(self) -> None:
+        self._meter.used -= self._index_size
+        self._indexes, self._index_size = {}, 0

@@ -1,12 +1,19 @@
+import asyncio
 from pathlib import Path
 
 import pymysql
 import pytest
+import uvloop
 
+from blockaid.config.live_schema import read_schema
+from blockaid.config.policy import load_policy
+from blockaid.config.settings import load_settings
+from blockaid.proxy.server import serving
 from tests.support.proxies import running_proxy
-from tests.support.servers import load_folder
+from tests.support.servers import connect, load_folder
 
 CALENDAR = Path(__file__).with_name("calendar")
+PATIENT = {"cache.wait": "60", "solver.template_budget": "60", "solver.chase_budget": "20", "solver.timeout": "30"}
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +70,16 @@ def client(proxy):
     with Client(proxy.connect()) as connected:
         connected.begin(2)
         yield connected
+
+
+def embedded(server, database, script, flags=None):
+    """Run `script(new_client)` against a proxy in this process; return its templates and its checker."""
+    given = {"policy": str(CALENDAR / "policy"), "upstream": server.url(database), "listen": "127.0.0.1:0"}
+    settings = load_settings(None, given | PATIENT | (flags or {}), {})
+
+    async def main():
+        async with serving(settings, load_policy(settings.policy, read_schema(settings.upstream))) as proxy:
+            await asyncio.to_thread(script, lambda: Client(connect(*proxy.address, database)))
+            return await proxy.templates(), proxy.checker
+
+    return uvloop.run(main())

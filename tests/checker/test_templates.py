@@ -1,41 +1,21 @@
 """Template generation and the cache."""
 
-import asyncio
 import random
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-import uvloop
 
 from blockaid.cache.index import TemplateIndex
 from blockaid.cache.template import Template
-from blockaid.config.live_schema import read_schema
-from blockaid.config.policy import load_policy
-from blockaid.config.settings import load_settings
-from blockaid.proxy.server import serving
-from tests.checker.conftest import CALENDAR, Client
+from tests.checker.conftest import CALENDAR, Client, embedded
 from tests.support.proxies import running_proxy
-from tests.support.servers import connect, load_folder
+from tests.support.servers import load_folder
 
 PAPERS_TEMPLATE = """\
 SELECT * FROM Attendances WHERE UId = ?_MY_UID AND EId = ?0
   -> (UId = ?_MY_UID, EId = ?0, ConfirmedAt = *)
 -----------------------------------------------------------
 SELECT * FROM Events WHERE EId = ?0"""
-PATIENT = {"cache.wait": "60", "solver.template_budget": "60", "solver.chase_budget": "20", "solver.timeout": "30"}
-
-
-def embedded(server, database, script, flags=None):
-    """Run `script(new_client)` against a proxy in this process; return its templates and its checker."""
-    given = {"policy": str(CALENDAR / "policy"), "upstream": server.url(database), "listen": "127.0.0.1:0"}
-    settings = load_settings(None, given | PATIENT | (flags or {}), {})
-
-    async def main():
-        async with serving(settings, load_policy(settings.policy, read_schema(settings.upstream))) as proxy:
-            await asyncio.to_thread(script, lambda: Client(connect(*proxy.address, database)))
-            return await proxy.templates(), proxy.checker
-
-    return uvloop.run(main())
 
 
 @pytest.mark.parametrize("chase", ["true", "false"])
@@ -135,6 +115,7 @@ REQUESTS = [
     ["SELECT * FROM Attendances WHERE UId = {me} AND EId = {a}", "SELECT * FROM Events WHERE EId = {a}"],
     ["SELECT * FROM Attendances WHERE UId = {me}", "SELECT * FROM Attendances WHERE EId IN ({a}, {b})"],
     ["SELECT id, is_admin FROM accounts WHERE user_id = {me}", "SELECT id, email FROM accounts WHERE id > {a}"],
+    ["SELECT is_admin FROM accounts WHERE user_id = {me}", "SELECT email FROM accounts WHERE id = {a}"],
     ["SELECT id FROM accounts WHERE user_id = {me}", "SELECT balance FROM accounts WHERE id = {a}"],
     ["SELECT * FROM notes WHERE author_id = {me} OR is_public = {b}", "SELECT Title FROM Events WHERE EId = {a}"],
     ["SELECT * FROM bookings WHERE room_id = {b}", "SELECT * FROM bookings WHERE id = {a}"],
@@ -163,7 +144,8 @@ def scramble(server, database, rng):
     server.execute(database, *statements)
 
 
-def test_whatever_the_cache_allows_the_uncached_check_allows(server, database):
+@pytest.mark.parametrize("rereads", [False, True], ids=["steady rows", "rows that change in mid-request"])
+def test_whatever_the_cache_allows_the_uncached_check_allows(server, database, rereads):
     load_folder(server, database, CALENDAR)
     server.execute(database, "INSERT INTO Events VALUES (1, 'a', 1), (2, 'b', 2), (3, 'c', 3)")
     rng, refused = random.Random(20221), 0
@@ -182,7 +164,10 @@ def test_whatever_the_cache_allows_the_uncached_check_allows(server, database):
             )
             for client in (cached, plain):
                 assert client.allows(f"SET @TRACE = NULL, {context}")
-            for step in rng.choice(REQUESTS) + rng.choice(REQUESTS):
+            first = rng.choice(REQUESTS)
+            for place, step in enumerate(first + (first if rereads else rng.choice(REQUESTS))):
+                if rereads and place == len(first):
+                    server.execute(database, "UPDATE accounts SET is_admin = NOT is_admin")
                 me = user if rng.random() < 0.8 else b
                 sql = step.format(me=me, a=a, b=b, price=rng.choice((50, 99.99, 100, 100.01)))
                 is_allowed = cached.allows(sql)
