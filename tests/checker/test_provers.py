@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -156,11 +157,15 @@ def test_real_outputs_on_our_formulas_are_read(output, status):
     assert views == ([THEORY.views[1]] if status == "unsat" else [])
 
 
-def decide(bound, **options):
-    judge, rulings = Judge(THEORY, Options((("z3", ""),), timeout=30, **options)), []
+def messages(bound, generalise=False, **options):
+    judge, sent = Judge(THEORY, Options((("z3", ""),), timeout=30, **options)), []
     with started(*judge.racers):
-        judge.decide(question(bound), rulings.append)
-    return rulings[0]
+        judge.decide(replace(question(bound), generalise=generalise), sent.append)
+    return sent
+
+
+def decide(bound, **options):
+    return messages(bound, **options)[0]
 
 
 @pytest.mark.parametrize(("chase", "refuter"), [(True, "chase"), (False, "bounded tables")])
