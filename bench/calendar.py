@@ -33,6 +33,11 @@ class User:
         client.query(self.begin)
         expect(len(client.query(self.attendances)), self.events, "attendances")
 
+    def open_request_row_by_row(self, client: TextClient) -> None:
+        client.query(self.begin)
+        for index in range(self.events):
+            expect(len(client.query(f"{self.attendances} AND EId = {FIRST_EVENT + index}")), 1, "attendances")
+
 
 QUIET, BUSY = User(1001, 10), User(1002, 10_000)
 
@@ -58,8 +63,9 @@ def warm(port: int, name: str) -> None:
     """Repeat a request until the proxy answers it from its cache."""
     for _ in range(50):
         with TextClient(port, name) as client:
-            QUIET.open_request(client)
-            client.query(event(0)[0])
+            for open_request in (QUIET.open_request, QUIET.open_request_row_by_row):
+                open_request(client)
+                client.query(event(0)[0])
             time.sleep(0.1)  # in shadow mode the checks come after the replies
             if not client.farm_waits():
                 return

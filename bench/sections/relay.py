@@ -20,9 +20,9 @@ _CONNECTIONS = 8
 _SETTINGS = ("direct", "haproxy", "blockaid", "shadow", "plain")
 
 
-def _points(client: TextClient, user: User = QUIET) -> float:
+def _points(client: TextClient, user: User = QUIET, row_by_row: bool = False) -> float:
     """The median time of a point query, over events that are spread through the trace."""
-    user.open_request(client)
+    (user.open_request_row_by_row if row_by_row else user.open_request)(client)
     times = []
     for count in range(_BATCH):
         sql, wanted = calendar.event(count * 7919 % user.events)
@@ -103,6 +103,7 @@ def measure(run: Run) -> Data:
             "connect": (2, {name: partial(_connecting, port, database, False) for name, port in ports.items()}),
             "connect and read": (2, {name: partial(_connecting, port, database, True) for name, port in ports.items()}),
             "hit": (2, {name: partial(_points, proxied, user) for name, user in users.items()}),
+            "hit, row by row": (4, {name: partial(_points, proxied, user, True) for name, user in users.items()}),
             "first hit": (1, {name: partial(_first_point, proxied, user) for name, user in users.items()}),
         }
         data = {name: run.interleave(name, seconds, settings) for name, (seconds, settings) in plan.items()}
@@ -136,7 +137,11 @@ def report(data: Data, figures: Path) -> Report:
             *(number(median(data[name][size]) * 1e6) for size in ("short", "long")),
             spelt(versus(name, "long", "short")),
         ]
-        for name, label in (("hit", "A hit (µs)"), ("first hit", "The first hit, which indexes the rows (µs)"))
+        for name, label in (
+            ("hit", "A hit (µs)"),
+            ("hit, row by row", "A hit, each row from a statement of its own (µs)"),
+            ("first hit", "The first hit, which indexes the rows (µs)"),
+        )
     ]
     return Report(
         [
@@ -149,6 +154,7 @@ def report(data: Data, figures: Path) -> Report:
             Target("Throughput on 8 connections, against haproxy", versus("throughput"), 0.75, at_least=True),
             Target("10,000-row result, against direct", versus("large", bottom="direct"), 2.5),
             Target("Hit with 10,000 trace rows, against 10", versus("hit", "long", "short"), 2),
+            Target("The same, each row from a statement of its own", versus("hit, row by row", "long", "short"), 2),
             Target("Warm query in shadow mode, against enforcement", versus("text", "shadow", "blockaid"), 1),
             Target("Opening a connection, against haproxy", versus("connect"), 2),
         ],
