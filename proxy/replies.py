@@ -7,7 +7,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
-from blockaid.proxy.wire.rows import binary_fields, split_rows, text_fields
+from blockaid.proxy.wire.rows import binary_fields, split_rows, text_field
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Control, Fact
 from blockaid.query.trace import Entry, RowFormat, Trace
@@ -20,7 +20,9 @@ _MAX_SAVEPOINTS = 1000
 
 class _TextRows:
     split = staticmethod(split_rows)
-    fields = staticmethod(text_fields)
+
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]:
+        return [text_field(payload, position) for payload in payloads]
 
 
 class _BinaryRows:
@@ -29,8 +31,8 @@ class _BinaryRows:
     def __init__(self, column_types: Sequence[tuple[int, int]]) -> None:
         self._column_types = column_types
 
-    def fields(self, payload: bytes, count: int) -> list[bytes | None]:
-        return binary_fields(payload, self._column_types, count)
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]:
+        return [binary_fields(payload, self._column_types, position + 1, position)[0] for payload in payloads]
 
 
 _TEXT_ROWS: Final = _TextRows()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 from blockaid.query.formula import Attr, Formula, Param, atoms, tables
 from blockaid.query.plan import Check, Fact, TableColumn
 from blockaid.query.policy import Policy
-from blockaid.query.trace import Trace, TraceRow
+from blockaid.query.trace import FactRows, Trace, TraceRow
 from blockaid.query.values import UNKNOWN, Value
 
 # Each round is (rows in all, rows followed from one value in one fact). The last is topped up with recent rows.
@@ -104,7 +104,7 @@ def _reachable(
             continue
         for rows, variables in facts:
             for variable in variables.get(group, ()):
-                for row in islice(rows.find(((0, variable),), [value]), fan_out):
+                for row in _newest_with(rows, variable, value, fan_out):
                     if row in found or not trace.is_current(row) or (rows.fact.key, row.values()) in distinct:
                         continue
                     distinct.add((rows.fact.key, row.values()))
@@ -115,6 +115,14 @@ def _reachable(
                     frontier += [lead for lead in dict.fromkeys(leads) if lead not in seen]
                     seen.update(leads)
     return found
+
+
+def _newest_with(rows: FactRows, variable: int, value: Value, count: int) -> Iterable[TraceRow]:
+    """A result's rows all have the value that it was filtered by, which is no reason to index a large one."""
+    newest = list(islice(rows.rows(), count))
+    if all(row.entry is newest[0].entry and row.shown(variable) == value for row in newest):
+        return newest
+    return islice(rows.find(((0, variable),), [value]), count)
 
 
 def _recent(trace: Trace, taken: dict[TraceRow, None], limit: int) -> list[TraceRow]:

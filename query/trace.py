@@ -13,7 +13,7 @@ from blockaid.query.plan import Effect, KnownRow
 from blockaid.query.trace_rows import Entry, FactRows, Lookups, Meter, RowFormat, TraceRow
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
-__all__ = ["Entry", "Lookups", "RowFormat", "Trace", "TraceRow"]
+__all__ = ["Entry", "FactRows", "Lookups", "RowFormat", "Trace", "TraceRow"]
 
 
 class Trace:

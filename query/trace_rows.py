@@ -23,7 +23,7 @@ _VALUE_OVERHEAD: Final = 72  # as the key of a dictionary
 class RowFormat(Protocol):
     def split(self, packets: bytes) -> list[bytes]: ...
 
-    def fields(self, payload: bytes, count: int) -> list[bytes | None]: ...
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]: ...
 
 
 class Meter:
@@ -39,7 +39,7 @@ class Meter:
 class Entry:
     """One statement's result."""
 
-    __slots__ = ("_members", "alive", "fact", "format", "literals", "meter", "packets", "position", "size")
+    __slots__ = ("_members", "alive", "fact", "format", "literals", "meter", "packets", "position", "row_count", "size")
 
     def __init__(
         self, fact: Fact, literals: tuple[Literal, ...], packets: tuple[bytes, ...], format: RowFormat, size: int
@@ -51,6 +51,7 @@ class Entry:
         self.size = size + _ENTRY_OVERHEAD
         self.position = 0
         self.alive = True
+        self.row_count = 0  # set as its rows are numbered
         self.meter: Meter  # set as it joins a trace
         self._members: dict[int, dict[Value, None]] | None = None  # of its IN lists, by variable
 
@@ -70,15 +71,24 @@ class Entry:
         self.charge(_PAYLOAD_OVERHEAD * len(found))
         return found
 
-    def read(self, variable: int, payload: bytes) -> Value:
+    def read(self, variable: int, payloads: list[bytes]) -> list[Value]:
+        """Its value in each of these rows."""
         source = self.fact.sources[variable]
-        if not isinstance(source, Input):
-            field = self.format.fields(payload, source.position + 1)[source.position]
-            return None if field is None else source.read(field)
-        value = source.sole_value(self.literals)
-        if source.subject >= 0 and value is UNKNOWN:
-            return self._stand_in(variable, source, self.read(source.subject, payload))
-        return value
+        if isinstance(source, Input):
+            value = source.sole_value(self.literals)
+            if source.subject >= 0 and value is UNKNOWN:
+                return [self._stand_in(variable, source, subject) for subject in self.read(source.subject, payloads)]
+            return [value] * len(payloads)
+        values: list[Value] = []
+        last, value = None, None
+        for field in self.format.column(payloads, source.position):
+            if field is None:
+                values.append(None)
+                continue
+            if last is None or field != last:  # the column that was filtered on is the same throughout
+                last, value = field, source.read(field)
+            values.append(value)
+        return values
 
     def _stand_in(self, variable: int, source: Input, subject: Value) -> Value:
         """A list's member, if all are certainly not the subject. `subject = member` is then as false as the IN."""
@@ -109,7 +119,7 @@ class TraceRow:
     def shown(self, variable: int) -> Value:
         value = self._values[variable]
         if value is _UNREAD:
-            value = self._values[variable] = self.entry.read(variable, self._payload)
+            value = self._values[variable] = self.entry.read(variable, [self._payload])[0]
         return value
 
     def value(self, variable: int) -> Value:
@@ -206,9 +216,11 @@ class FactRows:
         while self._unsplit < len(self.entries):
             entry = self.entries[self._unsplit]
             self._unsplit += 1
-            for payload in entry.payloads():
+            payloads = entry.payloads()
+            entry.row_count = len(payloads)
+            self._payloads += payloads
+            for _ in payloads:
                 self._owners.append(entry)
-                self._payloads.append(payload)
                 self._made.append(None)
 
     def _row(self, number: int) -> TraceRow:
@@ -252,14 +264,14 @@ class FactRows:
         index = self._indexes.get(variable)
         if index is None:
             index = self._indexes[variable] = _Index()
-        if index.length < len(self._owners):
-            self._catch_up(index, variable)
+        while index.length < len(self._owners):
+            self._index_next_entry(index, variable)
         return index
 
-    def _catch_up(self, index: _Index, variable: int) -> None:
-        by_value, values_before = index.numbers, len(index.numbers)
-        for number in range(index.length, len(self._owners)):
-            value = self._owners[number].read(variable, self._payloads[number])
+    def _index_next_entry(self, index: _Index, variable: int) -> None:
+        by_value, values_before, number = index.numbers, len(index.numbers), index.length
+        entry = self._owners[number]
+        for value in entry.read(variable, self._payloads[number : number + entry.row_count]):
             known = by_value.get(value)
             if known is None:
                 by_value[value] = number
@@ -269,11 +281,11 @@ class FactRows:
                 known[-1] = number
             else:
                 known.append(number)
-        size = _INDEXED_ROW_OVERHEAD * (len(self._owners) - index.length)
-        size += _VALUE_OVERHEAD * (len(by_value) - values_before)
+            number += 1
+        size = _INDEXED_ROW_OVERHEAD * entry.row_count + _VALUE_OVERHEAD * (len(by_value) - values_before)
         self._index_size += size
         self._meter.used += size
-        index.length = len(self._owners)
+        index.length = number
 
     def _drop_indexes(self) -> None:
         self._meter.used -= self._index_size

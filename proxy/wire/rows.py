@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from struct import Struct
+from typing import Final
 
 from mysql_mimic.types import ColumnDefinition, ColumnType
 
@@ -19,8 +20,10 @@ _INTEGERS = {  # signed, unsigned
     int(ColumnType.LONG): (Struct("<i"), Struct("<I")),
     int(ColumnType.LONGLONG): (Struct("<q"), Struct("<Q")),
 }
+_WIDTHS: Final = {code: one.size for code, one in _FLOATS.items()} | {
+    code: two[0].size for code, two in _INTEGERS.items()
+}
 _LENGTH_WIDTHS = {0xFC: 2, 0xFD: 3, 0xFE: 8}
-_header = Struct("<I").unpack_from
 _date_parts = Struct("<HBBBBBI").unpack
 _time_parts = Struct("<BIBBBI").unpack
 
@@ -31,63 +34,69 @@ def split_rows(packets: bytes) -> list[bytes]:
     at, end = 0, len(packets)
     while at < end:
         start = at + 4
-        at = start + (_header(packets, at)[0] & 0xFFFFFF)
+        at = start + packets[at] + 256 * packets[at + 1] + 65536 * packets[at + 2]
         rows.append(packets[start:at])
     return rows
 
 
-def text_fields(payload: bytes, count: int) -> list[bytes | None]:
-    """The first `count` fields of a text row."""
-    fields: list[bytes | None] = []
+def text_field(payload: bytes, position: int) -> bytes | None:
     at = 0
-    for _ in range(count):
+    while True:
         length = payload[at]
         at += 1
-        if length >= 0xFB:
-            if length == 0xFB:
-                fields.append(None)
-                continue
+        if length == 0xFB:
+            if not position:
+                return None
+            length = 0
+        elif length > 0xFB:
             length, at = _long_length(payload, at)
-        fields.append(payload[at : at + length])
+        if not position:
+            return payload[at : at + length]
         at += length
-    return fields
+        position -= 1
 
 
-def binary_fields(payload: bytes, column_types: Sequence[tuple[int, int]], count: int) -> list[bytes | None]:
-    """The first `count` fields of a binary row, spelled as in a text row.
+def text_fields(payload: bytes, count: int) -> list[bytes | None]:
+    """The first `count` fields of a text row."""
+    return [text_field(payload, position) for position in range(count)]
+
+
+def binary_fields(
+    payload: bytes, column_types: Sequence[tuple[int, int]], count: int, skip: int = 0
+) -> list[bytes | None]:
+    """The first `count` fields of a binary row but for the first `skip`, spelled as in a text row.
 
     Column widths are not known here, so a fraction of a second has six digits, or none if it is zero, and ZEROFILL
     integers are not padded. Floats and TIME may be spelled differently too.
     """
     fields: list[bytes | None] = []
     at = 1 + (len(column_types) + 9) // 8
-    nulls = int.from_bytes(payload[1:at], "little") >> 2
     for index in range(count):
-        if nulls and nulls >> index & 1:
-            fields.append(None)
+        if payload[1 + (index + 2) // 8] >> (index + 2) % 8 & 1:
+            if index >= skip:
+                fields.append(None)
             continue
         code, flags = column_types[index]
-        if code in _INTEGERS:
-            layout = _INTEGERS[code][1 if flags & _UNSIGNED else 0]
-            fields.append((b"%04d" if code == _YEAR else b"%d") % layout.unpack_from(payload, at))
-            at += layout.size
-        elif code in _FLOATS:
-            layout = _FLOATS[code]
-            fields.append(b"%r" % layout.unpack_from(payload, at))
-            at += layout.size
-        else:
+        length = _WIDTHS.get(code, 0)
+        if not length:
             length = payload[at]
             at += 1
             if length > 0xFB:
                 length, at = _long_length(payload, at)
-            value = payload[at : at + length]
-            at += length
-            if code in _DATES:
-                value = _spell_date(value, code)
-            elif code == _TIME:
-                value = _spell_time(value)
-            fields.append(value)
+        if index >= skip:
+            fields.append(_spell(payload[at : at + length], code, flags))
+        at += length
     return fields
+
+
+def _spell(value: bytes, code: int, flags: int) -> bytes:
+    if code in _INTEGERS:
+        return (b"%04d" if code == _YEAR else b"%d") % _INTEGERS[code][1 if flags & _UNSIGNED else 0].unpack(value)
+    if code in _FLOATS:
+        return b"%r" % _FLOATS[code].unpack(value)
+    if code in _DATES:
+        return _spell_date(value, code)
+    return _spell_time(value) if code == _TIME else value
 
 
 def _long_length(payload: bytes, at: int) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import pytest
 from blockaid.cache.matcher import MAX_ROWS_TRIED, context_key
 from blockaid.proxy.request import Request
 from blockaid.proxy.wire.packets import frame
-from blockaid.proxy.wire.rows import split_rows, text_fields
+from blockaid.proxy.wire.rows import split_rows, text_field
 from blockaid.query.lexer import Mode, splitter
 from blockaid.query.trace import Entry
 from tests.checker.conftest import embedded
@@ -60,9 +60,9 @@ class Visit:
         self.splits += 1
         return split_rows(packets)
 
-    def fields(self, payload, count):
-        self.decodes += 1
-        return text_fields(payload, count)
+    def column(self, payloads, position):
+        self.decodes += len(payloads)
+        return [text_field(payload, position) for payload in payloads]
 
     def _lookup(self, sql):
         text, literals = splitter(Mode()).split(sql.encode())

@@ -57,7 +57,9 @@ def test_binary_rows_are_spelled_as_text_rows(proxy, raw):
     text = raw.query("SELECT * FROM t")[0]
     raw.ask(execute(raw.prepare("SELECT * FROM t"), count=0))
     packets, types = proxy.guard.heard.batches[-1]
-    assert binary_fields(split_rows(packets)[0], types, len(columns)) == text_fields(text, len(columns))
+    row, wanted = split_rows(packets)[0], text_fields(text, len(columns))
+    for skip in range(len(columns)):
+        assert binary_fields(row, types, len(columns), skip) == wanted[skip:]
 
 
 def test_types_that_came_with_a_refused_execute_reach_the_server_later(proxy, raw):
