@@ -31,7 +31,7 @@ from blockaid.query.formula import (
 from blockaid.query.plan import EACH, Fact, Input, KnownRow, ResultColumn, TableColumn
 from blockaid.query.relation import Compound, Field, Group, Output, Query, Select, carried, upper_bound, witness
 from blockaid.query.translation import Translation
-from blockaid.query.values import domain_of, field_reader, like_reader, reading_of
+from blockaid.query.values import Value, domain_of, field_reader, like_reader, reading_of
 
 _ONE = Const("num", 1)
 
@@ -202,12 +202,21 @@ class FactBuilder:
         for atom in certain:
             if joined := [known[attr] for attr in attrs(atom) if attr in known]:
                 known = dict.fromkeys(attrs(atom), joined[0]) | known
+        fixed: dict[Attr, Value] = {}
+        for atom in certain:
+            for term in atom.args:
+                if isinstance(term, Const) and term.domain == "num":
+                    fixed |= dict.fromkeys(attrs(atom), term.value)
+        for part in conjuncts(formula):
+            if isinstance(part, Atom) and part.op == "null":
+                fixed |= dict.fromkeys(attrs(part))
         rows = []
         for row in conjuncts(formula):
             if isinstance(row, Row):
                 own = {attr.name: index for attr, index in known.items() if attr.alias == row.alias}
                 keys = tuple(key for key in policy.keys.get(row.table, ()) if own.keys() >= set(key))
-                rows.append(KnownRow(row.table, own, keys))
+                constants = {a.name: value for a, value in fixed.items() if a.alias == row.alias and a not in known}
+                rows.append(KnownRow(row.table, own, constants, keys))
         return tuple(rows)
 
 

@@ -70,7 +70,8 @@ class KnownRow:
 
     table: str
     variables: dict[str, int]
-    keys: tuple[tuple[str, ...], ...]  # the table's unique keys that consist of known attributes
+    constants: dict[str, Value]  # other attributes, which the filter says are TRUE, FALSE or NULL
+    keys: tuple[tuple[str, ...], ...]  # the table's unique keys that consist of `variables`
 
 
 @dataclass(eq=False, slots=True)

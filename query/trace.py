@@ -38,9 +38,16 @@ class Trace:
         for table in fact.tables:
             self._newest[table] = self.position
         if self._meter.used > self._max_bytes:
-            self._free_dead()
-            while self._meter.used > self._max_bytes - self._max_bytes // 8:  # or the next entry would overflow too
-                self._evict()
+            self._make_room()
+
+    def _make_room(self) -> None:
+        target = self._max_bytes - self._max_bytes // 8  # or the next entry would overflow too
+        self._free_dead()
+        for rows in self.by_fact.values():
+            if self._meter.used > target:
+                rows.drop_indexes()
+        while self._meter.used > target:
+            self._evict()
 
     def _free_dead(self) -> None:
         for rows in list(self.by_fact.values()):
@@ -102,16 +109,30 @@ class Trace:
         return row.alive and row.entry.alive
 
     def _is_superseded(self, row: TraceRow, known: KnownRow) -> bool:
+        entry = row.entry
+        if entry.row_count == 1 or len(entry.fact.tables) == 1:
+            return self._is_contradicted_after(row.current_at, row, known)
+        if entry.current_at is None:
+            entry.current_at = {}
+        cells = (id(known), *[row.value(variable) for variable in known.variables.values()])
+        since = entry.current_at.get(cells, row.current_at)
+        is_stale = since < 0 or self._is_contradicted_after(since, row, known)
+        entry.current_at[cells] = -1 if is_stale else self.position
+        return is_stale
+
+    def _is_contradicted_after(self, position: int, row: TraceRow, known: KnownRow) -> bool:
         for rows in self.by_fact.values():
-            if rows.entries[-1].position > row.current_at:
+            if rows.entries[-1].position > position:
                 for theirs in rows.fact.known_rows:
-                    if theirs.table == known.table and _contradicts(rows, theirs, row, known):
+                    if theirs.table == known.table and _contradicts(rows, theirs, position, row, known):
                         return True
         return False
 
 
-def _contradicts(later_rows: FactRows, theirs: KnownRow, row: TraceRow, known: KnownRow) -> bool:
-    shared = [name for name in known.variables if name in theirs.variables]
+def _contradicts(later_rows: FactRows, theirs: KnownRow, position: int, row: TraceRow, known: KnownRow) -> bool:
+    shared = [
+        name for name in (*known.variables, *known.constants) if name in theirs.variables or name in theirs.constants
+    ]
     for key in known.keys:
         if len(key) == len(shared) or key not in theirs.keys:
             continue
@@ -119,12 +140,14 @@ def _contradicts(later_rows: FactRows, theirs: KnownRow, row: TraceRow, known: K
         if None in wanted or UNKNOWN in wanted:  # a unique key does not bind NULLs
             continue
         lookups = tuple([(place, theirs.variables[name]) for place, name in enumerate(key)])
-        for later in later_rows.shown_after(row.current_at, lookups, wanted):
-            if all(later.shown(variable) == wanted[place] for place, variable in lookups) and any(
-                certainly_distinct(row.value(known.variables[name]), later.shown(theirs.variables[name]))
-                for name in shared
-            ):
-                return True
+        for later in later_rows.shown_after(position, lookups, wanted):
+            if any(later.shown(variable) != wanted[place] for place, variable in lookups):
+                continue
+            for name in shared:
+                old = row.value(known.variables[name]) if name in known.variables else known.constants[name]
+                new = later.shown(theirs.variables[name]) if name in theirs.variables else theirs.constants[name]
+                if certainly_distinct(old, new):
+                    return True
     return False
 
 

@@ -39,7 +39,19 @@ class Meter:
 class Entry:
     """One statement's result."""
 
-    __slots__ = ("_members", "alive", "fact", "format", "literals", "meter", "packets", "position", "row_count", "size")
+    __slots__ = (
+        "_members",
+        "alive",
+        "current_at",
+        "fact",
+        "format",
+        "literals",
+        "meter",
+        "packets",
+        "position",
+        "row_count",
+        "size",
+    )
 
     def __init__(
         self, fact: Fact, literals: tuple[Literal, ...], packets: tuple[bytes, ...], format: RowFormat, size: int
@@ -53,6 +65,8 @@ class Entry:
         self.alive = True
         self.row_count = 0  # set as its rows are numbered
         self.meter: Meter  # set as it joins a trace
+        # For what several rows of a join show of one table row, as their `current_at`; -1 if it is contradicted.
+        self.current_at: dict[tuple[object, ...], int] | None = None
         self._members: dict[int, dict[Value, None]] | None = None  # of its IN lists, by variable
 
     def charge(self, size: int) -> None:
@@ -150,7 +164,18 @@ class _Index:
 class FactRows:
     """Rows come newest first. They are numbered in their order, and one becomes a `TraceRow` when it is asked for."""
 
-    __slots__ = ("_index_size", "_indexes", "_made", "_meter", "_owners", "_payloads", "_unsplit", "entries", "fact")
+    __slots__ = (
+        "_index_size",
+        "_indexes",
+        "_made",
+        "_meter",
+        "_owners",
+        "_payloads",
+        "_twins",
+        "_unsplit",
+        "entries",
+        "fact",
+    )
 
     def __init__(self, fact: Fact, meter: Meter) -> None:
         self.fact = fact
@@ -161,6 +186,7 @@ class FactRows:
         self._payloads: list[bytes] = []
         self._made: list[TraceRow | None] = []
         self._indexes: dict[int, _Index] = {}
+        self._twins: dict[int, int] = {}
         self._index_size = 0
 
     @property
@@ -170,16 +196,22 @@ class FactRows:
     def rows(self) -> Iterator[TraceRow]:
         """Those that are alive."""
         self._split()
-        return self._living(reversed(range(len(self._owners))))
+        for number in range(len(self._owners) - 1, -1, -1):
+            if self._is_alive(number):
+                yield self._row(number)
 
     def find(self, lookups: Lookups, wanted: list[Any]) -> Iterable[TraceRow]:
-        """The living rows that showed the wanted values, repeats aside. Given several lookups, others may come too."""
+        """The living rows that showed the wanted values, twins aside, and perhaps others.
+
+        A row proves something only by its `value`, and only if the trace says that it `is_current`.
+        """
         if not lookups:
             return self.rows()
         numbers = self._narrowest(lookups, wanted)
         if isinstance(numbers, list):
-            return self._living(reversed(numbers))
-        return (self._row(numbers),) if numbers >= 0 and self._is_alive(numbers) else ()
+            return self._living_twins(numbers)
+        number = self._living_twin(numbers)
+        return (self._row(number),) if number >= 0 else ()
 
     def shown_after(self, position: int, lookups: Lookups, wanted: list[Any]) -> Iterator[TraceRow]:
         """Like `find`, but dead rows too."""
@@ -194,8 +226,6 @@ class FactRows:
             if entry.position <= position:
                 break
             entry.alive = False
-        if position:  # a row that has died may have taken the place of its older twin
-            self._drop_indexes()
 
     def keep(self, wanted: Callable[[Entry], bool]) -> None:
         """Free the other entries."""
@@ -208,7 +238,7 @@ class FactRows:
             self._owners = [self._owners[number] for number in numbers]
             self._payloads = [self._payloads[number] for number in numbers]
             self._made = [self._made[number] for number in numbers]
-            self._drop_indexes()
+            self.drop_indexes()
 
     # Rows by number
 
@@ -233,18 +263,30 @@ class FactRows:
         row = self._made[number]
         return self._owners[number].alive and (row is None or row.alive)
 
-    def _living(self, numbers: Iterator[int]) -> Iterator[TraceRow]:
-        for number in numbers:
-            if self._is_alive(number):
-                yield self._row(number)
+    # Twins: a row that is read again takes its own place in an index, so that it is tried once
 
-    def _repeats(self, number: int, older: int) -> bool:
-        """Whether a row proves and contradicts all that an older one does."""
+    def _takes_place_of(self, number: int, older: int) -> bool:
         if self._payloads[number] != self._payloads[older]:
             return False
         one, other = self._owners[number], self._owners[older]
-        is_alike = one.fact is other.fact and one.literals == other.literals and type(one.format) is type(other.format)
-        return is_alike and (self._is_alive(number) or not self._is_alive(older))
+        if one.fact is not other.fact or one.literals != other.literals or type(one.format) is not type(other.format):
+            return False
+        self._twins[number] = older
+        return True
+
+    def _living_twin(self, number: int) -> int:
+        """The row itself, or else the newest of its older twins that is alive, or else -1."""
+        found = number
+        while found >= 0 and not self._is_alive(found):
+            found = self._twins.get(found, -1)
+        if found != number and number in self._twins:
+            self._twins[number] = found
+        return found
+
+    def _living_twins(self, numbers: list[int]) -> Iterator[TraceRow]:
+        for number in reversed(numbers):
+            if (living := self._living_twin(number)) >= 0:
+                yield self._row(living)
 
     # Indexes
 
@@ -276,8 +318,8 @@ class FactRows:
             if known is None:
                 by_value[value] = number
             elif not isinstance(known, list):
-                by_value[value] = number if self._repeats(number, known) else [known, number]
-            elif self._repeats(number, known[-1]):
+                by_value[value] = number if self._takes_place_of(number, known) else [known, number]
+            elif self._takes_place_of(number, known[-1]):
                 known[-1] = number
             else:
                 known.append(number)
@@ -287,6 +329,6 @@ class FactRows:
         self._meter.used += size
         index.length = number
 
-    def _drop_indexes(self) -> None:
+    def drop_indexes(self) -> None:
         self._meter.used -= self._index_size
-        self._indexes, self._index_size = {}, 0
+        self._indexes, self._twins, self._index_size = {}, {}, 0

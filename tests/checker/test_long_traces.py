@@ -126,6 +126,29 @@ def test_a_row_that_is_read_again_and_again_is_tried_once(checker):
         assert [row.entry.position for row in rows.find(((0, variable),), [value])] == [before]
 
 
+def test_a_rollback_leaves_the_indexes_and_the_older_twin(checker):
+    visit = Visit(checker)
+    visit.read((7, 2, 5, 0))
+    for _ in range(100):
+        before = visit.decodes
+        visit.read((7, 2, 5, 0))
+        assert visit.is_hit(plans(5))
+        visit.trace.rewind(1)
+        assert visit.is_hit(plans(5))
+    assert visit.decodes - before < 10
+
+
+def test_indexes_make_room_before_rows(checker):
+    visit = Visit(checker, trace_bytes=400_000)
+    visit.read(*[(number, 2, number, 0) for number in range(1000)])
+    (rows,) = visit.trace.by_fact.values()
+    for variable in range(len(rows.fact.sources)):
+        rows.find(((0, variable),), [0])
+    assert rows.size > 400_000
+    visit.read((1000, 2, 1000, 0))
+    assert visit.is_hit(plans(0))
+
+
 def test_dead_rows_make_room_before_living_ones(checker):
     visit = Visit(checker, trace_bytes=20_000)
     visit.read((0, 2, 0, 1))

@@ -67,6 +67,23 @@ def test_any_unique_key_identifies_the_row(admin, change, key):
     assert not admin.allows(SECRETS)
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("SELECT id FROM users WHERE id = 3 AND is_admin = TRUE", REREAD),
+        (REREAD, "SELECT id FROM users WHERE id = 3 AND is_admin = FALSE"),
+        (ME, "SELECT id FROM users WHERE id = 3 AND team IS NULL"),
+        ("SELECT u.is_admin, b.id FROM users u, baskets b WHERE u.id = 3 AND b.owner = u.id", REREAD),
+    ],
+)
+def test_a_filter_or_a_join_can_tell_what_changed(admin, change, first, second):
+    admin.begin(3)
+    assert admin.allows(first, second, first, first, SECRETS)
+    change("is_admin = 0, team = NULL")
+    assert admin.rows(second)
+    assert not admin.allows(SECRETS)
+
+
 def test_null_in_a_unique_key_identifies_no_row(admin, change):
     change("badge = NULL")
     assert admin.allows(ME, "SELECT badge, is_admin FROM users WHERE id = 4", SECRETS)
