@@ -41,6 +41,7 @@ COMPILED = (
     "query/lexer",
     "query/plan",
     "query/trace",
+    "query/trace_index",
     "query/trace_rows",
     "query/values",
 )

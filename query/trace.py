@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 
 from blockaid.query.lexer import Literal
 from blockaid.query.plan import Effect, KnownRow
-from blockaid.query.trace_rows import Entry, FactRows, Lookups, Meter, RowFormat, TraceRow
+from blockaid.query.trace_index import FactRows, Lookups
+from blockaid.query.trace_rows import Entry, Meter, RowFormat, TraceRow
 from blockaid.query.values import UNKNOWN, Value, certainly_distinct
 
 __all__ = ["Entry", "FactRows", "Lookups", "RowFormat", "Trace", "TraceRow"]
