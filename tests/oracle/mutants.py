@@ -48,7 +48,7 @@ MUTANTS = {
     "stale-after-delete": Mutant("trace.py", "effect.deletes.isdisjoint(fact.tables) and ", ""),
     "stale-after-update": Mutant("trace.py", "row.mask(variable)", "pass"),
     "cascades": Mutant("writes.py", "deleted.add(child.name)", "pass"),
-    "rollback": Mutant("trace.py", "if rows.entries[-1].position > position:\n", "if False:\n"),
+    "rollback": Mutant("trace.py", "rows.kill_after(position)", "pass"),
     "copied-by-a-write": Mutant(
         "writes.py", "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"
     ),
