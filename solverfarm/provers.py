@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import tempfile
@@ -18,6 +19,7 @@ from blockaid.solverfarm.encoding import Encoding
 from blockaid.solverfarm.joins import TooHard
 from blockaid.solverfarm.processes import Child, write_all
 
+_logger = logging.getLogger(__name__)
 _CHECKS_PER_PROCESS = 20_000  # Z3 keeps every symbol that it has ever seen
 
 
@@ -171,11 +173,14 @@ class TptpProver(Racer):
         super().__init__(name)
         self._program = program
         self._output = b""
+        self._has_warned = False
 
     def command(self, seconds: float) -> list[str]:
         limit = math.ceil(seconds)
         if self.name == "vampire":
-            options = f"--input_syntax tptp --proof tptp --output_axiom_names on --time_limit {limit}"
+            # 5.0 names the axioms of a proof only on request. 5.1 always does, and no longer knows the option.
+            naming = "--ignore_missing on --output_axiom_names on"
+            options = f"--input_syntax tptp --proof tptp {naming} --time_limit {limit}"
         else:
             options = f"--auto --silent --proof-object --tstp-format --cpu-limit={limit + 1}"
         return [self._program, *options.split()]
@@ -196,7 +201,13 @@ class TptpProver(Racer):
         self._output += data
         if data:
             return None
-        status, core = syntax.read_tptp_answer(self._output.decode(errors="replace"))
+        output = self._output.decode(errors="replace")
+        status, core = syntax.read_tptp_answer(output)
+        first_line = output.strip().partition("\n")[0]
+        # A prover at work begins with a comment. One that rejects its options would lose every race unnoticed.
+        if status == "unknown" and first_line and first_line[0] not in "%#" and not self._has_warned:
+            self._has_warned = True
+            _logger.warning("the prover %s failed, and said: %.200r", self._program, first_line)
         return Answer(status, tuple(core), self.name)
 
 

@@ -21,7 +21,7 @@ _TPTP_ORDER = (
     "tff(total, axiom, ![X: v, Y: v]: (lt(X, Y) | X = Y | lt(Y, X))).",
 )
 _STATUS = re.compile(r"^[%#] SZS status (\w+)", re.MULTILINE)
-_LABEL = re.compile(r"file\([^,()]*,\s*(l\d+)\)")
+_LABEL = re.compile(r"file\([^,()]*,\s*'?(l\d+)'?\)")  # Vampire quotes it from 5.1 on
 
 
 def _smt(sentence: Sentence) -> str:

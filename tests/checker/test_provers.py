@@ -131,6 +131,13 @@ def test_silence_surrender_a_cut_proof_and_a_crash_are_unknown(tmp_path, body):
         assert race(racers, encoded(50), 0.3).status == "unknown"
 
 
+@pytest.mark.parametrize(("output", "warnings"), [("User error: no such option", 1), ("% Time limit reached!", 0)])
+def test_a_prover_that_cannot_work_is_reported_once(tmp_path, caplog, output, warnings):
+    with started(script(tmp_path, f"echo; echo '{output}'; exit 1")) as racers:
+        assert [race(racers, encoded(50), 30).status for _ in range(2)] == ["unknown", "unknown"]
+    assert [output in message and str(tmp_path) in message for message in caplog.messages] == [True] * warnings
+
+
 def test_the_race_waits_for_a_smaller_core(tmp_path):
     bloated = "".join(f"file('x', l{number})" for number in range(9))
     quick = script(tmp_path, f'echo "% SZS status Unsatisfiable"; echo "{bloated}"; echo "% SZS output end"')
@@ -148,7 +155,13 @@ def test_a_killed_z3_is_replaced():
 
 @pytest.mark.parametrize(
     ("output", "status"),
-    [("vampire-unsat", "unsat"), ("vampire-sat", "sat"), ("vampire-timeout", "unknown"), ("eprover-unsat", "unsat")],
+    [
+        ("vampire-unsat", "unsat"),
+        ("vampire-5.1-unsat", "unsat"),
+        ("vampire-sat", "sat"),
+        ("vampire-timeout", "unknown"),
+        ("eprover-unsat", "unsat"),
+    ],
 )
 def test_real_outputs_on_our_formulas_are_read(output, status):
     found, core = read_tptp_answer((OUTPUTS / f"{output}.txt").read_text())
