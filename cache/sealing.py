@@ -23,7 +23,7 @@ from blockaid.query.policy import Policy
 FORMAT: Final = 1
 _HEADER = bytes([FORMAT])
 _NONCE_END = 1 + 12
-_CHECKER_PACKAGES = ("query", "cache", "solverfarm")
+_CHECKER_PACKAGES = ("query", "cache", "solverfarm", "proxy")
 
 
 @cache
@@ -31,7 +31,7 @@ def _checker_digest() -> bytes:
     """Of the source that gives templates their meaning, so that no proof outlives a fix to it."""
     digest = hashlib.sha256()
     for package in _CHECKER_PACKAGES:
-        for source in sorted(Path(importlib.import_module(f"blockaid.{package}").__path__[0]).glob("*.py")):
+        for source in sorted(Path(importlib.import_module(f"blockaid.{package}").__path__[0]).rglob("*.py")):
             digest.update(hashlib.sha256(source.read_bytes()).digest())
     return digest.digest()
 
