@@ -5,7 +5,7 @@ ARGS ?=
 PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pyproject.toml)
 # Goes before a command that should run the compiled build, as users do. With PLAIN=1 it runs the source as it is.
 IS_PLAIN := $(filter-out 0,$(PLAIN))
-COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/python -m tests.support.builds) && PYTHONPATH=$$built)
+COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/python -m harness.builds) && PYTHONPATH=$$built)
 
 .PHONY: oracle fuzz mutants
 .PHONY: bench
@@ -79,18 +79,18 @@ bench: $(INSTALLED)
 
 soak: $(INSTALLED)
 	@scripts/tools.sh mariadb redis
-	$(COMPILED) $(BIN)/python -m tests.operations.soak $(ARGS)
+	$(COMPILED) $(BIN)/python -m tests.proxy.lifecycle.soak $(ARGS)
 
 test-stores: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover redis
-	$(COMPILED) BLOCKAID_TEST_STORES=all $(BIN)/pytest tests/operations/test_corpus.py $(ARGS)
+	$(COMPILED) BLOCKAID_TEST_STORES=all $(BIN)/pytest tests/proxy/lifecycle/test_corpus.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@mkdir -p .mypy_links/blockaid
 	@for package in $(PACKAGES); do ln -sfn ../../$$package .mypy_links/blockaid/$$package; done
-	$(BIN)/mypy --strict -p blockaid -p blockaid_django -p examples -p bench
+	$(BIN)/mypy --strict -p blockaid -p blockaid_django -p harness -p examples -p bench
 	$(BIN)/mypy --strict setup.py
 
 format: $(INSTALLED)

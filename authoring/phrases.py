@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from blockaid.authoring.sql_text import Spellings
-from blockaid.query.formula import NOW, And, Atom, Attr, Const, Formula, Or, Param, Row, Term, column_name
-from blockaid.query.policy import NEAR_NOW, is_pseudo
-from blockaid.query.values import Value, show
+from blockaid.query.logic.formula import NOW, And, Atom, Attr, Const, Formula, Or, Param, Row, Term, column_name
+from blockaid.query.logic.policy import NEAR_NOW, is_pseudo
+from blockaid.query.logic.values import Value, show
 
 _MIRRORED = {"<": ">", "<=": ">="}
 

@@ -8,7 +8,7 @@ from datetime import date
 from decimal import Decimal
 from typing import TypeAlias
 
-from blockaid.query.lexer import Kind, Literal
+from blockaid.query.text.lexer import Kind, Literal
 
 SqlValue: TypeAlias = int | Decimal | str | bytes | date | None
 _ESCAPES = str.maketrans({"\\": "\\\\", "'": "''", "\0": "\\0", "\n": "\\n", "\r": "\\r", "\x1a": "\\Z"})

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from blockaid.config.policy import ViewSource, constraint_sources, load_policy, view_sources
-from blockaid.query.policy import Policy, Rule
-from blockaid.query.schema import Schema
-from blockaid.solverfarm.rulebook import Rulebook
+from blockaid.config.policy.folder import ViewSource, constraint_sources, load_policy, view_sources
+from blockaid.query.logic.policy import Policy, Rule
+from blockaid.query.logic.schema import Schema
+from blockaid.solverfarm.search.rulebook import Rulebook
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from bench.run import BenchError
 from bench.site import TIMEOUT, Page, Site
-from tests.support.processes import LOOPBACK
+from harness.processes import LOOPBACK
 
 _FLAGS = (
     "--headless",

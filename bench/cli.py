@@ -24,10 +24,10 @@ from bench import document, results
 from bench.report import Report
 from bench.run import BenchError, Data, Run, Skipped
 from bench.sections import conformance, examples, growth, memory, misses, own, relay, replay, scale, wins
-from blockaid.proxy.session import IS_COMPILED
-from tests.support.builds import compiled
-from tests.support.processes import StartError
-from tests.support.servers import ROOT
+from blockaid.proxy.gate.session import IS_COMPILED
+from harness.builds import compiled
+from harness.processes import StartError
+from harness.servers import ROOT
 
 _FULL_SCALE = 10
 

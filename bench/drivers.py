@@ -12,7 +12,7 @@ import mariadb
 import MySQLdb
 
 from bench.run import BenchError, expect
-from tests.support.processes import LOOPBACK
+from harness.processes import LOOPBACK
 
 Rows = tuple[tuple[Any, ...], ...]
 _REFUSAL = 1142

@@ -17,15 +17,15 @@ from typing import Any
 import uvloop
 
 from bench.run import BenchError
-from blockaid.cache.index import TemplateIndex
-from blockaid.config.live_schema import read_schema
-from blockaid.config.policy import load_policy
-from blockaid.config.settings import load_settings
-from blockaid.proxy.decision import Decision
-from blockaid.proxy.server import Proxy, serving
+from blockaid.cache.core.index import TemplateIndex
+from blockaid.config.policy.folder import load_policy
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import load_settings
+from blockaid.proxy.gate.decision import Decision
+from blockaid.proxy.lifecycle.server import Proxy, serving
 from blockaid.query.errors import SetupError
 from blockaid.solverfarm.messages import Generalisation, Ruling
-from tests.support.processes import LOOPBACK, free_port
+from harness.processes import LOOPBACK, free_port
 
 NO_CACHE = {"cache.enabled": False}
 METHODS: dict[str, dict[str, object]] = {"ours": {}, "paper": {"solver.chase": False}}

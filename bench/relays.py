@@ -12,9 +12,9 @@ from pathlib import Path
 import psutil
 
 from bench.run import BenchError
-from tests.support import processes
-from tests.support.proxies import running_proxy
-from tests.support.servers import Server, find_programs
+from harness import processes
+from harness.proxies import running_proxy
+from harness.servers import Server, find_programs
 
 _HAPROXY = """\
 global

@@ -15,8 +15,8 @@ from pathlib import Path
 import psutil
 
 from bench.run import BenchError, Data, Run
-from blockaid.proxy.session import IS_COMPILED
-from tests.support.servers import ROOT, find_programs
+from blockaid.proxy.gate.session import IS_COMPILED
+from harness.servers import ROOT, find_programs
 
 _PROGRAMS = {"haproxy": "-v", "vampire": "--version", "eprover": "--version", "chromium": "--version"}
 _PACKAGES = ("z3-solver", "cvc5", "mysqlclient", "mariadb")

@@ -13,7 +13,7 @@ from typing import Any
 
 from rich.progress import Progress
 
-from tests.support.servers import Server, load_folder, scratch_server
+from harness.servers import Server, load_folder, scratch_server
 
 Data = dict[str, Any]  # as stored in the results file; times are in seconds and sizes in bytes
 Series = dict[str, list[float]]  # by setting, one sample a round

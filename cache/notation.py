@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from blockaid.query.formula import NEAR, Atom, Const, Param, Term, Var
-from blockaid.query.lexer import readable
-from blockaid.query.plan import Check, Fact, Input, ResultColumn
-from blockaid.query.values import show
+from blockaid.query.logic.formula import NEAR, Atom, Const, Param, Term, Var
+from blockaid.query.logic.values import show
+from blockaid.query.plan.records import Check, Fact, ResultColumn
+from blockaid.query.text.lexer import readable
+from blockaid.query.translate.inputs import Input
 
 
 def describe(check: Check, premises: Sequence[Fact], conditions: Sequence[Atom]) -> str:

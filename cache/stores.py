@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Final, Protocol
 
-from blockaid.cache.sealing import FORMAT
+from blockaid.cache.core.sealing import FORMAT
 
 KEEP_SECONDS: Final = 14 * 86400  # for a shelf that no proxy has touched
 _BATCH = 500

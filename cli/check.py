@@ -14,9 +14,9 @@ from blockaid.cli.policy_options import open_policy, policy_options
 from blockaid.cli.terminal import BAD, FAINT, GOOD, WARNING, heading, json_option, print_json, progress, say, table
 
 if TYPE_CHECKING:
-    from blockaid.authoring.data_check import Breach
-    from blockaid.authoring.policy_tests import Results
-    from blockaid.authoring.review import Exposure
+    from blockaid.authoring.check.data_check import Breach
+    from blockaid.authoring.check.policy_tests import Results
+    from blockaid.authoring.check.review import Exposure
 
 _FORMAT = 1
 
@@ -35,16 +35,16 @@ _FORMAT = 1
 @json_option
 def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: bool, **where: str | None) -> None:
     """Validate a policy, and run REQUESTS files as its unit tests."""
-    from blockaid.authoring import data_check
+    from blockaid.authoring.check import data_check
+    from blockaid.authoring.check.policy_tests import run_tests
+    from blockaid.authoring.check.review import review, without_context
     from blockaid.authoring.phrases import counted
-    from blockaid.authoring.policy_tests import run_tests
-    from blockaid.authoring.request_files import read_requests
-    from blockaid.authoring.review import review, without_context
+    from blockaid.authoring.replay.request_files import read_requests
 
     if verify_data and where["schema"]:
         raise click.UsageError("--verify-data needs a live server: give --upstream in place of --schema.")
     log_to_stderr(logging.WARNING)
-    logging.getLogger("blockaid.config.policy").setLevel(logging.ERROR)  # the review reports the same
+    logging.getLogger("blockaid.config.policy.folder").setLevel(logging.ERROR)  # the review reports the same
     scripts = [script for path in requests for script in read_requests(path)]
     workspace, settings = open_policy(**where)
     with progress("Comparing views", len(workspace.views)) as advance:

@@ -14,7 +14,7 @@ from blockaid.cli.policy_options import open_policy, policy_options
 from blockaid.cli.terminal import BAD, FAINT, GOOD, HEADING, WARNING, heading, json_option, print_json, progress, say
 
 if TYPE_CHECKING:
-    from blockaid.authoring.explanation import Counterexample, Explanation, ViewText
+    from blockaid.authoring.explain.explanation import Counterexample, Explanation, ViewText
 
 _MAX_ANSWER_WIDTH = 160
 
@@ -54,9 +54,9 @@ def explain(
     **where: str | None,
 ) -> None:
     """Say why a statement is allowed or refused: one from a log, a request file or the command line."""
-    from blockaid.authoring import logged
-    from blockaid.authoring.explanation import FORMAT, explain_requests
-    from blockaid.authoring.request_files import one_statement, read_requests
+    from blockaid.authoring.explain import logged
+    from blockaid.authoring.explain.explanation import FORMAT, explain_requests
+    from blockaid.authoring.replay.request_files import one_statement, read_requests
 
     if (sql is None) == (subject is None and log is None):
         raise click.UsageError("Give one of a request file, --log FILE and --sql TEXT.")

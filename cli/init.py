@@ -25,9 +25,9 @@ def init(folder: Path, upstream: str | None, as_json: bool) -> None:
 
     They go in FOLDER, by default the working one. Only the schema is read, and no file is overwritten.
     """
-    from blockaid.authoring.starter import LOG_NAME, create_files, starter_files
-    from blockaid.config.live_schema import read_schema
-    from blockaid.config.settings import load_settings
+    from blockaid.authoring.suggest.starter import LOG_NAME, create_files, starter_files
+    from blockaid.config.schema.live import read_schema
+    from blockaid.config.settings.model import load_settings
 
     log_to_stderr(logging.WARNING)
     server = load_settings(None, {"policy": "policy", "upstream": upstream}).upstream

@@ -10,7 +10,7 @@ import click
 
 if TYPE_CHECKING:
     from blockaid.authoring.workspace import Workspace
-    from blockaid.config.settings import Settings
+    from blockaid.config.settings.model import Settings
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 _NO_SERVER = "mysql://nobody@localhost/none"  # the settings need an upstream, even where nothing connects to it
@@ -32,9 +32,9 @@ def open_policy(
 ) -> tuple[Workspace, Settings]:
     """What the flags leave out comes from the environment and the configuration file, as for `serve`."""
     from blockaid.authoring.workspace import Workspace
-    from blockaid.config.ddl import read_ddl
-    from blockaid.config.live_schema import read_schema
-    from blockaid.config.settings import load_settings
+    from blockaid.config.ddl.script import read_ddl
+    from blockaid.config.schema.live import read_schema
+    from blockaid.config.settings.model import load_settings
     from blockaid.query.errors import SetupError
 
     if schema and upstream:

@@ -30,9 +30,9 @@ def report(
     log: Path, output: Path | None, explain: bool, fail_on_violation: bool, as_json: bool, **where: str | None
 ) -> None:
     """Summarise a decision log as one self-contained HTML page."""
-    from blockaid.authoring.log_reader import LogReader, size_of
-    from blockaid.authoring.report import Summary
-    from blockaid.authoring.report_page import page, write_page
+    from blockaid.authoring.replay.log_reader import LogReader, size_of
+    from blockaid.authoring.report.page import page, write_page
+    from blockaid.authoring.report.summary import Summary
 
     if output is None and not as_json:
         raise click.UsageError("Say where the page goes, with -o FILE, or ask for --json.")
@@ -44,7 +44,7 @@ def report(
     with progress("Reading", size) as advance:
         summary = Summary.of(LogReader.advancing(log, advance))
     if opened and log.is_file() and (worst := [one for one in summary.worst[:_EXPLAINED] if one.sql]):
-        from blockaid.authoring.report_causes import add_explanations
+        from blockaid.authoring.report.causes import add_explanations
 
         with progress("Explaining", len(worst)) as advance:
             add_explanations(worst, LogReader(log), opened[0], opened[1].clock, advance)

@@ -30,7 +30,7 @@ from blockaid.cli.logs import log_to_stderr
 @click.option("--no-chase", is_flag=True, help="Leave every check to the provers alone.")
 def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, **given: str | None) -> None:
     """Enforce a policy in front of a MySQL or MariaDB server."""
-    from blockaid.config.settings import load_settings
+    from blockaid.config.settings.model import load_settings
 
     _log_in_background()
     given["admin.listen"] = given.pop("admin_listen")
@@ -38,12 +38,12 @@ def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, 
     flags = {**given, **{name: False for name, off in switches.items() if off}}
     settings = load_settings(Path(config) if config else None, flags | {"log_values": log_values or None})
 
-    from blockaid.proxy.workers import run
+    from blockaid.proxy.daemon.workers import run
 
     run(settings, _log_in_background)
 
 
 def _log_in_background() -> None:
-    from blockaid.proxy.log_writer import BackgroundHandler
+    from blockaid.proxy.log.writer import BackgroundHandler
 
     log_to_stderr(logging.INFO, BackgroundHandler(sys.stderr.fileno()))

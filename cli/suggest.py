@@ -35,9 +35,9 @@ def suggest(log: Path, output: Path | None, as_json: bool, **where: str | None) 
     LOG must have been written with --log-values: a literal is generalised by finding it in the request's context or in
     its earlier rows. The policy may be empty, and is never edited. A draft also blesses the application's bugs.
     """
-    from blockaid.authoring import suggest as drafting
-    from blockaid.authoring.log_reader import size_of
-    from blockaid.authoring.starter import create_files
+    from blockaid.authoring.replay.log_reader import size_of
+    from blockaid.authoring.suggest import drafts as drafting
+    from blockaid.authoring.suggest.starter import create_files
 
     log_to_stderr(logging.WARNING)
     workspace, settings = open_policy(**where)

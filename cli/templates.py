@@ -43,7 +43,7 @@ def _fetch(admin: str) -> dict[str, Any]:
     from http.client import HTTPConnection, HTTPException
 
     from blockaid.config.files import os_cause
-    from blockaid.config.setting_kinds import Given, tcp_address
+    from blockaid.config.settings.kinds import Given, tcp_address
 
     try:
         host, port = tcp_address(Given(admin, "--admin"))

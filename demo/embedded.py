@@ -25,8 +25,8 @@ from mysql_mimic.stream import ConnectionClosed, MysqlStream
 from mysql_mimic.types import ColumnType, ServerStatus
 from sqlglot import exp
 
-from blockaid.config.upstream import Upstream
-from blockaid.query.schema import Schema
+from blockaid.config.settings.upstream import Upstream
+from blockaid.query.logic.schema import Schema
 
 HOST = "127.0.0.1"
 USER = "demo"

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from blockaid.config.ddl import read_ddl
-from blockaid.query.schema import Schema
+from blockaid.config.ddl.script import read_ddl
+from blockaid.query.logic.schema import Schema
 
 FOLDER = Path(__file__).with_name("calendar")
 POLICY = FOLDER / "policy"

@@ -14,15 +14,15 @@ from pymysql.constants import ER
 from pymysql.cursors import Cursor
 
 from blockaid.config.files import read_text
-from blockaid.config.policy import load_policy
-from blockaid.config.settings import Settings
+from blockaid.config.policy.folder import load_policy
+from blockaid.config.settings.model import Settings
 from blockaid.demo import display, example
 from blockaid.demo.embedded import HOST, USER, embedded_server
-from blockaid.proxy.server import serving
+from blockaid.proxy.lifecycle.server import serving
 
 if TYPE_CHECKING:
-    from blockaid.proxy.decision import Decision
-    from blockaid.proxy.server import Proxy
+    from blockaid.proxy.gate.decision import Decision
+    from blockaid.proxy.lifecycle.server import Proxy
 
 
 def play() -> None:

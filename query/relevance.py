@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
-from blockaid.query.formula import Attr, Formula, Param, atoms, tables
-from blockaid.query.plan import Check, Fact, TableColumn
-from blockaid.query.policy import Policy
-from blockaid.query.trace import FactRows, Trace, TraceRow
-from blockaid.query.values import UNKNOWN, Value
+from blockaid.query.logic.formula import Attr, Formula, Param, atoms, tables
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.values import UNKNOWN, Value
+from blockaid.query.plan.records import Check, Fact, TableColumn
+from blockaid.query.trace.trace import FactRows, Trace, TraceRow
 
 # Each round is (rows in all, rows followed from one value in one fact). The last is topped up with recent rows.
 _ROUNDS = ((12, 2), (48, 6), (192, 48))

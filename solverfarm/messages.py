@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from blockaid.query.codec import record
-from blockaid.query.formula import Atom, Param
-from blockaid.query.policy import Theory
-from blockaid.query.values import Value
+from blockaid.query.logic.codec import record
+from blockaid.query.logic.formula import Atom, Param
+from blockaid.query.logic.policy import Theory
+from blockaid.query.logic.values import Value
 
 
 @record

@@ -2,8 +2,8 @@ from collections.abc import Iterator
 
 import pytest
 
-from blockaid.proxy.session import IS_COMPILED
-from tests.support.servers import Server, scratch_server
+from blockaid.proxy.gate.session import IS_COMPILED
+from harness.servers import Server, scratch_server
 
 
 def pytest_report_header():

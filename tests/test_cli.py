@@ -7,10 +7,10 @@ from importlib.metadata import version
 
 import pytest
 
+from harness.processes import LOOPBACK, accepts, free_port, running
+from harness.proxies import BLOCKAID, clean_environment, running_proxy
+from harness.servers import connect, load_folder
 from tests.support import calendar
-from tests.support.processes import LOOPBACK, accepts, free_port, running
-from tests.support.proxies import BLOCKAID, clean_environment, running_proxy
-from tests.support.servers import connect, load_folder
 
 
 @pytest.fixture(autouse=True)

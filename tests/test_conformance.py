@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.support.proxies import BLOCKAID, clean_environment
+from harness.proxies import BLOCKAID, clean_environment
 from tests.support.shared import CORPUS, SHARED, SUITES
 
 RUNNER = SHARED / "conformance"

@@ -13,10 +13,10 @@ import pytest
 
 from blockaid.demo import example
 from blockaid.demo.embedded import embedded_server
+from harness.processes import LOOPBACK, free_port, running
+from harness.proxies import BLOCKAID, clean_environment
+from harness.servers import connect, find_programs, load_folder
 from tests.support import calendar
-from tests.support.processes import LOOPBACK, free_port, running
-from tests.support.proxies import BLOCKAID, clean_environment
-from tests.support.servers import connect, find_programs, load_folder
 
 SESSION_VARIABLES = (
     *("@@sql_mode", "@@character_set_client", "@@character_set_connection", "@@character_set_results"),

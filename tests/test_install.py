@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.operations.rig import until
+from harness.proxies import clean_environment, running_proxy
+from harness.servers import ROOT, load_folder
+from tests.proxy.lifecycle.rig import until
 from tests.support import calendar
-from tests.support.proxies import clean_environment, running_proxy
-from tests.support.servers import ROOT, load_folder
 
 # The dependencies, setuptools among them, are borrowed from this environment, so nothing is downloaded.
 OFFLINE = ("--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
@@ -122,5 +122,5 @@ def test_an_earlier_builds_modules_are_not_shipped(tmp_path):
     run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        assert [name for name in archive.namelist() if "/lexer." in name] == ["blockaid/query/lexer.py"]
-        assert archive.read("blockaid/query/lexer.py") == (ROOT / "query/lexer.py").read_bytes()
+        assert [name for name in archive.namelist() if "/lexer." in name] == ["blockaid/query/text/lexer.py"]
+        assert archive.read("blockaid/query/text/lexer.py") == (ROOT / "query/text/lexer.py").read_bytes()

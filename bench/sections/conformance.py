@@ -12,7 +12,7 @@ from bench.corpus import suites
 from bench.report import Report, Target, milliseconds, spelt, table
 from bench.run import BenchError, Data, Run, Skipped
 from bench.stats import Estimate
-from tests.support.proxies import BLOCKAID, clean_environment
+from harness.proxies import BLOCKAID, clean_environment
 
 _PASS = re.compile(
     r"(?m)^(?P<suite>\S+) (?P<cache>cold|warm): (?P<allowed>\d+) steps to allow \((?P<allow>[\d.]+) ms each\), "

@@ -15,10 +15,10 @@ from bench.observed import NO_CACHE, observed
 from bench.report import Report, table
 from bench.run import Data, Run
 from bench.site import BASELINE, Page, Site
-from blockaid.config.live_schema import read_schema
-from blockaid.config.policy import load_policy
-from blockaid.config.settings import load_settings
-from blockaid.query.formula import tables
+from blockaid.config.policy.folder import load_policy
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import load_settings
+from blockaid.query.logic.formula import tables
 from examples.oscar import app as oscar
 from examples.redmine import app as redmine
 

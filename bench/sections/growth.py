@@ -17,7 +17,7 @@ from bench.observed import Observed, observed
 from bench.report import Report, Target, milliseconds, spelt, table
 from bench.run import BenchError, Data, Run, Series, Skipped, expect, timed
 from bench.stats import median, ratio
-from tests.support.servers import load_script
+from harness.servers import load_script
 
 _FOLD = 10
 _TRACE, _INDEXED = "A trace of 10,000 rows, against 10", "The same, once a hit has indexed the rows"

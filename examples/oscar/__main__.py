@@ -5,8 +5,8 @@ import contextlib
 import signal
 
 from examples.oscar import app
-from tests.support.proxies import running_proxy
-from tests.support.servers import scratch_server
+from harness.proxies import running_proxy
+from harness.servers import scratch_server
 
 
 def main() -> None:

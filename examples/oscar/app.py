@@ -11,8 +11,8 @@ from typing import NamedTuple
 import requests
 
 from examples.oscar import install
-from tests.support import processes
-from tests.support.servers import Server
+from harness import processes
+from harness.servers import Server
 
 POLICY = install.HERE / "policy"
 DATABASE = "oscar"

@@ -10,8 +10,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from tests.support.builds import once
-from tests.support.servers import ROOT, Server
+from harness.builds import once
+from harness.servers import ROOT, Server
 
 HERE = Path(__file__).resolve().parent
 HOME = ROOT / ".tools/oscar"

@@ -6,8 +6,8 @@ import signal
 
 from examples.redmine import app
 from examples.redmine.installation import install
-from tests.support.proxies import running_proxy
-from tests.support.servers import scratch_server
+from harness.proxies import running_proxy
+from harness.servers import scratch_server
 
 
 def main() -> None:

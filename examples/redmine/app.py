@@ -14,8 +14,8 @@ from typing import NamedTuple
 import requests
 
 from examples.redmine.installation import DATABASE, HERE, PACKAGE, THREADS, install, make_site
-from tests.support import processes
-from tests.support.servers import ROOT, Server, find_programs, load_script
+from harness import processes
+from harness.servers import ROOT, Server, find_programs, load_script
 
 POLICY = HERE / "policy"
 CACHE = ROOT / ".tools/redmine"

@@ -10,8 +10,8 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.support.processes import LOOPBACK, StartError
-from tests.support.servers import ROOT
+from harness.processes import LOOPBACK, StartError
+from harness.servers import ROOT
 
 HERE = Path(__file__).resolve().parent
 PACKAGE = Path("/usr/share/redmine")

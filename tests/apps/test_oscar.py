@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pytest
 
 from examples.oscar import app
-from tests.support.proxies import Proxy, running_proxy
+from harness.proxies import Proxy, running_proxy
 
 EVERYONE = (None, *app.USERS)
 

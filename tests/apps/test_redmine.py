@@ -16,8 +16,8 @@ import pytest
 import requests
 
 from examples.redmine import app
-from tests.support.proxies import Proxy, running_proxy
-from tests.support.servers import Server
+from harness.proxies import Proxy, running_proxy
+from harness.servers import Server
 
 _VARYING = re.compile(
     r"""(?<=csrf-token" content=")[^"]+|(?<=authenticity_token" value=")[^"]+"""  # forgery tokens

@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 
 import pymysql
 
-from blockaid.authoring.request_files import script_of
+from blockaid.authoring.replay.request_files import script_of
 from blockaid.authoring.sql_text import identifier, quoted
-from blockaid.config.policy import constraint_sources
+from blockaid.config.policy.folder import constraint_sources
 
 NOW = datetime(2030, 6, 1, 12)
 

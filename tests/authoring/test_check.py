@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from harness.servers import load_script
 from tests.authoring.projects import SCHEMA, VIEWS, Project, enrolled, step
-from tests.support.servers import load_script
 from tests.support.shared import CORPUS, SUITES, needs_corpus
 
 COURSE = "SELECT * FROM courses WHERE id = 3"

@@ -4,16 +4,16 @@ import re
 import pymysql
 import pytest
 
-from blockaid.authoring.explanation import explain, explain_requests
-from blockaid.authoring.replay import Player
-from blockaid.authoring.request_files import read_requests
+from blockaid.authoring.explain.explanation import explain, explain_requests
+from blockaid.authoring.replay.player import Player
+from blockaid.authoring.replay.request_files import read_requests
 from blockaid.authoring.workspace import Workspace
-from blockaid.config.ddl import read_ddl
-from blockaid.config.settings import ClockSettings
+from blockaid.config.ddl.script import read_ddl
+from blockaid.config.settings.model import ClockSettings
+from harness.proxies import running_proxy
+from harness.servers import load_folder, load_script
 from tests.authoring.projects import SCHEMA, Project, enrolled, step
 from tests.authoring.real_server import assert_holds, recorded
-from tests.support.proxies import running_proxy
-from tests.support.servers import load_folder, load_script
 from tests.support.shared import CORPUS, needs_corpus
 
 COURSE = "SELECT * FROM courses WHERE id = 3"

@@ -3,8 +3,8 @@
 import re
 
 from blockaid.demo.example import FOLDER
+from harness.servers import ROOT
 from tests.authoring.projects import Project
-from tests.support.servers import ROOT
 
 MORE_TABLES = """
 CREATE TABLE pages (id INT PRIMARY KEY, slug VARCHAR(9));

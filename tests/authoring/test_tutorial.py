@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.processes import accepts, free_port, running
-from tests.support.proxies import BLOCKAID, clean_environment
-from tests.support.servers import ROOT, find_programs
+from harness.processes import accepts, free_port, running
+from harness.proxies import BLOCKAID, clean_environment
+from harness.servers import ROOT, find_programs
 
 
 def transcript(text):

@@ -4,8 +4,8 @@ import pytest
 
 from bench.observed import observed
 from bench.run import BenchError
+from harness.servers import connect, load_folder
 from tests.support.calendar import FOLDER, POLICY, assert_enforced
-from tests.support.servers import connect, load_folder
 
 
 def test_misses_and_refusals_are_seen_and_forgetting_makes_the_cache_cold(server):

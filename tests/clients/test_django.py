@@ -24,11 +24,11 @@ from django.core.signals import request_finished
 from django.db import DatabaseError, connection, connections, transaction
 from django.test import AsyncClient, Client, RequestFactory, override_settings
 
+from harness import processes
+from harness.proxies import running_proxy
+from harness.servers import find_programs
 from tests.clients import django_site as site
 from tests.clients.django_site import ask, both, note
-from tests.support import processes
-from tests.support.proxies import running_proxy
-from tests.support.servers import find_programs
 
 FIRST, SECOND, NEITHER = "first refused", "refused second", "refused refused"
 SEES = {"ann": FIRST, "ben": SECOND, None: NEITHER}

@@ -17,9 +17,9 @@ from pathlib import Path
 import pytest
 
 from examples.oscar import install
-from tests.support import processes
-from tests.support.proxies import BLOCKAID, clean_environment
-from tests.support.servers import ROOT, find_programs, scratch_server
+from harness import processes
+from harness.proxies import BLOCKAID, clean_environment
+from harness.servers import ROOT, find_programs, scratch_server
 
 DRIVERS = Path(__file__).with_name("drivers")
 CLIENTS = ["mysqlclient", "pymysql", "connector", "ruby"]

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.processes import LOOPBACK, accepts, free_port, running
-from tests.support.proxies import running_proxy
-from tests.support.servers import ROOT, Server, load_folder
+from harness.processes import LOOPBACK, accepts, free_port, running
+from harness.proxies import running_proxy
+from harness.servers import ROOT, Server, load_folder
 
 GEM = ROOT / "clients/rails"
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from blockaid.config.ddl import read_ddl
-from blockaid.config.live_schema import read_schema
-from blockaid.config.settings import Upstream
+from blockaid.config.ddl.script import read_ddl
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import Upstream
 from blockaid.query.errors import SetupError
-from blockaid.query.schema import Column, Schema, Table
-from tests.support.servers import Server, find_programs, load_script
+from blockaid.query.logic.schema import Column, Schema, Table
+from harness.servers import Server, find_programs, load_script
 from tests.support.shared import CORPUS, SUITES, needs_corpus
 
 AWKWARD = Path(__file__).with_name("awkward_schema.sql")

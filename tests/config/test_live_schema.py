@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from blockaid.config.live_schema import read_schema
-from blockaid.config.settings import Upstream
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import Upstream
 from blockaid.query.errors import SetupError
-from blockaid.query.schema import ForeignKey
-from tests.support.processes import free_port
-from tests.support.servers import load_script
+from blockaid.query.logic.schema import ForeignKey
+from harness.processes import free_port
+from harness.servers import load_script
 
 PASSWORD = "s3cret/p@ss-€"
 

@@ -1,9 +1,9 @@
 import pytest
 
-from blockaid.config.ddl import read_ddl
-from blockaid.config.policy import load_policy, view_sources
+from blockaid.config.ddl.script import read_ddl
+from blockaid.config.policy.folder import load_policy, view_sources
 from blockaid.query.errors import SetupError
-from blockaid.query.policy import Key, Parameter, Reference
+from blockaid.query.logic.policy import Key, Parameter, Reference
 from tests.support.shared import CORPUS, SUITES, needs_corpus
 
 SCHEMA = """

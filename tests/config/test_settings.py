@@ -8,10 +8,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from blockaid.config.live_schema import read_schema
-from blockaid.config.settings import KINDS, Settings, TlsSettings, Upstream, load_settings
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import KINDS, Settings, TlsSettings, Upstream, load_settings
 from blockaid.query.errors import SetupError
-from tests.support.servers import ROOT, scratch_server
+from harness.servers import ROOT, scratch_server
 
 REQUIRED = {"policy": "policy", "upstream": "mysql://app@127.0.0.1/shop"}
 DOCS = (ROOT / "docs/configuration.md").read_text()

@@ -9,23 +9,23 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from blockaid.config.ddl import read_ddl
-from blockaid.config.policy import load_policy
+from blockaid.config.ddl.script import read_ddl
+from blockaid.config.policy.folder import load_policy
 from blockaid.proxy.wire import handshake, replies
 from blockaid.proxy.wire.packets import Inbox, ProtocolError, frame
 from blockaid.proxy.wire.redaction import redact
 from blockaid.proxy.wire.statements import Statement
-from blockaid.query.analysis import analyse, recognise
 from blockaid.query.errors import Unsupported
-from blockaid.query.lexer import Mode, bind, parameter_count, readable, splitter
-from blockaid.query.parser import Parsed
-from blockaid.query.plan import Input
-from blockaid.query.policy import Policy
-from blockaid.query.translation import Variant
+from blockaid.query.logic.policy import Policy
+from blockaid.query.plan.analysis import analyse, recognise
+from blockaid.query.text.lexer import Mode, bind, parameter_count, readable, splitter
+from blockaid.query.text.parser import Parsed
+from blockaid.query.translate.inputs import Input
+from blockaid.query.translate.translation import Variant
 from tests.oracle.pages import Filler, Pages
 from tests.oracle.policies import generate_world
 from tests.oracle.world import Context
-from tests.wire.readers import readers_agree
+from tests.proxy.wire.readers import readers_agree
 
 _WORLD, _GRANTS = generate_world(Random(1), "mariadb")
 _PARAMETERS = (("int", b"1"), ("string", b"a"), ("null", b""), ("decimal", b"1.5"), ("binary", b"\xff"))

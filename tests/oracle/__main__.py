@@ -7,8 +7,8 @@ import time
 
 import click
 
+from harness.servers import scratch_server
 from tests.oracle.campaign import Campaign, Effort
-from tests.support.servers import scratch_server
 
 
 @click.command(context_settings={"show_default": True})

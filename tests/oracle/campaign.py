@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from random import Random
 
+from harness.servers import Server
 from tests.oracle.cases import Case, describe, shrink
 from tests.oracle.databases import Probes, constraint_probes, dump, fill, load, view_probes, wander
 from tests.oracle.link import Link, Result
@@ -19,7 +20,6 @@ from tests.oracle.rig import Rig, set_up
 from tests.oracle.schemas import VALUES
 from tests.oracle.trial import Leak, Trial
 from tests.oracle.world import Context, World
-from tests.support.servers import Server
 
 _TWINS = 3
 _CHANGES_A_TABLE = 10

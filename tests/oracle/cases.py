@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from harness.servers import Server
 from tests.oracle.databases import Data, Probes, constraint_probes, inserts, is_legal, load, look, view_probes
 from tests.oracle.link import Link
 from tests.oracle.pages import Step
 from tests.oracle.rig import Rig, set_up
 from tests.oracle.trial import Leak, Trial
 from tests.oracle.world import Context, World
-from tests.support.servers import Server
 
 
 @dataclass(frozen=True)

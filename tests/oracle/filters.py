@@ -11,23 +11,23 @@ from contextlib import closing
 from dataclasses import dataclass
 from random import Random
 
-from blockaid.config.live_schema import read_schema
-from blockaid.config.upstream import Upstream
-from blockaid.query import formula
-from blockaid.query.analysis import recognise
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import Unsupported
-from blockaid.query.lexer import Mode, splitter
-from blockaid.query.names import Scope
-from blockaid.query.parser import Parsed
-from blockaid.query.policy import Policy
-from blockaid.query.relation import Select
-from blockaid.query.selects import read_query
-from blockaid.query.translation import Translation, Variant
-from blockaid.query.values import UNKNOWN, Value, certainly_distinct, field_reader, reading_of
+from blockaid.query.logic import formula
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct, field_reader, reading_of
+from blockaid.query.plan.analysis import recognise
+from blockaid.query.text.lexer import Mode, splitter
+from blockaid.query.text.parser import Parsed
+from blockaid.query.translate.names import Scope
+from blockaid.query.translate.relation import Select
+from blockaid.query.translate.selects import read_query
+from blockaid.query.translate.translation import Translation, Variant
+from harness.servers import Server
 from tests.oracle.link import Link
 from tests.oracle.mangling import MODES, mangle
 from tests.oracle.schemas import CASE_INSENSITIVE, VALUES, column_type, odd_values, pool
-from tests.support.servers import Server
 
 _STRINGS = [
     *VALUES["ci"],

@@ -10,7 +10,7 @@ from decimal import Decimal
 
 from blockaid.proxy.wire.packets import frame, read_length
 from blockaid.proxy.wire.rows import binary_fields, text_fields
-from tests.support.servers import connect
+from harness.servers import connect
 
 Row = tuple[bytes | None, ...]
 Bound = int | Decimal | str | None

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import click
 
+from harness.proxies import clean_environment
+from harness.servers import ROOT, Server, scratch_server
 from tests.oracle.campaign import Campaign, Effort
 from tests.oracle.cases import replay
 from tests.oracle.probes import probing
-from tests.support.proxies import clean_environment
-from tests.support.servers import ROOT, Server, scratch_server
 
 
 @dataclass(frozen=True)

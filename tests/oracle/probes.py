@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from harness.servers import Server
 from tests.oracle.cases import Case
 from tests.oracle.databases import dump, load
 from tests.oracle.link import Link
@@ -13,7 +14,6 @@ from tests.oracle.pages import statement
 from tests.oracle.rig import Rig, set_up
 from tests.oracle.schemas import Table
 from tests.oracle.world import Context, View, World
-from tests.support.servers import Server
 
 _EVENTS = Table("events", ["id", "ci"], primary=("id",))
 _ROOMS = Table("rooms", ["id"], primary=("id",))

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from harness.proxies import running_proxy
+from harness.servers import Server
 from tests.oracle.link import Link
 from tests.oracle.world import World
-from tests.support.proxies import running_proxy
-from tests.support.servers import Server
 
 BASELINE = ("--no-chase", "--no-cache")
 

@@ -4,12 +4,12 @@ from decimal import Decimal
 
 import pytest
 
-from blockaid.query.analysis import analyse, recognise
 from blockaid.query.errors import Unsupported
-from blockaid.query.lexer import Mode, splitter
-from blockaid.query.policy import Policy
-from blockaid.query.schema import Column, Schema, Table
-from blockaid.query.translation import Variant
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.schema import Column, Schema, Table
+from blockaid.query.plan.analysis import analyse, recognise
+from blockaid.query.text.lexer import Mode, splitter
+from blockaid.query.translate.translation import Variant
 from tests.oracle.filters import model, verdict
 
 COLUMNS = (

@@ -1,0 +1,1 @@
+"""`blockaid check`: what is wrong or suspect in a policy."""

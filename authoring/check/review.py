@@ -1,0 +1,177 @@
+"""What is suspect in a policy that loads, and what it shows to everyone."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from blockaid.authoring.check.missing_joins import JoinFinder
+from blockaid.authoring.phrases import Phrases, listed
+from blockaid.authoring.sql_text import Spellings
+from blockaid.authoring.workspace import Workspace
+from blockaid.config.policy.folder import IGNORED_REFERENCE, declared_references
+from blockaid.config.policy.passages import declarations
+from blockaid.query.logic.formula import (
+    FALSE,
+    NEAR,
+    ROW_ID,
+    TRUE,
+    Atom,
+    Attr,
+    BasicQuery,
+    Formula,
+    Leaf,
+    Param,
+    Row,
+    Term,
+    Var,
+    column_name,
+    rewrite,
+    substitute,
+    tables,
+)
+from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo, presented
+from blockaid.solverfarm.certify.problem import Axiom, Premise, Problem
+from blockaid.solverfarm.search.chase import ALL_VIEWS, Chase, Proof
+from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.rulebook import Rulebook
+
+_SECONDS = 2.0  # of CPU time, for one question about one view
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
+    place: str  # file and line
+    message: str
+    view: str = ""
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """What a view shows to a request that has set no parameter."""
+
+    view: str
+    table: str
+    columns: list[str]
+    has_all_columns: bool
+    condition: str  # empty for all rows
+
+
+def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None) -> list[Finding]:
+    """`advance` is called once for each view."""
+    theory, joins = workspace.policy.theory, JoinFinder(workspace.policy)
+    constraints: list[Axiom] = [*theory.keys, *theory.references, *theory.constraints]
+    bare, kept = workspace.book.only(constraints), list(theory.views)
+    findings: list[Finding] = []
+    # From the last view back, so that of two that say the same it is the later that is reported.
+    for name, rules in reversed(workspace.rules.items()):
+        found: list[tuple[str, str]] = []
+        others = [rule for rule in kept if rule.name != name]
+        try:
+            if all(_is_impossible(bare, rule) for rule in rules):
+                found.append(("never-matches", "can never match: its conditions contradict each other or a constraint"))
+            elif (by := _subsumers(workspace, constraints, others, rules)) is not None:
+                kept = others
+                because = (
+                    f"all that it shows follows from {listed(by)}" if by else "it shows only what constraints imply"
+                )
+                found.append(("subsumed", f"adds nothing: {because}"))
+        except TooHard:
+            found.append(("unchecked", "is too complex to compare with the other views in the time allowed"))
+        found += (("missing-join", text) for text in dict.fromkeys(t for rule in rules for t in joins.missing(rule)))
+        passage = workspace.views[name].passage
+        subject = "this view" if name.startswith(passage.place) else f"view {name}"
+        findings += (Finding(kind, f"{passage.path}:{passage.line}", f"{subject} {text}", name) for kind, text in found)
+        advance(1)
+    return [*reversed(findings), *_about_declarations(workspace)]
+
+
+def _chase(book: Rulebook, problem: Problem, with_query: bool = True) -> Proof | None:
+    found = Chase(book, problem, time.process_time() + _SECONDS, ALL_VIEWS, with_query).run()
+    return found if isinstance(found, Proof) else None
+
+
+def _is_impossible(book: Rulebook, rule: Rule) -> bool:
+    return _chase(book, Problem(BasicQuery((), TRUE), (Premise(rule.body, 0, 0, 0),), ()), with_query=False) is not None
+
+
+def _as_problem(rule: Rule) -> Problem:
+    """The view as a query. Its _NOW becomes a literal near the clock, and a lookup parameter the key presented."""
+    table_of = tables(rule.body)
+    granted = {
+        alias: Var("time" if table == NEAR_NOW else table.removeprefix(presented("")), index)
+        for index, (alias, table) in enumerate(item for item in table_of.items() if is_pseudo(item[1]))
+    }
+
+    def term(old: Term) -> Term:
+        return granted.get(old.alias, old) if isinstance(old, Attr) else old
+
+    where = rewrite(rule.body, lambda leaf: TRUE if isinstance(leaf, Row) and leaf.alias in granted else leaf)
+    near = tuple(Atom(NEAR, (variable,)) for alias, variable in granted.items() if table_of[alias] == NEAR_NOW)
+    return Problem(BasicQuery(tuple(_shown(rule)), substitute(where, term)), (), near)
+
+
+def _shown(rule: Rule) -> list[Attr]:
+    links = (term for conclusion in rule.conclusions for _, term in conclusion.links)
+    return list(dict.fromkeys(term for term in links if isinstance(term, Attr)))
+
+
+def _subsumers(
+    workspace: Workspace, constraints: list[Axiom], others: list[Rule], rules: list[Rule]
+) -> list[str] | None:
+    """Other views that answer this one, none of them needlessly. None if the others do not answer it."""
+    problems = [_as_problem(rule) for rule in rules]
+
+    def used(views: Iterable[Rule]) -> list[str] | None:
+        book, names = workspace.book.only([*constraints, *views]), list[str]()
+        for problem in problems:
+            if (proof := _chase(book, problem)) is None:
+                return None
+            names += (a.name for a in proof.axioms if isinstance(a, Rule) and a.name in workspace.views)
+        return list(dict.fromkeys(names))
+
+    needed = used(others)
+    for name in list(needed or ()):
+        if needed and name in needed and len(needed) > 1:
+            needed = used([rule for rule in others if rule.name in needed and rule.name != name]) or needed
+    return needed
+
+
+def _about_declarations(workspace: Workspace) -> Iterator[Finding]:
+    policy = workspace.policy
+    for entry, reference in declared_references(workspace.folder, policy.schema):
+        if reference is None:
+            yield Finding("ignored-key", f"{entry.path}:{entry.line}", f"this foreign key is {IGNORED_REFERENCE}")
+    texts = [*workspace.policy_texts, *(q.shape.decode() for key in policy.cache_keys for q in key.queries)]
+    words = set(re.findall(r"\w+", " ".join(texts).upper()))
+    for entry in declarations(workspace.folder / "const-decls.txt"):
+        if (name := entry.text.partition(":")[0].strip().upper()) not in words:
+            yield Finding("unused-parameter", f"{entry.path}:{entry.line}", f"no view uses the parameter {name}")
+
+
+def without_context(workspace: Workspace) -> list[Exposure]:
+    def unset(leaf: Leaf) -> Formula:
+        if isinstance(leaf, Atom) and any(isinstance(term, Param) for term in leaf.args):
+            return TRUE if leaf.op == "null" else FALSE
+        return leaf
+
+    theory = workspace.policy.theory
+    bare = workspace.book.only([*theory.keys, *theory.references, *theory.constraints])
+    spellings, found = Spellings(workspace.policy_texts), list[Exposure]()
+    for rule in theory.views:
+        body, table_of = rewrite(rule.body, unset), tables(rule.body)
+        try:
+            if body == FALSE or _is_impossible(bare, Rule(rule.name, body, ())):
+                continue
+        except TooHard:
+            pass  # when in doubt, it is listed
+        condition, shown = Phrases(table_of, spellings).formula(body), _shown(rule)
+        for alias in dict.fromkeys(attr.alias for attr in shown):
+            names = {column_name(attr.name) for attr in shown if attr.alias == alias and attr.name != ROW_ID}
+            table = workspace.policy.schema.tables[table_of[alias]]
+            columns = [column.name for column in table.columns if column.name in names]
+            found.append(Exposure(rule.name, table.name, columns, len(columns) == len(table.columns), condition))
+    return found

@@ -1,0 +1,1 @@
+"""`blockaid explain`: why a statement was allowed or refused."""

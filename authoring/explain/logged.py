@@ -1,0 +1,92 @@
+"""Explaining a decision from the log, by playing its request again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC
+from pathlib import Path
+
+from blockaid.authoring.explain.explanation import Explanation, explain, view_text
+from blockaid.authoring.replay.log_reader import LogReader, Record, request_of
+from blockaid.authoring.replay.player import Player
+from blockaid.authoring.replay.request_files import Circumstances, Script, Step
+from blockaid.authoring.sql_text import statement
+from blockaid.authoring.workspace import Workspace
+from blockaid.config.settings.model import ClockSettings
+from blockaid.query.errors import SetupError, Unsupported
+
+
+def last_refusal(path: Path) -> str:
+    """Its decision id."""
+    found = None
+    for record in LogReader(path):
+        found = record.id if record.is_block else found
+    if found is None:
+        raise SetupError(f"{path}: holds no refusal; name a decision by its id")
+    return found
+
+
+def explain_logged(workspace: Workspace, clock: ClockSettings, path: Path, decision_id: str) -> Explanation:
+    records = request_of(path, decision_id)
+    if not records:
+        raise SetupError(f"{path}: holds no decision {decision_id}; it may be in a log that has been rotated")
+    last = records[-1]
+    if last.has_values and last.sql:
+        script = _script(workspace, clock, records)
+        explanation = explain(workspace, last.request, Player(workspace, clock).play(script, afresh=True))
+    else:
+        explanation = _as_logged(workspace, records)
+    if last.fields.get("policy", workspace.policy.digest) != workspace.policy.digest:
+        explanation.notes.append("The decision was made under another policy or schema than this one.")
+    if explanation.verdict != last.fields["verdict"]:
+        was = f"refused ({last.reason})" if last.is_block else "allowed"
+        explanation.notes.append(f"The log has it as {was}. What follows is the verdict on playing the request again.")
+    if any(record.fields.get("rows_cut") or record.fields.get("dropped") for record in records):
+        explanation.notes.append("The log may lack some of this request's statements or rows.")
+    return explanation
+
+
+def _as_logged(workspace: Workspace, records: Sequence[Record]) -> Explanation:
+    last = records[-1]
+    verdict, decided_by = last.fields["verdict"], last.fields.get("decided_by", "")
+    return Explanation(
+        *(last.request, len(records), last.shape, verdict, decided_by, last.reason),
+        notes=[]
+        if last.has_values
+        else [
+            "The log has no values, so this is only what it says. For the full explanation, serve with --log-values."
+        ],
+        views=[
+            view_text(workspace, name) for name in map(str, last.fields.get("views", ())) if name in workspace.views
+        ],
+        causes=[last.reason] if last.is_block else [],
+    )
+
+
+def _script(workspace: Workspace, clock: ClockSettings, records: Sequence[Record]) -> Script:
+    last = records[-1]
+    moment = last.time if last.time.tzinfo else last.time.replace(tzinfo=UTC)
+    now = moment.astimezone(clock.tzinfo).replace(tzinfo=None)
+    return Script(last.request, f"{last.path}:{last.line}", [_step(workspace, record) for record in records], now)
+
+
+def _step(workspace: Workspace, record: Record) -> Step:
+    mode, declared = record.mode, workspace.policy.parameters
+    sql = record.sql.decode("cp1252" if mode.charset == "latin1" else "utf-8", errors="replace")
+    if record.parameters is not None:
+        with suppress(Unsupported):  # the text as it stands is then refused again
+            sql = statement(*record.statement(), backslash_escapes=mode.backslash_escapes)
+    modes = {
+        "ANSI_QUOTES": mode.ansi_quotes,
+        "PIPES_AS_CONCAT": mode.pipes_as_concat,
+        "NO_BACKSLASH_ESCAPES": not mode.backslash_escapes,
+    }
+    circumstances = Circumstances(
+        # Shadow mode keeps the parameters that the policy does not declare.
+        context={name: value for name, value in record.context.items() if name in declared},
+        sql_mode=tuple(name for name, is_on in modes.items() if is_on),
+        error=record.fields.get("error", 0),
+        warnings=record.fields.get("warnings", 0),
+    )
+    return Step(sql, rows=record.rows, insert_id=record.fields.get("insert_id", 0), logged=circumstances)

@@ -1,0 +1,1 @@
+"""Playing recorded or written requests through the gate, with no database."""

@@ -1,0 +1,275 @@
+"""Plays a request through the proxy's own session and checker, with rows from a file in place of a server's."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from inspect import isawaitable
+
+from mysql_mimic.types import str_len
+
+from blockaid.authoring.replay.request_files import Cell, Circumstances, Context, Row, Script, Step
+from blockaid.authoring.sql_text import quoted
+from blockaid.authoring.workspace import Workspace
+from blockaid.cache.core.index import TemplateIndex
+from blockaid.config.settings.model import CacheSettings, ClockSettings, Settings, SolverSettings, Upstream
+from blockaid.proxy.gate.checker import Checker, Outcome
+from blockaid.proxy.gate.decision import Decision
+from blockaid.proxy.gate.replies import Recorder, Transaction
+from blockaid.proxy.gate.request import Given, Request, clock_of
+from blockaid.proxy.gate.session import Session
+from blockaid.proxy.gate.shapes import Shape
+from blockaid.proxy.wire.guard import Forward, Observer, Probe, Refuse, Verdict
+from blockaid.query.errors import SetupError
+from blockaid.query.logic.values import Value, microseconds
+from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
+from blockaid.query.text.lexer import Literal
+from blockaid.query.translate.inputs import Input
+from blockaid.solverfarm.messages import Generalisation, Question, Ruling
+from blockaid.solverfarm.pool.farm import options_of
+from blockaid.solverfarm.pool.judge import Judge
+
+_BEGINS = re.compile(r"\s*(BEGIN|START\s+TRANSACTION)\b", re.IGNORECASE).match
+_ENDS = re.compile(r"\s*(COMMIT|ROLLBACK)(\s+WORK)?[\s;]*", re.IGNORECASE).fullmatch
+_AUTOCOMMIT = re.compile(r"\s*SET\b.*\bautocommit\s*=\s*(\w+)", re.IGNORECASE).match
+_SQL_MODE = re.compile(r"\s*SET\b.*?\bsql_mode\s*=\s*('[^']*'|CONCAT\(.*\))", re.IGNORECASE | re.DOTALL).match
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """One basic query that went to the provers."""
+
+    shape: Shape
+    literals: Sequence[Literal]
+    check: Check
+    question: Question
+    ruling: Ruling
+
+    def members(self, variable: int) -> list[Value]:
+        """The values of the IN list over which a variable ranges."""
+        source = self.check.inputs[variable]
+        literal = self.literals[source.slot]
+        return list(dict.fromkeys(map(source.read, literal if isinstance(literal, list) else [literal])))
+
+
+@dataclass
+class Played:
+    number: int  # from 1
+    step: Step
+    verdict: str = "allow"
+    reason: str = ""
+    decided_by: str = "gate"
+    views: Sequence[str] = ()
+    context: dict[str, Given] = field(default_factory=dict)
+    plan: Plan | None = None
+    literals: Sequence[Literal] = ()
+    inquiries: list[Inquiry] = field(default_factory=list)
+    templates: list[str] = field(default_factory=list)
+    # For each row that it added to the trace, by position there and values: its index among the step's rows.
+    sources: dict[tuple[int, tuple[object, ...]], int] = field(default_factory=dict)
+
+    @property
+    def is_as_expected(self) -> bool:
+        return self.step.expect in (self.verdict, "either")
+
+
+class _WatchedChecker(Checker):
+    """A checker with the provers in this process, which notes all that it does for the step in hand."""
+
+    played: Played
+    _solving: tuple[Shape, Sequence[Literal]]
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace.policy, self, CacheSettings())
+        self._judge = Judge(workspace.policy.theory, options_of(SolverSettings()))
+        self._checks: dict[bytes, Check] = {}
+        self.on_template.append(lambda template: self.played.templates.append(template.text))
+
+    def lookup(
+        self, shape: Shape, literals: Sequence[Literal], request: Request, lengths: tuple[int, ...] = ()
+    ) -> tuple[Plan, Sequence[str] | None]:
+        plan, views = super().lookup(shape, literals, request, lengths)
+        self._checks |= {check.key: check for check in plan.checks}
+        if not lengths and not shape.for_cache_key:
+            self.played.plan, self.played.literals = plan, literals
+        return plan, views
+
+    async def solve(
+        self, shape: Shape, plan: Plan, literals: Sequence[Literal], request: Request, outcome: Outcome
+    ) -> None:
+        self._solving = shape, literals
+        await super().solve(shape, plan, literals, request, outcome)
+
+    def ask(
+        self,
+        message: Question,
+        on_template: Callable[[Generalisation], None] = lambda _: None,
+        is_suspect: bool = False,
+    ) -> asyncio.Future[Ruling]:
+        answer: asyncio.Future[Ruling] = asyncio.get_running_loop().create_future()
+
+        def hear(reply: Ruling | Generalisation) -> None:
+            if isinstance(reply, Generalisation):
+                on_template(reply)
+                return
+            if message.is_last or reply.outcome != "unknown":
+                self.played.inquiries.append(Inquiry(*self._solving, self._checks[message.query], message, reply))
+            answer.set_result(reply)
+
+        self._judge.decide(message, hear)
+        return answer
+
+
+class Player:
+    def __init__(self, workspace: Workspace, clock: ClockSettings | None = None) -> None:
+        self._settings = Settings(workspace.folder, Upstream(), clock=clock or ClockSettings())
+        self._checker = _WatchedChecker(workspace)
+
+    def play(self, script: Script, afresh: bool = False) -> list[Played]:
+        """Raises `SetupError` if the script does not fit the policy or its own statements.
+
+        `afresh` proves each step anew, not by a template of an earlier one.
+        """
+        logger = logging.getLogger(Session.__module__)
+        level = logger.level
+        logger.setLevel(logging.ERROR)  # a refusal is a result here, not an incident
+        try:
+            return asyncio.run(_Run(self._checker, self._settings, script).play(afresh))
+        finally:
+            logger.setLevel(level)
+
+
+class _Run:
+    def __init__(self, checker: _WatchedChecker, settings: Settings, script: Script) -> None:
+        self._checker, self._script = checker, script
+        window = ClockSettings(behind=settings.clock.behind, ahead=settings.clock.ahead)
+        clock = clock_of(window, lambda: microseconds(script.now) * 1000)
+        self._session = Session(checker, settings, clock, [self._hear])
+        self._sql_mode: list[str] = []
+        self._in_transaction, self._autocommit = False, True
+
+    def _hear(self, decision: Decision) -> None:
+        played = self._checker.played
+        played.verdict, played.reason, played.views = decision.verdict, decision.reason, decision.views
+        played.decided_by = decision.decided_by
+
+    async def _set(self, context: Context) -> None:
+        assignments = ", ".join(f"@{name} = {quoted(value)}" for name, value in context.items())
+        setting = self._checker.played = Played(0, Step(f"SET {assignments}"))
+        if context and isinstance(await self._ask(setting.step.sql), Refuse):
+            cause = setting.reason.removeprefix("unsupported: ")
+            raise SetupError(f"{self._script.place}: the context would be refused, for {cause}")
+
+    async def _restore(self, logged: Circumstances) -> None:
+        await self._set(dict.fromkeys(self._session.request.given))
+        await self._set(logged.context)
+        if list(logged.sql_mode) != self._sql_mode:
+            self._sql_mode = list(logged.sql_mode)
+            await self._ask(f"SET sql_mode = {quoted(','.join(logged.sql_mode))}")
+
+    async def play(self, afresh: bool) -> list[Played]:
+        await self._set(self._script.context)
+        every = []
+        for number, step in enumerate(self._script.steps, 1):
+            if step.logged:
+                await self._restore(step.logged)
+            played = self._checker.played = Played(number, step)
+            if afresh:
+                self._checker.templates = TemplateIndex(CacheSettings().max_templates)
+            played.context = dict(self._session.request.given)
+            verdict = await self._ask(step.sql)
+            if isinstance(verdict, Forward):
+                self._follow_state(step.sql)
+                if verdict.observer is not None:
+                    self._reply(played, verdict.observer)
+            elif step.logged and step.rows and played.plan and played.plan.is_read:  # shadow mode let it through
+                transaction = Transaction(self._session.request.trace)
+                self._reply(played, Recorder(transaction, played.plan.facts, played.literals, False, 0))
+            every.append(played)
+        return every
+
+    async def _ask(self, sql: str) -> Verdict:
+        while True:
+            pending = self._session.query(sql.encode(errors="replace"))
+            verdict = await pending if isawaitable(pending) else pending
+            if not isinstance(verdict, Probe):
+                return verdict
+            schema = self._checker.policy.schema
+            state = (",".join(self._sql_mode), *["utf8mb4"] * 3, schema.time_zone, "0", schema.database)
+            verdict.deliver([item.encode() for item in state])
+
+    def _follow_state(self, sql: str) -> None:
+        """As much of what a server would keep as decides verdicts."""
+        if found := _SQL_MODE(sql):
+            named = re.findall(r"\w+", ",".join(re.findall(r"'([^']*)'", found[1])))
+            self._sql_mode = [*(self._sql_mode if "@@" in found[1] else ()), *named]
+        if found := _AUTOCOMMIT(sql):
+            self._autocommit = found[1].upper() in ("1", "ON", "TRUE")
+        self._in_transaction = bool(_BEGINS(sql)) or (self._in_transaction and not _ENDS(sql))
+
+    def _reply(self, played: Played, observer: Observer) -> None:
+        logged = played.step.logged
+        if logged and logged.error:
+            observer.failed(logged.error)
+            return
+        trace, facts = self._session.request.trace, played.plan.facts if played.plan else []
+        names = next((fact.result_names for fact in facts if fact.from_rows), ())
+        rows = [self._cells(played, row, names) for row in played.step.rows or ()] if names else []
+        if rows:
+            observer.rows(b"".join(_packet([row.get(i) for i in range(len(names))]) for row in rows), None)
+        before = trace.position
+        status = int(self._in_transaction or not self._autocommit)
+        observer.succeeded(status, played.step.insert_id, logged.warnings if logged else 0)
+        for fact in (fact for fact in facts if fact.key in trace.by_fact):
+            own = enumerate(rows if fact.from_rows else ())
+            given = {_values(fact, played.literals, cells): index for index, cells in own}
+            for row in (row for row in trace.by_fact[fact.key].rows() if row.entry.position > before):
+                index = given.get(row.values(), 0)
+                for variable, source in enumerate(fact.sources):
+                    if isinstance(source, ResultColumn) and source.position not in rows[index]:
+                        row.blank(variable)
+                played.sources[row.entry.position, row.values()] = index
+
+    def _cells(self, played: Played, row: Row, names: Sequence[str]) -> dict[int, Cell]:
+        """By position. A column that a row given by name leaves out is unknown, which is not the same as NULL."""
+        place = f"{self._script.place}: step {played.number}"
+        if not isinstance(row, dict):
+            if len(row) != len(names):
+                raise SetupError(f"{place} returns {len(names)} columns ({', '.join(names)}), but a row has {len(row)}")
+            cells = dict(enumerate(row))
+        else:
+            cells, folded = {}, [name.lower() for name in names]
+            for name, cell in row.items():
+                if name.lower() not in folded:
+                    raise SetupError(f"{place} returns no column {name}; it returns {', '.join(names)}")
+                if folded.count(name.lower()) > 1:
+                    raise SetupError(f"{place} returns several columns named {name}; give its rows as lists")
+                cells[folded.index(name.lower())] = cell
+        for fact in played.plan.facts if played.plan else ():
+            for source in fact.sources:
+                if isinstance(source, ResultColumn) and (cell := cells.get(source.position)) is not None:
+                    try:
+                        source.read(cell)
+                    except (ValueError, ArithmeticError):
+                        value = cell.decode(errors="replace")
+                        raise SetupError(f"{place}: {names[source.position]} holds numbers, not {value!r}") from None
+        return cells
+
+
+def _values(fact: Fact, literals: Sequence[Literal], cells: dict[int, Cell]) -> tuple[Value, ...]:
+    """As the trace reads the row that `_packet` makes of these cells."""
+
+    def value(source: Input | ResultColumn) -> Value:
+        if isinstance(source, Input):
+            return source.sole_value(literals)
+        return None if (cell := cells.get(source.position)) is None else source.read(cell)
+
+    return tuple(map(value, fact.sources))
+
+
+def _packet(cells: Sequence[Cell]) -> bytes:
+    payload = b"".join(b"\xfb" if cell is None else str_len(cell) for cell in cells)
+    return len(payload).to_bytes(3, "little") + b"\0" + payload if len(payload) < 0xFFFFFF else b""

@@ -1,0 +1,1 @@
+"""`blockaid report`: a decision log as one page."""

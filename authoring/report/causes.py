@@ -1,0 +1,55 @@
+"""Explanations for a report's most frequent violations, from playing one request of each again."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from blockaid.authoring.explain.logged import explain_logged
+from blockaid.authoring.replay.log_reader import Record
+from blockaid.authoring.report.summary import Violation
+from blockaid.authoring.workspace import Workspace
+from blockaid.config.settings.model import ClockSettings
+from blockaid.query.errors import SetupError
+
+_MAX_CHARACTERS = 8 << 20  # of all the requests that are held for it
+
+
+def add_explanations(
+    violations: Sequence[Violation],
+    records: Iterable[Record],
+    workspace: Workspace,
+    clock: ClockSettings,
+    advance: Callable[[int], None],
+) -> None:
+    requests: dict[str, list[Record]] = {violation.request: [] for violation in violations}
+    room = _MAX_CHARACTERS
+    for record in records:
+        if record.request in requests:
+            room -= len(str(record.fields))
+            requests[record.request].append(record)
+            if room < 0:
+                room += sum(len(str(held.fields)) for held in requests.pop(record.request))
+    for violation in violations:
+        request = requests.get(violation.request, [])
+        ids = [record.id for record in request]
+        if violation.decision in ids:
+            violation.explanation = _lines(workspace, clock, request[: ids.index(violation.decision) + 1])
+        advance(1)
+
+
+def _lines(workspace: Workspace, clock: ClockSettings, request: Sequence[Record]) -> list[str]:
+    try:
+        # A log of this request alone, since explaining reads its whole log.
+        with tempfile.NamedTemporaryFile("w", suffix=".jsonl") as log:
+            log.writelines(f"{json.dumps(record.fields)}\n" for record in request)
+            log.flush()
+            found = explain_logged(workspace, clock, Path(log.name), request[-1].id)
+    except SetupError as problem:
+        return [f"It could not be played again: {problem}"]
+    if found.verdict == "allow":
+        return ["The policy that this report was given allows it."]
+    nearest = ("; ".join([f"Nearest view: {view.name}", *view.lacks]) for view in found.nearest[:1])
+    return [*found.notes, *(cause for cause in found.causes if cause != request[-1].reason), *nearest]

@@ -1,0 +1,174 @@
+"""A log's figures, gathered in one pass. Every table is bounded, so memory does not grow with the log."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Final
+
+from blockaid.authoring.replay.log_reader import LogReader, Record
+
+FORMAT: Final = 1
+MAX_GROUPS: Final = 2000
+MAX_NAMES: Final = 2000
+OTHERS: Final = "(others)"
+_MAX_PER_GROUP = 12  # routes, and reasons
+_MAX_SHAPE, _MAX_NAME = 3000, 300
+_MAX_PERIODS = 180
+# How much of an ISO time names a period, from the finest.
+PERIODS: Final = {19: "second", 18: "10 seconds", 16: "minute", 15: "10 minutes", 13: "hour", 10: "day", 7: "month"}
+_STEPS_PER_DOUBLING = 8  # of the durations' histogram
+
+
+def _cut(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[:length]}…"
+
+
+def _count(counts: Counter[str], name: str, limit: int = MAX_NAMES) -> None:
+    name = _cut(name, _MAX_NAME)
+    counts[name if name in counts or len(counts) < limit else OTHERS] += 1
+
+
+@dataclass
+class Violation:
+    """The blocked statements of one shape."""
+
+    shape: str
+    first: str
+    last: str = ""
+    count: int = 0
+    enforced: int = 0
+    routes: Counter[str] = field(default_factory=Counter)
+    reasons: Counter[str] = field(default_factory=Counter)
+    # The latest one.
+    decision: str = ""
+    request: str = ""
+    sql: str = ""  # if values were logged
+    explanation: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Durations:
+    count: int = 0
+    longest: float = 0.0
+    steps: Counter[int] = field(default_factory=Counter)
+
+    def add(self, milliseconds: float) -> None:
+        milliseconds = min(milliseconds, 1e9) if milliseconds > 0.001 else 0.001
+        self.count += 1
+        self.longest = max(self.longest, milliseconds)
+        self.steps[math.ceil(math.log2(milliseconds) * _STEPS_PER_DOUBLING)] += 1
+
+    def percentile(self, share: float) -> float:
+        """At most 9% too high."""
+        seen = 0
+        for step, count in sorted(self.steps.items()):
+            seen += count
+            if seen >= share * self.count:
+                return min(self.longest, math.pow(2, step / _STEPS_PER_DOUBLING))
+        return 0.0
+
+
+@dataclass
+class Summary:
+    decisions: int = 0
+    blocked: int = 0
+    enforced: int = 0  # of those blocked
+    dropped: int = 0
+    cut_lines: int = 0
+    ungrouped: int = 0  # blocked statements whose shapes came after the table was full
+    first: str = ""
+    last: str = ""
+    violations: dict[bytes, Violation] = field(default_factory=dict)
+    routes: Counter[str] = field(default_factory=Counter)
+    blocked_routes: Counter[str] = field(default_factory=Counter)
+    views: Counter[str] = field(default_factory=Counter)
+    policies: Counter[str] = field(default_factory=Counter)
+    paths: dict[str, Durations] = field(default_factory=dict)  # "gate", "fast accept", "cache" or "solver"
+    period: int = max(PERIODS)
+    timeline: dict[str, list[int]] = field(default_factory=dict)  # decisions and blocks in each period
+
+    @classmethod
+    def of(cls, log: LogReader) -> Summary:
+        summary = cls()
+        for record in log:
+            summary._add(record)
+        summary.cut_lines = log.cut_lines
+        return summary
+
+    @property
+    def worst(self) -> list[Violation]:
+        return sorted(self.violations.values(), key=lambda violation: -violation.count)
+
+    @property
+    def hit_rate(self) -> float | None:
+        """Of the statements that needed a template or a solver."""
+        hits, misses = (self.paths[path].count if path in self.paths else 0 for path in ("cache", "solver"))
+        return hits / (hits + misses) if hits + misses else None
+
+    def document(self) -> dict[str, object]:
+        """For JSON."""
+        totals = ("decisions", "blocked", "enforced", "dropped", "cut_lines", "ungrouped", "first", "last", "hit_rate")
+        tables = ("routes", "blocked_routes", "views", "policies")
+        return {
+            "format": FORMAT,
+            **{name: getattr(self, name) for name in (*totals, *tables)},
+            "violations": [vars(violation) for violation in self.worst],
+            "decided_by": {
+                path: {"count": spent.count, "median_ms": spent.percentile(0.5), "p99_ms": spent.percentile(0.99)}
+                for path, spent in self.paths.items()
+            },
+        }
+
+    def _add(self, record: Record) -> None:
+        fields, time, route = record.fields, record.time.isoformat(timespec="seconds")[:19] + "Z", record.route
+        self.decisions += 1
+        self.dropped += fields.get("dropped", 0)
+        self.first, self.last = min(self.first or time, time), max(self.last, time)
+        _count(self.routes, route)
+        _count(self.policies, fields.get("policy", ""), 20)
+        for view in fields.get("views", ()):
+            _count(self.views, str(view))
+        path = fields.get("decided_by", "gate")
+        path = path if path in ("gate", "fast accept", "cache") else "solver"
+        if path not in self.paths:
+            self.paths[path] = Durations()
+        self.paths[path].add(fields.get("duration_ms", 0))
+        while len(self.timeline) >= _MAX_PERIODS and self.period > min(PERIODS):
+            self.coarsen()
+        counts = self.timeline.setdefault(time[: self.period], [0, 0])
+        counts[0] += 1
+        if record.is_block:
+            counts[1] += 1
+            self._add_block(record, time, route)
+
+    def coarsen(self) -> None:
+        self.period = max(length for length in PERIODS if length < self.period)
+        finer, self.timeline = self.timeline, {}
+        for time, (decisions, blocks) in finer.items():
+            counts = self.timeline.setdefault(time[: self.period], [0, 0])
+            counts[0] += decisions
+            counts[1] += blocks
+
+    def _add_block(self, record: Record, time: str, route: str) -> None:
+        is_enforced = record.fields.get("enforced", True)
+        self.blocked += 1
+        self.enforced += is_enforced
+        name = _cut(route, _MAX_NAME)
+        self.blocked_routes[name if name in self.routes else OTHERS] += 1
+        key = hashlib.blake2b(record.shape.encode(errors="replace"), digest_size=12).digest()
+        if key not in self.violations:
+            if len(self.violations) >= MAX_GROUPS:
+                self.ungrouped += 1
+                return
+            self.violations[key] = Violation(_cut(record.shape, _MAX_SHAPE), time)
+        violation = self.violations[key]
+        violation.count += 1
+        violation.enforced += is_enforced
+        violation.first, violation.last = min(violation.first, time), max(violation.last, time)
+        violation.decision, violation.request = record.id[:_MAX_NAME], record.request[:_MAX_NAME]
+        violation.sql = _cut(record.sql.decode(errors="replace"), _MAX_SHAPE)
+        _count(violation.routes, route, _MAX_PER_GROUP)
+        _count(violation.reasons, record.reason, _MAX_PER_GROUP)

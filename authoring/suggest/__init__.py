@@ -1,0 +1,1 @@
+"""`blockaid init` and `blockaid suggest`: first drafts of a policy."""

@@ -1,0 +1,246 @@
+"""Drafting views from the statements that a log shows to have been blocked."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import textwrap
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from blockaid.authoring.replay.log_reader import LogReader, Record
+from blockaid.authoring.suggest import text as suggest_text
+from blockaid.authoring.suggest.columns import Columns
+from blockaid.authoring.suggest.origins import Census, Draft, History
+from blockaid.authoring.suggest.pruning import answered_by
+from blockaid.authoring.suggest.statements import Statement, Statements
+from blockaid.config.files import read_text
+from blockaid.config.policy.passages import sql_statements
+from blockaid.config.settings.model import ClockSettings
+from blockaid.query.errors import SetupError, Unsupported
+from blockaid.query.logic.formula import Attr, Formula, conjuncts
+from blockaid.query.logic.policy import Parameter, Policy
+from blockaid.query.plan.views import view_rules
+
+FORMAT = 1
+CAUTION = (
+    "A draft allows what the application was seen to do, so it also blesses the application's bugs, and any attack "
+    "that is in the log. Read every view before you enforce it."
+)
+_OPEN_REQUESTS = 1000  # whose rows are remembered at one time
+_EXAMPLES = 3
+_POLICY_FILES = ("policies.sql", "const-decls.txt", "pk.txt", "fk.txt", "deps.sql", "cache.txt")
+_RISKS = ("unconditional", "lookup", "public", "context")
+
+
+@dataclass
+class _Use:
+    head: set[Attr] = field(default_factory=set)
+    found_by: set[str] = field(default_factory=set)
+    shapes: Counter[str] = field(default_factory=Counter)
+    routes: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class View:
+    name: str
+    sql: str
+    exposure: str  # one of _RISKS
+    warning: str
+    shapes: list[str]  # of the statements that it is for, the most frequent first
+    routes: list[str]
+
+
+@dataclass(frozen=True)
+class Undrafted:
+    shape: str
+    reason: str
+    count: int
+
+
+@dataclass
+class Suggestion:
+    views: list[View] = field(default_factory=list)
+    declarations: list[str] = field(default_factory=list)  # the lines that const-decls.txt lacks
+    undrafted: list[Undrafted] = field(default_factory=list)
+    blocked: int = 0
+    subsumed: int = 0
+    cut_lines: int = 0
+
+    def sql(self) -> str:
+        lines = [f"-- {line}" for line in textwrap.wrap(f"Drafted by blockaid suggest. {CAUTION}", 117)]
+        if self.declarations:
+            lines += (
+                "--",
+                "-- These views need, in const-decls.txt:",
+                *(_comment(f"  {d}") for d in self.declarations),
+            )
+        for view in self.views:
+            lines += ("", *map(_comment, textwrap.wrap(view.warning, 117)))
+            lines += (_comment(f"For: {shape}") for shape in view.shapes[:_EXAMPLES])
+            if len(view.shapes) > _EXAMPLES:
+                lines.append(_comment(f"and {len(view.shapes) - _EXAMPLES} more"))
+            if view.routes:
+                lines.append(_comment(f"From: {', '.join(view.routes)}"))
+            lines.append(f"CREATE VIEW {view.name} AS\n{view.sql};")
+        for left in self.undrafted:
+            lines += ("", _comment(f"NOT DRAFTED (seen {left.count}): {left.reason}"), _comment(f"  {left.shape}"))
+        return "\n".join(lines) + "\n"
+
+    def added_to(self, folder: Path) -> dict[Path, str]:
+        """The files of a policy folder, with these views and declarations at the end."""
+        files = {Path(name): read_text(folder / name) for name in _POLICY_FILES if (folder / name).exists()}
+        additions = {
+            Path("policies.sql"): replace(self, declarations=[]).sql(),
+            Path("const-decls.txt"): "".join(f"{line}\n" for line in self.declarations),
+        }
+        views = files[Path("policies.sql")]
+        if len(sql_statements(folder, f"{views}\nSELECT")) == len(sql_statements(folder, views)):
+            files[Path("policies.sql")] += "\n;"  # its last view has no semicolon
+        return files | {name: f"{files.get(name, '').rstrip()}\n\n{text}".lstrip() for name, text in additions.items()}
+
+
+def _comment(text: str) -> str:
+    """One line, whatever the text holds."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return "-- " + (text if len(text) <= 237 else f"{text[:100]} ... {text[-132:]}").rstrip()
+
+
+class _Drafter:
+    def __init__(self, policy: Policy, clock: ClockSettings) -> None:
+        self._policy = replace(policy, theory=replace(policy.theory, views=()))
+        self._clock = clock
+        self._statements, self._columns = Statements(self._policy), Columns(self._policy)
+        self._census = Census(self._columns)
+        self._requests: OrderedDict[str, History] = OrderedDict()
+        self._uses: dict[tuple[Formula, frozenset[int]], _Use] = {}
+        self._undrafted: Counter[tuple[str, str]] = Counter()
+        self._types: dict[str, str] = {}
+        self._blocked = 0
+
+    def survey(self, record: Record) -> None:
+        context = record.context
+        for name, value in context.items():
+            if not re.fullmatch(r"_\w+", name, re.ASCII):
+                raise record.error("context has a name that is not a parameter's")
+            is_integer = isinstance(value, int) and self._types.get(name) != "string"
+            self._types[name] = "int" if is_integer else "string"
+        try:
+            if statement := self._statements.read(record):
+                self._census.add(statement, context)
+        except Unsupported:
+            pass  # reported when it comes up for drafting
+
+    def draft(self, record: Record) -> None:
+        history = self._requests.setdefault(record.request, History(self._columns, self._census, self._clock))
+        self._requests.move_to_end(record.request)
+        if len(self._requests) > _OPEN_REQUESTS:
+            self._requests.popitem(last=False)
+        history.advance(record)
+        is_wanted = record.is_block and "const-decls.txt does not declare" not in record.reason
+        self._blocked += is_wanted
+        try:
+            if not record.has_values:
+                raise Unsupported("it was logged without --log-values")
+            if record.shape.upper().startswith("CHECK"):
+                raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
+            statement = self._statements.read(record)
+            if is_wanted:
+                self._draft(record, statement, history)
+            if statement and statement.plan.is_read and (rows := record.rows):
+                history.learn(statement, self._statements.evidence(statement.shape.text, statement.shape.mode), rows)
+        except Unsupported as problem:
+            if is_wanted:
+                self._undrafted[record.shape, str(problem)] += 1
+
+    def _draft(self, record: Record, statement: Statement | None, history: History) -> None:
+        if statement is None or not statement.plan.checks:
+            raise Unsupported(record.reason.removeprefix("unsupported: "))
+        for draft in [draft for check in statement.plan.checks for draft in history.drafts(statement, check)]:
+            use = self._uses.setdefault((draft.where, draft.own), _Use())
+            use.head |= draft.head
+            use.found_by |= draft.found_by
+            use.shapes[record.shape] += 1
+            if record.route and (record.route in use.routes or len(use.routes) < 100):
+                use.routes[record.route] += 1
+
+    def _pruned(self) -> dict[Draft, _Use]:
+        uses = {Draft(where, own, frozenset(use.head)): use for (where, own), use in self._uses.items()}
+        for draft in sorted(uses, key=lambda draft: (-len(conjuncts(draft.where)), repr(draft.where))):
+            use = uses.pop(draft)
+            wider = answered_by(draft, sorted(uses, key=lambda other: -len(other.own)))
+            for other in wider:
+                uses[other].shapes += use.shapes
+                uses[other].routes += use.routes
+            if not wider:
+                uses[draft] = use
+        return uses
+
+    def finish(self, taken: Collection[str]) -> Suggestion:
+        schema, uses = self._policy.schema, self._pruned()
+        needed = {name: Parameter(kind) for name, kind in self._types.items()}
+        for draft in uses:
+            needed |= {name: Parameter(kind, True) for name, kind in suggest_text.lookups(draft, schema).items()}
+        policy = replace(self._policy, parameters=needed | self._policy.parameters)
+        names = {name.lower() for name in (*taken, *schema.tables)}
+        views = []
+        written = [(suggest_text.view_name(draft), suggest_text.view_sql(draft, schema), draft) for draft in uses]
+        for stem, sql, draft in sorted(written, key=lambda entry: entry[:2]):
+            use = uses[draft]
+            name = next(name for name in _spellings(stem) if name not in names)
+            try:
+                view_rules(name, sql, policy)
+            except Unsupported as problem:
+                self._undrafted.update({(shape, str(problem)): count for shape, count in use.shapes.items()})
+                continue
+            names.add(name)
+            shapes, routes = ([text for text, _ in counts.most_common()] for counts in (use.shapes, use.routes))
+            exposure, warning = suggest_text.exposure(draft, schema)
+            if warning and use.found_by:
+                keys = ", ".join(sorted(use.found_by))
+                warning += f" The request began from {keys}; to narrow this, set that as a context parameter."
+            views.append(View(name, sql, exposure, warning, shapes, routes))
+        return Suggestion(
+            views=sorted(views, key=lambda view: _RISKS.index(view.exposure)),
+            declarations=[
+                f"{name}:{parameter.type}{' lookup' * parameter.is_lookup};"
+                for name, parameter in needed.items()
+                if name not in self._policy.parameters
+            ],
+            undrafted=[Undrafted(*key, count) for key, count in self._undrafted.most_common()],
+            blocked=self._blocked,
+            subsumed=len(self._uses) - len(uses),
+        )
+
+
+def _spellings(stem: str) -> Iterator[str]:
+    yield stem
+    yield from (f"{stem}_{number}" for number in itertools.count(2))
+
+
+def suggest(
+    log: Path,
+    policy: Policy,
+    clock: ClockSettings | None = None,
+    advance: Callable[[int], None] = lambda _: None,
+) -> Suggestion:
+    """Reads the log twice, and tells `advance` of the bytes. Raises `SetupError`."""
+    if log.exists() and not log.is_file() and not log.is_dir():
+        raise SetupError(f"{log}: the log is read twice, so it must be a file and not a pipe")
+    drafter, decisions, with_values = _Drafter(policy, clock or ClockSettings()), 0, 0
+    for record in LogReader.advancing(log, advance):
+        decisions += 1
+        if record.has_values:
+            with_values += 1
+            drafter.survey(record)
+    if decisions and not with_values:
+        raise SetupError(
+            f"{log}: the log has no values. To see where each literal came from, suggest needs every request's context,"
+            " statements and rows: record it with blockaid serve --mode shadow --log FILE --log-values"
+        )
+    reader = LogReader.advancing(log, advance)
+    for record in itertools.islice(reader, decisions + 1):  # the proxy may still be adding to it
+        drafter.draft(record)
+    return replace(drafter.finish({view.name for view in policy.theory.views}), cut_lines=reader.cut_lines)

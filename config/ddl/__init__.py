@@ -1,0 +1,1 @@
+"""The schema in a DDL file, for use without a server."""

@@ -1,0 +1,193 @@
+"""Loading a policy folder against a schema."""
+
+from __future__ import annotations
+
+import difflib
+import hashlib
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from blockaid.config.files import read_text
+from blockaid.config.policy.cache_keys import read_cache_keys
+from blockaid.config.policy.passages import Passage, declarations, optional_text, sql_statements
+from blockaid.query.errors import SetupError
+from blockaid.query.logic import codec
+from blockaid.query.logic.formula import NOW
+from blockaid.query.logic.policy import Key, Parameter, Policy, Reference, Rule, Theory
+from blockaid.query.logic.schema import Column, Schema, Table
+from blockaid.query.logic.values import domain_of, reading_of
+from blockaid.query.plan.views import constraint_rules, never_null, view_rules
+
+_logger = logging.getLogger(__name__)
+_TYPES = {"int": "int", "integer": "int", "string": "string", "timestamp": "timestamp", "datetime": "timestamp"}
+_NAMED_VIEW = re.compile(r"CREATE\s+(?:OR\s+REPLACE\s+)?VIEW\s+`?([\w$]+)`?\s+AS\b\s*", re.IGNORECASE)
+IGNORED_REFERENCE = "ignored, since the columns differ in type or collation"
+
+
+@dataclass(frozen=True)
+class ViewSource:
+    name: str  # as its rules have it: its own, or else its place
+    passage: Passage  # the SELECT as written
+    sql: str  # the same, standing alone: the named views that it uses are common table expressions
+
+
+def load_policy(folder: Path, schema: Schema) -> Policy:
+    """Raises `SetupError`, with the file and line, for any mistake."""
+    if not folder.is_dir():
+        raise SetupError(f"{folder}: there is no such policy folder")
+    policy = Policy(schema, _declared_theory(folder, schema), _read_parameters(folder / "const-decls.txt"))
+    constraints = _read_constraints(folder, policy)
+    theory = replace(
+        policy.theory,
+        constraints=tuple(rule for rule in constraints if not never_null(rule)),
+        not_null=(*policy.theory.not_null, *filter(None, map(never_null, constraints))),
+    )
+    policy = replace(policy, theory=theory)
+    theory = replace(theory, views=_read_views(folder, policy))
+    digest = hashlib.sha256(codec.pack(theory) + optional_text(folder / "cache.txt").encode()).hexdigest()[:16]
+    policy = replace(policy, theory=theory, digest=digest)
+    return replace(policy, cache_keys=read_cache_keys(folder / "cache.txt", policy))
+
+
+def _read_parameters(path: Path) -> dict[str, Parameter]:
+    parameters: dict[str, Parameter] = {}
+    for entry in declarations(path):
+        found = re.fullmatch(r"(_\w+)\s*:\s*(\w+)(\s+lookup)?", entry.text, re.IGNORECASE | re.ASCII)
+        if found is None:
+            raise entry.error("expected _NAME:type, such as _MY_UID:int or _KEY:string lookup")
+        name, kind = found[1].upper(), _TYPES.get(found[2].lower())
+        if kind is None:
+            raise entry.error(f"unknown type {found[2]}; use int, string or timestamp")
+        if name in parameters or name == NOW:
+            raise entry.error(f"{name} is {'built in' if name == NOW else 'declared twice'}")
+        parameters[name] = Parameter(kind, is_lookup=bool(found[3]))
+    return parameters
+
+
+def view_sources(folder: Path, schema: Schema) -> list[ViewSource]:
+    path = folder / "policies.sql"
+    sources: dict[str, ViewSource] = {}
+    definitions: dict[str, str] = {}
+    for statement in sql_statements(path, read_text(path)):
+        named = _NAMED_VIEW.match(statement.text)
+        if named is None and re.match(r"CREATE\b", statement.text, re.IGNORECASE):
+            raise statement.error("expected CREATE VIEW name AS SELECT ..., with no options and no list of columns")
+        name = named[1] if named else statement.place
+        if named and name in sources:
+            raise statement.error(f"there is already a view named {name}, on line {sources[name].passage.line}")
+        if name in sources:  # several on one line
+            name += f"#{sum(source.passage.line == statement.line for source in sources.values()) + 1}"
+        text = statement.text[named.end() if named else 0 :]
+        sources[name] = ViewSource(name, replace(statement, text=text), _with_earlier_views(text, definitions, schema))
+        if named:
+            definitions[name] = sources[name].sql
+    return list(sources.values())
+
+
+def _read_views(folder: Path, policy: Policy) -> tuple[Rule, ...]:
+    rules: list[Rule] = []
+    for source in view_sources(folder, policy.schema):
+        with source.passage.blamed():
+            rules += view_rules(source.name, source.sql, policy)
+    return tuple(rules)
+
+
+def _with_earlier_views(sql: str, definitions: dict[str, str], schema: Schema) -> str:
+    """Let a view use earlier named views as tables. A table's name always means the table."""
+    words = set(re.findall(r"[\w$]+", sql))
+    used = [f"`{name}` AS ({text})" for name, text in definitions.items() if name in words and not schema.table(name)]
+    return f"WITH {', '.join(used)} ({sql})" if used else sql
+
+
+def constraint_sources(folder: Path) -> list[tuple[Passage, Passage]]:
+    """The pairs of deps.sql: each row of the first query is a row of the second."""
+    statements = sql_statements(folder / "deps.sql", optional_text(folder / "deps.sql"))
+    if len(statements) % 2:
+        raise statements[-1].error("a constraint needs two queries: `subset; superset;`")
+    return list(zip(statements[::2], statements[1::2], strict=True))
+
+
+def _read_constraints(folder: Path, policy: Policy) -> list[Rule]:
+    rules: list[Rule] = []
+    for subset, superset in constraint_sources(folder):
+        with superset.blamed():  # alone first, so that its own mistakes get its own line
+            constraint_rules(superset.place, superset.text, superset.text, policy)
+        with subset.blamed():
+            rules += constraint_rules(subset.place, subset.text, superset.text, policy)
+    return rules
+
+
+def _columns(entry: Passage, schema: Schema, table_name: str, names: str) -> tuple[Table, list[Column]]:
+    table = schema.table(table_name.strip("` \t"))
+    if table is None:
+        raise entry.error(f"unknown table {table_name.strip()}{_suggestion(table_name, schema.tables)}")
+    columns = []
+    for name in names.split(","):
+        column = table.column(name.strip("` \t"))
+        if column is None:
+            hint = _suggestion(name, (known.name for known in table.columns))
+            raise entry.error(f"{table.name} has no column {name.strip()}{hint}")
+        columns.append(column)
+    return table, columns
+
+
+def _suggestion(name: str, known: Iterable[str]) -> str:
+    spelt = {other.lower(): other for other in known}
+    close = difflib.get_close_matches(name.strip("` \t").lower(), spelt, n=1, cutoff=0.8)
+    return f"; did you mean {spelt[close[0]]}?" if close else ""
+
+
+def _comparable(children: list[Column | None], parents: list[Column | None]) -> bool:
+    kinds = [
+        [c and domain_of(reading_of(c) or f"{c.declaration} {c.collation}") for c in side]
+        for side in (children, parents)
+    ]
+    return kinds[0] == kinds[1] and None not in kinds[0]
+
+
+def declared_keys(folder: Path, schema: Schema) -> Iterator[tuple[Passage, Key]]:
+    for entry in declarations(folder / "pk.txt"):
+        name, colon, names = entry.text.partition(":")
+        if not colon or not names.strip():
+            raise entry.error("expected table:column,column")
+        table, columns = _columns(entry, schema, name, names)
+        yield entry, Key(table.name, tuple(column.name for column in columns))
+
+
+def declared_references(folder: Path, schema: Schema) -> Iterator[tuple[Passage, Reference | None]]:
+    """The entries of fk.txt, with None for one that proofs cannot use."""
+    for entry in declarations(folder / "fk.txt"):
+        found = re.fullmatch(r"([^.:]+)\.([^.:]+):([^.:]+)\.([^.:]+)", entry.text)
+        if found is None:
+            raise entry.error("expected table.column:parent.column")
+        (table, columns), (parent, targets) = (_columns(entry, schema, found[i], found[i + 1]) for i in (1, 3))
+        if len(columns) != len(targets):
+            raise entry.error("the two sides have different numbers of columns")
+        reference = Reference(table.name, tuple(c.name for c in columns), parent.name, tuple(c.name for c in targets))
+        yield entry, reference if _comparable([*columns], [*targets]) else None
+
+
+def _declared_theory(folder: Path, schema: Schema) -> Theory:
+    """The schema's keys, foreign keys and NOT NULL columns, with those of pk.txt and fk.txt."""
+    tables = [table for table in schema.tables.values() if not table.is_view]
+    keys = [Key(table.name, key) for table in tables for key in table.keys]
+    references = [
+        Reference(table.name, key.columns, parent.name, key.parent_columns)
+        for table in tables
+        for key in table.foreign_keys
+        if (parent := schema.table(key.parent))
+        and _comparable([*map(table.column, key.columns)], [*map(parent.column, key.parent_columns)])
+    ]
+    keys += (key for _, key in declared_keys(folder, schema))
+    for entry, reference in declared_references(folder, schema):
+        if reference is None:
+            _logger.warning("%s", entry.error(IGNORED_REFERENCE))
+        else:
+            references.append(reference)
+    not_null = [(table.name, column.name) for table in tables for column in table.columns if not column.nullable]
+    return Theory(
+        keys=tuple(dict.fromkeys(keys)), references=tuple(dict.fromkeys(references)), not_null=tuple(not_null)
+    )

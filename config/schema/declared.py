@@ -1,0 +1,106 @@
+"""Which declared keys can be relied on. Proofs assume every key that the schema records, so doubtful ones go."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from blockaid.query.logic.schema import Column, ForeignKey, Schema, Table
+
+# MERGE and the engines that stand for remote tables declare unique keys without enforcing them.
+_ENFORCE_KEYS = {"innodb", "ndbcluster", "rocksdb", "tokudb", "myisam", "aria", "memory"}
+_ENFORCE_FOREIGN_KEYS = {"innodb", "ndbcluster"}
+_TRANSACTIONAL = {"innodb", "ndbcluster", "rocksdb", "tokudb"}
+_BINARY_TYPES = {"binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"}
+_ACTIONS = {"cascade": "cascade", "set null": "set null", "set default": "set null"}
+
+
+@dataclass
+class DeclaredKey:
+    primary: bool
+    # (column, prefix length); an expression has no column
+    parts: list[tuple[str | None, int | None]] = field(default_factory=list)
+
+
+@dataclass
+class DeclaredTable:
+    """A table as the server or a DDL file describes it."""
+
+    name: str
+    engine: str = ""
+    columns: list[Column] = field(default_factory=list)
+    keys: list[DeclaredKey] = field(default_factory=list)
+    foreign_keys: list[ForeignKey] = field(default_factory=list)  # within the database only
+    row_end: str | None = None  # of a system-versioned table: part of each key, and the same in all current rows
+    has_triggers: bool = False
+    is_view: bool = False
+
+    def column(self, name: str) -> Column | None:
+        return next((column for column in self.columns if column.name.lower() == name.lower()), None)
+
+    def spell(self, names: Iterable[str]) -> tuple[str, ...] | None:
+        """The names as the columns spell them, or None if one is unknown."""
+        columns = [self.column(name) for name in names]
+        return None if None in columns else tuple(column.name for column in columns if column)
+
+
+def referential_action(rule: str) -> str:
+    return _ACTIONS.get(rule.lower(), "restrict")
+
+
+def modern_name(name: str) -> str:
+    """A character set or collation, with the old alias utf8 spelled utf8mb3."""
+    return re.sub(r"^utf8(?=_|$)", "utf8mb3", name.lower())
+
+
+def fill_schema(empty: Schema, declared: Iterable[DeclaredTable]) -> Schema:
+    """`empty` with these tables, in an order that does not depend on where they were read."""
+    by_name = {empty.fold(table.name): table for table in declared}
+    tables = {}
+    for table in sorted(by_name.values(), key=lambda table: table.name):
+        tables[table.name] = Table(
+            table.name,
+            tuple(table.columns),
+            _keys(table),
+            _foreign_keys(table, by_name, empty),
+            has_triggers=table.has_triggers,
+            is_view=table.is_view,
+            transactional=table.engine.lower() in _TRANSACTIONAL,
+        )
+    return replace(empty, tables=tables)
+
+
+def _keys(table: DeclaredTable) -> tuple[tuple[str, ...], ...]:
+    if table.engine.lower() not in _ENFORCE_KEYS:
+        return ()
+    ranked = sorted((not key.primary, columns) for key in table.keys if (columns := _key_columns(table, key)))
+    return tuple(dict.fromkeys(columns for _, columns in ranked))
+
+
+def _key_columns(table: DeclaredTable, key: DeclaredKey) -> tuple[str, ...]:
+    names = []
+    for name, prefix in key.parts:
+        column = table.column(name) if name else None
+        if column is None or (prefix is not None and not _equal_values_share_prefixes(column)):
+            return ()
+        if column.name != table.row_end:
+            names.append(column.name)
+    return tuple(names)
+
+
+def _equal_values_share_prefixes(column: Column) -> bool:
+    # Under a Unicode collation 'ßa' equals 'ssa', while their two-character prefixes differ.
+    return column.type in _BINARY_TYPES or (column.collation or "").endswith(("_bin", "_general_ci"))
+
+
+def _foreign_keys(table: DeclaredTable, tables: Mapping[str, DeclaredTable], schema: Schema) -> tuple[ForeignKey, ...]:
+    found = set()
+    for key in table.foreign_keys:
+        parent = tables.get(schema.fold(key.parent))
+        if parent is None or not {table.engine.lower(), parent.engine.lower()} <= _ENFORCE_FOREIGN_KEYS:
+            continue
+        columns, parent_columns = table.spell(key.columns), parent.spell(key.parent_columns)
+        if columns and parent_columns:
+            found.add(replace(key, columns=columns, parent=parent.name, parent_columns=parent_columns))
+    return tuple(sorted(found, key=lambda k: (k.columns, k.parent, k.parent_columns, k.on_delete, k.on_update)))

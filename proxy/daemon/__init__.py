@@ -1,0 +1,1 @@
+"""The serving processes: signals, workers, the admin port and metrics."""

@@ -1,0 +1,146 @@
+"""What the server's replies do to a request's trace: rows add facts, and rollbacks take them away."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Final
+
+from mypy_extensions import mypyc_attr
+
+from blockaid.proxy.wire.rows import binary_fields, split_rows, text_field
+from blockaid.query.plan.records import Fact
+from blockaid.query.text.controls import Control
+from blockaid.query.text.lexer import Literal
+from blockaid.query.trace.trace import Entry, RowFormat, Trace
+
+_IN_TRANSACTION: Final = 1
+# Errors that undo their own statement only. Any other, a deadlock for one, may have ended the transaction.
+_STATEMENT_ERRORS = frozenset({1048, 1054, 1062, 1064, 1146, 1264, 1364, 1366, 1406, 1451, 1452, 3819, 4025})
+_MAX_SAVEPOINTS = 1000
+
+
+class _TextRows:
+    split = staticmethod(split_rows)
+
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]:
+        return [text_field(payload, position) for payload in payloads]
+
+
+class _BinaryRows:
+    split = staticmethod(split_rows)
+
+    def __init__(self, column_types: Sequence[tuple[int, int]]) -> None:
+        self._column_types = column_types
+
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]:
+        return [binary_fields(payload, self._column_types, position + 1, position)[0] for payload in payloads]
+
+
+_TEXT_ROWS: Final = _TextRows()
+
+
+class Transaction:
+    """Which of the trace's facts were learned after a write that may yet be rolled back."""
+
+    __slots__ = ("epoch", "savepoints", "trace", "uncommitted_since")
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+        self.uncommitted_since: int | None = None  # a position in the trace
+        self.savepoints: dict[str, int] = {}
+        self.epoch = 0  # changes whenever rows that the server has yet to send may have gone stale
+
+    def follow(self, trace: Trace) -> None:
+        """A new request has begun, perhaps inside the transaction."""
+        self.trace, self.savepoints = trace, {}
+        self.epoch += 1
+        if self.uncommitted_since is not None:
+            self.uncommitted_since = 0
+
+    def note_write(self) -> None:
+        self.epoch += 1
+        if self.uncommitted_since is None:
+            self.uncommitted_since = self.trace.position
+
+    def roll_back(self, savepoint: str = "") -> None:
+        self.epoch += 1
+        if self.uncommitted_since is not None:
+            self.trace.rewind(max(self.uncommitted_since, self.savepoints.get(savepoint.lower(), 0)))
+
+    def end(self) -> None:
+        self.uncommitted_since = None
+        self.savepoints.clear()
+
+
+class Outcomes:
+    """Observes a reply for what it says of the transaction."""
+
+    __slots__ = ("_control", "_transaction")
+
+    def __init__(self, transaction: Transaction, control: Control | None = None) -> None:
+        self._transaction, self._control = transaction, control
+
+    def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
+        """Only a `Recorder` asks for rows."""
+
+    def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
+        transaction, action = self._transaction, self._control.action if self._control else ""
+        if not status & _IN_TRANSACTION or action in ("commit", "rollback"):
+            transaction.end()
+        elif self._control and action in ("savepoint", "release"):
+            transaction.savepoints.pop(name := self._control.name.lower(), None)
+            # The server folds other names in ways that we do not follow. A forgotten savepoint only forgets more.
+            if not name.isascii() or len(transaction.savepoints) >= _MAX_SAVEPOINTS:
+                transaction.savepoints.clear()
+            elif action == "savepoint":
+                transaction.savepoints[name] = transaction.trace.position
+
+    def failed(self, code: int) -> None:
+        if code not in _STATEMENT_ERRORS:
+            self._transaction.roll_back()
+
+
+@mypyc_attr(free_list_len=1)
+class Recorder(Outcomes):
+    """Adds a successful statement's facts to the trace."""
+
+    __slots__ = ("_epoch", "_facts", "_format", "_has_ended", "_is_insert", "_literals", "_packets", "_size")
+
+    def __init__(
+        self, transaction: Transaction, facts: list[Fact], literals: Sequence[Literal], is_insert: bool, size: int
+    ) -> None:
+        self._transaction, self._control = transaction, None
+        self._facts, self._literals, self._is_insert = facts, literals, is_insert
+        self._epoch = transaction.epoch
+        self._packets: list[bytes] = []
+        self._format: RowFormat = _TEXT_ROWS
+        self._size = size  # what the entry will keep alive, the statement's own literals included
+        self._has_ended = False
+
+    def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
+        if column_types is not None and self._format is _TEXT_ROWS:
+            self._format = _BinaryRows(column_types)
+        if self._size + len(packets) <= self._transaction.trace.max_entry_bytes:  # the rest is not remembered
+            self._packets.append(packets)
+            self._size += len(packets)
+            if self._has_ended:  # these come from a cursor
+                self._record()
+
+    def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
+        self._has_ended = True
+        if not status & _IN_TRANSACTION and self._transaction.uncommitted_since is not None:
+            self._transaction.end()
+        if self._is_insert:
+            if warnings:  # some value was not stored as given
+                return
+            self._literals = [*self._literals, b"%d" % insert_id]
+        self._record()
+
+    def _record(self) -> None:
+        if self._epoch == self._transaction.epoch:
+            literals, packets = tuple(self._literals), tuple(self._packets)
+            for fact in self._facts:
+                if packets or not fact.from_rows:
+                    self._transaction.trace.add(Entry(fact, literals, packets, self._format, self._size))
+        self._packets.clear()
+        self._size = 0

@@ -1,0 +1,103 @@
+"""One web request: its context and its trace."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+
+from blockaid.cache.core.matcher import Window, context_key
+from blockaid.config.settings.model import ClockSettings
+from blockaid.query.errors import Unsupported
+from blockaid.query.logic.formula import NOW
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.values import UNKNOWN, Value, decode_text, literal_reader
+from blockaid.query.text.controls import Assignment
+from blockaid.query.text.lexer import Kind, Literal, Mode, unquote
+from blockaid.query.trace.trace import Trace
+
+Given = tuple[str, bytes]  # a parameter's value as (kind, text): an integer, a UTF-8 string or binary
+_INTEGER = re.compile(rb"-?[0-9]{1,20}")
+_UTF8 = Mode()
+
+
+def clock_of(settings: ClockSettings, nanoseconds: Callable[[], int] = time.time_ns) -> Callable[[], Window]:
+    """The time as the application writes it in queries, with the span in which a literal counts as now."""
+    behind, ahead, zone = round(settings.behind * 1e6), round(settings.ahead * 1e6), settings.tzinfo
+
+    def clock() -> Window:
+        now = nanoseconds() // 1000
+        if zone is not UTC and (offset := datetime.fromtimestamp(now / 1e6, zone).utcoffset()):
+            now += round(offset.total_seconds() * 1e6)
+        return now - behind, now, now + ahead
+
+    return clock
+
+
+def literal_text(kind: str, literal: Literal, mode: Mode) -> bytes:
+    """The bytes that a literal stands for."""
+    assert isinstance(literal, bytes)
+    if kind == Kind.HEX:
+        try:
+            return bytes.fromhex((literal[2:] if literal.startswith(b"0x") else literal[1:-1]).decode())
+        except ValueError:
+            raise Unsupported("a malformed hexadecimal literal") from None
+    return unquote(literal, mode.backslash_escapes) if kind in (Kind.STRING, Kind.BINARY) else literal
+
+
+class Request:
+    __slots__ = ("clock", "context", "given", "id", "trace")
+
+    def __init__(self, clock: Callable[[], Window], max_trace_bytes: int) -> None:
+        self.id = ""  # made when first asked for
+        self.clock = clock
+        self.given: dict[str, Given] = {}
+        self.context: dict[str, Value] = {}  # each parameter as the views read it; an absent one is NULL
+        self.trace = Trace(max_trace_bytes)
+
+    def assign(
+        self, assignments: Sequence[Assignment], literals: Sequence[Literal], mode: Mode, policy: Policy, strict: bool
+    ) -> None:
+        """All or nothing. Unless `strict`, undeclared parameters are kept too. Raises `Unsupported`."""
+        given = dict(self.given)
+        for assignment in assignments:
+            name, declared = assignment.name, policy.parameters.get(assignment.name)
+            if name == NOW or (declared and declared.is_lookup):
+                raise Unsupported(f"setting @{name}, which Blockaid fills in itself")
+            if declared is None and (strict or not name.startswith("_")):
+                raise Unsupported(f"setting @{name}, which const-decls.txt does not declare")
+            if assignment.kind == Kind.NULL:
+                given.pop(name, None)
+                continue
+            value = _typed(assignment, literals, mode, declared.type if declared else "")
+            if given.setdefault(name, value) != value:
+                raise Unsupported(f"changing @{name} within a request; end the request with SET @TRACE = NULL first")
+        self.given = given
+        self.read_context(policy)
+
+    def read_context(self, policy: Policy) -> None:
+        self.context = {}
+        for param in policy.params:
+            if (given := self.given.get(param.name)) is not None:
+                read = literal_reader(given[0], param.reading, _UTF8)
+                value = read(given[1]) if read else UNKNOWN
+                if value is not UNKNOWN:  # else it stays NULL, and grants nothing
+                    self.context[context_key(param)] = value
+
+
+def _typed(assignment: Assignment, literals: Sequence[Literal], mode: Mode, wanted: str) -> Given:
+    kind = assignment.kind
+    text = assignment.text + (literal_text(kind, literals[assignment.slot], mode) if assignment.slot >= 0 else b"")
+    is_string = kind in (Kind.STRING, Kind.BOUND_STRING)
+    if (wanted == "int" and is_string) or (wanted in ("int", "") and kind == Kind.INTEGER):
+        if _INTEGER.fullmatch(text):
+            return Kind.INTEGER, b"%d" % int(text)
+    elif is_string or (kind == Kind.BOUND_TIME and wanted == "timestamp"):
+        if (decoded := decode_text(text, mode.charset)) is not None:
+            return Kind.BOUND_STRING, decoded.encode()
+    elif wanted in ("string", "") and kind in (Kind.HEX, Kind.BINARY, Kind.BOUND_BINARY):
+        return Kind.BOUND_BINARY, text
+    raise Unsupported(
+        f"setting @{assignment.name} to something other than {'an integer' if wanted == 'int' else 'a string'}"
+    )

@@ -1,0 +1,1 @@
+"""Keeping the right policy and schema in force while the proxy runs."""

@@ -1,0 +1,229 @@
+"""The running proxy: a listener, its sessions, and the checker and farm of the policy in force."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import gc
+import os
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
+
+from blockaid.cache.core.template import Template
+from blockaid.config.settings.model import Settings
+from blockaid.proxy.gate.admission import Admission
+from blockaid.proxy.gate.checker import Checker
+from blockaid.proxy.gate.decision import Decision
+from blockaid.proxy.gate.request import Request, clock_of
+from blockaid.proxy.gate.session import Session
+from blockaid.proxy.lifecycle.migrations import Change, MigrationWatch, WatchedShadow
+from blockaid.proxy.lifecycle.sharing import Sharing
+from blockaid.proxy.log.guard import LoggingGuard
+from blockaid.proxy.log.lines import DecisionLog
+from blockaid.proxy.shadow.guard import ShadowGuard
+from blockaid.proxy.shadow.queue import ShadowQueue
+from blockaid.proxy.wire.guard import Guard
+from blockaid.proxy.wire.listener import Address, Listener, Relay, RelayOptions, listen
+from blockaid.query.errors import SetupError
+from blockaid.query.logic.policy import Policy
+from blockaid.solverfarm.pool.farm import Farm
+
+_LAST_TEMPLATES_SECONDS = 5  # for those under way at exit to reach the store
+
+
+class Proxy:
+    listener: Listener
+
+    def __init__(self, settings: Settings, policy: Policy) -> None:
+        self.settings = settings
+        self.counters: Counter[str] = Counter()  # shared by each farm and checker in turn
+        self.admission = Admission(settings, self.counters)
+        self.connections: set[Relay] = set()
+        self.listeners: list[Callable[[Decision], None]] = []  # each hears of every decision, before the client does
+        self.on_template: list[Callable[[Template], None]] = []
+        self.on_miss: list[Callable[[float], None]] = []  # these two hear how many seconds each took
+        self.on_ruling: list[Callable[[float, float], None]] = []
+        self.farm, self.checker = self._checking(policy)
+        self.log = DecisionLog(settings.log, settings.log_values) if settings.log else None
+        self.shadow = ShadowQueue(settings.limits.shadow_bytes, settings.solver.workers, self.log)
+        self._clock = clock_of(settings.clock)
+        self._sharing: Sharing | None = None
+        self._change: Change | None = None
+        self._sessions: dict[Session, tuple[Request | None, float]] = {}  # with when its request was first seen
+        self._relay_counters: Counter[str] = Counter()
+
+    @property
+    def address(self) -> Address:
+        return self.listener.address
+
+    async def templates(self) -> list[str]:
+        """Each cached template as text, once those under way have arrived."""
+        await self.checker.idle()
+        return [matcher.template.text for matcher in self.checker.templates]
+
+    def totals(self) -> Counter[str]:
+        """Every counter, since the start."""
+        totals = self.counters + self._relay_counters + _evictions(self.checker)
+        totals.update(shadow_dropped=self.shadow.dropped, log_lines_lost=self.log.lost if self.log else 0)
+        for session in self._sessions:
+            totals.update(session.counters, trace_limit=session.request.trace.evictions)
+        return totals
+
+    # Starting and stopping
+
+    @contextlib.asynccontextmanager
+    async def prepared(self) -> AsyncIterator[None]:
+        """Within the block, checks can run. Raises `SetupError`."""
+        async with contextlib.AsyncExitStack() as stack:
+            if self.log:
+                stack.callback(self.log.close)
+            self._sharing = await self._warm_up(self.farm, self.checker)
+            stack.push_async_callback(self._shut_down)
+            stack.push_async_callback(self.shadow.close)
+            yield
+
+    @contextlib.asynccontextmanager
+    async def listening(self, change: Change | None = None, shares_port: bool = False) -> AsyncIterator[None]:
+        """DDL that passes through is sent within `change`. Raises `SetupError`."""
+        settings, self._change = self.settings, change
+        options = RelayOptions(
+            upstream=settings.upstream.socket or (settings.upstream.host, settings.upstream.port),
+            client_tls=settings.client_tls(),
+            require_client_tls=settings.tls.required,
+            upstream_tls=settings.upstream.tls_context(),
+            max_connections=settings.limits.connections,
+            login_timeout=settings.limits.login_time,
+            max_statement_bytes=settings.limits.statement_bytes,
+            max_prepared_statements=settings.limits.prepared_statements,
+            watch_exempt=partial(MigrationWatch, change) if change else None,
+        )
+        with cannot_listen(settings.listen):
+            self.listener = await listen(settings.listen, options, self.guard, reuse_port=shares_port)
+        self.connections, self._relay_counters = self.listener.connections, self.listener.counters
+        with contextlib.closing(self.listener):
+            yield
+
+    async def _shut_down(self) -> None:
+        if self._sharing is not None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.checker.idle(), _LAST_TEMPLATES_SECONDS)
+        await _retire(self.farm, self._sharing)
+
+    # Policies
+
+    async def adopt(self, policy: Policy) -> None:
+        """Put another policy in force for all connections at one instant, or raise and change nothing."""
+        farm, checker = self._checking(policy)
+        sharing = await self._warm_up(farm, checker)
+        retired = self.farm, self._sharing
+        self.counters.update(_evictions(self.checker))
+        self.farm, self.checker, self._sharing = farm, checker, sharing
+        for session in self._sessions:
+            session.adopt(checker)
+        await _retire(*retired)
+        asyncio.get_running_loop().call_later(1, gc.collect)  # a checker is large, and full collections are rare
+
+    def _checking(self, policy: Policy) -> tuple[Farm, Checker]:
+        farm = Farm(policy.theory, self.settings.solver, self.settings.limits.queue)
+        checker = Checker(policy, farm, self.settings.cache)
+        farm.counters = checker.counters = self.counters
+        farm.on_ruling = self.on_ruling
+
+        def learned(template: Template) -> None:
+            for listener in self.on_template if checker is self.checker else ():
+                listener(template)
+
+        checker.on_template.append(learned)
+        return farm, checker
+
+    async def _warm_up(self, farm: Farm, checker: Checker) -> Sharing | None:
+        store, cache, sharing = self.settings.store, self.settings.cache, None
+        if store.url is not None and cache.enabled:
+            sharing = Sharing(checker, store.url, store.secret, cache.max_templates, self.counters)
+        try:
+            await farm.start()
+            if sharing is not None:
+                await sharing.loaded()
+        except BaseException:
+            await _retire(farm, sharing)
+            raise
+        return sharing
+
+    # Sessions
+
+    def guard(self, account: str) -> Guard | None:
+        if account and account in self.settings.exempt_accounts:
+            return None
+        if self.settings.mode == "shadow" or (account and account in self.settings.shadow_accounts):
+            shadow = ShadowGuard(self.checker, self.settings, self.shadow, self.listeners, self.log, account)
+            self._enrol(shadow.session)
+            if self._change is None or self.settings.mode == "shadow":
+                return shadow
+            return WatchedShadow(shadow, MigrationWatch(self._change))
+        session = Session(self.checker, self.settings, self._clock, self.listeners, self.admission)
+        self._enrol(session)
+        return LoggingGuard(session, self.log, account) if self.log else session
+
+    def _enrol(self, session: Session) -> None:
+        session.admission, session.on_miss, session.on_close = self.admission, self.on_miss, self._discharge
+        self._sessions[session] = (None, 0)
+
+    def _discharge(self, session: Session) -> None:
+        if self._sessions.pop(session, None) is not None:
+            self.counters.update(session.counters)
+
+    def age_requests(self, now: float) -> None:
+        """Forget the traces of old requests: what they were shown long ago may no longer be theirs to see."""
+        for session, (request, since) in self._sessions.items():
+            if request is not session.request:
+                self._sessions[session] = (session.request, now)
+            elif now - since > self.settings.limits.request_age:
+                self.counters["request_age_limit"] += bool(session.request.trace.by_fact)
+                self._sessions[session] = (request, now)
+                session.drop_trace()
+
+    def close_idle_connections(self) -> None:
+        for relay in list(self.connections):
+            if not (relay.busy or relay.in_transaction or _is_mid_request(relay.guard)):
+                relay.close("the proxy is draining")
+
+
+def _is_mid_request(guard: Guard | None) -> bool:
+    session = guard.session if isinstance(guard, LoggingGuard | ShadowGuard | WatchedShadow) else guard
+    if not isinstance(session, Session):
+        return False
+    # In shadow mode an application may not mark its requests yet, and then its trace never ends.
+    return bool(session.request.given or (session.enforcing and session.request.trace.position))
+
+
+def _evictions(checker: Checker) -> Counter[str]:
+    return Counter(evictions=checker.templates.evictions, shape_evictions=checker.shapes.evictions)
+
+
+async def _retire(farm: Farm, sharing: Sharing | None) -> None:
+    await farm.close()
+    if sharing is not None:
+        await sharing.close()
+
+
+def spelt(address: Address) -> str:
+    return address if isinstance(address, str) else f"{address[0]}:{address[1]}"
+
+
+@contextlib.contextmanager
+def cannot_listen(address: Address) -> Iterator[None]:
+    """Report a failure to bind this address as a `SetupError`."""
+    try:
+        yield
+    except OSError as problem:
+        cause = os.strerror(problem.errno) if problem.errno and problem.errno > 0 else problem
+        raise SetupError(f"cannot listen on {spelt(address)}: {cause}") from None
+
+
+@contextlib.asynccontextmanager
+async def serving(settings: Settings, policy: Policy) -> AsyncIterator[Proxy]:
+    """A proxy for a fixed policy and schema. The port opens only once checks can run. Raises `SetupError`."""
+    proxy = Proxy(settings, policy)
+    async with proxy.prepared(), proxy.listening():
+        yield proxy

@@ -1,0 +1,1 @@
+"""Shadow mode, which forwards at once and checks afterwards."""

@@ -1,0 +1,1 @@
+"""The vocabulary that all else shares: the schema, values, formulas and the policy."""

@@ -1,0 +1,222 @@
+"""Basic queries as positive existential formulas, the one language that analysis, the chase and the provers share.
+
+A formula has no negation and no explicit quantifier. Each `Row` says that its alias stands for some row of a table,
+and atoms speak of that row's attributes. An atom is true only when SQL would call it TRUE, so every comparison but
+`same` implies that its arguments are not NULL.
+
+A text column is two attributes: its name stands for the value's class under the collation, which is what comparisons
+see, and `spelling(name)` for the stored characters, which only a projection shows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Final, NamedTuple, TypeAlias
+
+from blockaid.query.logic.values import Value
+
+NOW: Final = "_NOW"
+# The identity of a row in a table with no key. Column names cannot hold a NUL.
+ROW_ID: Final = "\0row"
+# In a template, the condition that a time is close enough to the clock to instantiate a view at.
+NEAR: Final = "near"
+
+
+class Attr(NamedTuple):
+    """A tuple, unlike the other terms, because attributes are hashed all the time."""
+
+    alias: int
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Const:
+    domain: str
+    value: Value
+
+
+@dataclass(frozen=True, slots=True)
+class Var:
+    """A literal of a query, or a value in a trace row."""
+
+    domain: str
+    index: int
+
+
+@dataclass(frozen=True, slots=True)
+class Param:
+    """A context parameter, as it compares with columns of one reading."""
+
+    name: str
+    reading: str
+
+
+Term: TypeAlias = Attr | Const | Var | Param
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    alias: int
+    table: str
+
+
+@dataclass(frozen=True, slots=True)
+class Atom:
+    """`op` is a comparison, "same", "null", "not null", or "is " and the text of an uninterpreted predicate."""
+
+    op: str
+    args: tuple[Term, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Unmodelled:
+    """A condition of which we know only what it reads. It occurs during analysis, never in a basic query."""
+
+    reads: frozenset[Attr]
+    subqueries: tuple[int, ...] = ()
+    what: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class And:
+    parts: tuple[Formula, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Or:
+    parts: tuple[Formula, ...]
+
+
+Leaf: TypeAlias = Row | Atom | Unmodelled
+Formula: TypeAlias = Row | Atom | Unmodelled | And | Or
+TRUE: Final = And(())
+FALSE: Final = Or(())
+
+
+@dataclass(frozen=True, slots=True)
+class BasicQuery:
+    """The set of `head` tuples for which `where` holds. Its variables are numbered from 0."""
+
+    head: tuple[Attr, ...]
+    where: Formula
+
+
+def spelling(column: str) -> str:
+    return column + "\0"
+
+
+def column_name(attribute: str) -> str:
+    return "(row identity)" if attribute == ROW_ID else attribute.rstrip("\0")
+
+
+def conjoin(*parts: Formula) -> Formula:
+    flat: dict[Formula, None] = {}
+    for part in parts:
+        if isinstance(part, Or) and not part.parts:
+            return FALSE
+        flat.update(dict.fromkeys(conjuncts(part)))
+    return next(iter(flat)) if len(flat) == 1 else And(tuple(flat))
+
+
+def disjoin(*parts: Formula) -> Formula:
+    flat: dict[Formula, None] = {}
+    for part in parts:
+        if isinstance(part, And) and not part.parts:
+            return TRUE
+        flat.update(dict.fromkeys(part.parts if isinstance(part, Or) else (part,)))
+    return next(iter(flat)) if len(flat) == 1 else Or(tuple(flat))
+
+
+def conjuncts(formula: Formula) -> tuple[Formula, ...]:
+    return formula.parts if isinstance(formula, And) else (formula,)
+
+
+def leaves(formula: Formula) -> Iterator[Leaf]:
+    pending = [formula]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, And | Or):
+            pending.extend(reversed(part.parts))
+        else:
+            yield part
+
+
+def atoms(formula: Formula) -> list[Atom]:
+    return [leaf for leaf in leaves(formula) if isinstance(leaf, Atom)]
+
+
+def tables(formula: Formula) -> dict[int, str]:
+    """The table of each alias."""
+    return {leaf.alias: leaf.table for leaf in leaves(formula) if isinstance(leaf, Row)}
+
+
+def attrs(formula: Formula) -> set[Attr]:
+    found: set[Attr] = set()
+    for leaf in leaves(formula):
+        if isinstance(leaf, Atom):
+            found.update(term for term in leaf.args if isinstance(term, Attr))
+        elif isinstance(leaf, Unmodelled):
+            found.update(leaf.reads)
+    return found
+
+
+def rewrite(formula: Formula, replace: Callable[[Leaf], Formula]) -> Formula:
+    if isinstance(formula, And):
+        return conjoin(*(rewrite(part, replace) for part in formula.parts))
+    if isinstance(formula, Or):
+        return disjoin(*(rewrite(part, replace) for part in formula.parts))
+    return replace(formula)
+
+
+def substitute(formula: Formula, term: Callable[[Term], Term], alias: Callable[[int], int] = int) -> Formula:
+    """Map each term, and the alias of each `Row`."""
+    if isinstance(formula, Atom):
+        return Atom(formula.op, tuple(map(term, formula.args)))
+    if isinstance(formula, Row):
+        return Row(alias(formula.alias), formula.table)
+    if isinstance(formula, Unmodelled):
+        return formula
+    return type(formula)(tuple([substitute(part, term, alias) for part in formula.parts]))
+
+
+def cases(formula: Formula, splits: Callable[[Leaf], bool], limit: int) -> list[Formula] | None:
+    """Formulas whose union is this one, with no leaf that `splits` left under an OR. None if there are too many."""
+    if not isinstance(formula, And | Or) or not any(map(splits, leaves(formula))):
+        return [formula]
+    found: list[Formula] = [TRUE] if isinstance(formula, And) else []
+    whole: list[Formula] = []
+    for part in formula.parts:
+        if isinstance(formula, Or) and not any(map(splits, leaves(part))):
+            whole.append(part)
+            continue
+        options = cases(part, splits, limit)
+        if options is None:
+            return None
+        found = [conjoin(a, b) for a in found for b in options] if isinstance(formula, And) else found + options
+        if len(found) > limit:
+            return None
+    return [*found, disjoin(*whole)] if whole else found
+
+
+def renumber(head: Iterable[Attr], where: Formula) -> tuple[BasicQuery, list[int]]:
+    """Number aliases and variables in order of appearance, so that like queries are equal.
+
+    Also returns the former index of each variable.
+    """
+    aliases = {alias: number for number, alias in enumerate(tables(where))}
+    indexes: dict[int, int] = {}
+
+    def term(old: Term) -> Term:
+        if isinstance(old, Attr):
+            return Attr(aliases[old.alias], old.name)
+        return Var(old.domain, indexes.setdefault(old.index, len(indexes))) if isinstance(old, Var) else old
+
+    columns = sorted({(aliases[attr.alias], attr.name) for attr in head})
+    query = BasicQuery(tuple(Attr(*column) for column in columns), substitute(where, term, aliases.__getitem__))
+    return query, list(indexes)
+
+
+def variables(formula: Formula) -> list[Var]:
+    found = {term for atom in atoms(formula) for term in atom.args if isinstance(term, Var)}
+    return sorted(found, key=lambda variable: variable.index)

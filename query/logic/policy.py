@@ -1,0 +1,211 @@
+"""A policy and the schema's constraints, as rules over formulas."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from blockaid.query.logic.formula import (
+    NOW,
+    ROW_ID,
+    Atom,
+    Attr,
+    Formula,
+    Param,
+    Row,
+    Term,
+    atoms,
+    attrs,
+    conjuncts,
+    spelling,
+    tables,
+)
+from blockaid.query.logic.schema import Column, Schema, Table
+from blockaid.query.logic.values import TEXT_TYPES
+from blockaid.query.text.lexer import Literal
+
+# A view may be instantiated at each value of these pseudo-tables, whose one attribute is GRANTED. Only D1 has them.
+GRANTED = "value"
+NEAR_NOW = "\0now"
+
+
+def presented(domain: str) -> str:
+    """The pseudo-table of the literals that a query compares for equality, for lookup parameters."""
+    return f"\0presented {domain}"
+
+
+def is_pseudo(table: str) -> bool:
+    return table.startswith("\0")
+
+
+def attributes(column: Column) -> tuple[str, ...]:
+    """What projecting a column shows."""
+    return (column.name, spelling(column.name)) if column.type in TEXT_TYPES else (column.name,)
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """Some rows satisfy `where`, and each link's attribute of theirs is the same as its term of the rule's body."""
+
+    where: Formula
+    links: tuple[tuple[Attr, Term], ...] = ()
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Wherever `body` holds, so does one of the conclusions. Aliases differ between the body and the conclusions.
+
+    A view's rule has its body in D1 and its conclusions in D2; a constraint's holds within each database.
+    """
+
+    name: str
+    body: Formula
+    conclusions: tuple[Conclusion, ...]
+
+
+@dataclass(frozen=True)
+class Key:
+    table: str
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A foreign key: if no part is NULL, the parent has a row with these values."""
+
+    table: str
+    columns: tuple[str, ...]
+    parent: str
+    parent_columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Theory:
+    """All that a compliance check assumes, besides the trace."""
+
+    views: tuple[Rule, ...] = ()
+    constraints: tuple[Rule, ...] = ()
+    keys: tuple[Key, ...] = ()
+    references: tuple[Reference, ...] = ()
+    not_null: tuple[tuple[str, str], ...] = ()
+
+    @cached_property
+    def tested(self) -> dict[str, set[str]]:
+        """For each table, the attributes whose values can matter to some rule."""
+        found: dict[str, set[str]] = {}
+        for key in self.keys:
+            found.setdefault(key.table, set()).update(key.columns)
+        for reference in self.references:
+            found.setdefault(reference.table, set()).update(reference.columns)
+            found.setdefault(reference.parent, set()).update(reference.parent_columns)
+        for rules, is_view in ((self.views, True), (self.constraints, False)):
+            for rule in rules:
+                table_of, used = tables(rule.body), attrs(rule.body)
+                for conclusion in rule.conclusions:
+                    table_of |= tables(conclusion.where)
+                    used |= attrs(conclusion.where)
+                    for attr, term in conclusion.links:
+                        # A view that copies a column to its own place in D2 does not care what the value is.
+                        is_copy = is_view and isinstance(term, Attr) and term.name == attr.name
+                        if not (is_copy and isinstance(term, Attr) and table_of[term.alias] == table_of[attr.alias]):
+                            used.update(side for side in (attr, term) if isinstance(side, Attr))
+                for attr in used:
+                    found.setdefault(table_of[attr.alias], set()).add(attr.name)
+        return found
+
+
+@dataclass(frozen=True)
+class Parameter:
+    type: str  # "int", "string" or "timestamp"
+    is_lookup: bool = False
+
+
+@dataclass(frozen=True)
+class KeyQuery:
+    shape: bytes
+    literals: Sequence[Literal]
+    groups: Sequence[str]  # the key pattern's group for each ? mark
+
+
+@dataclass(frozen=True)
+class CacheKey:
+    """An entry of cache.txt: the queries from which the values under such keys derive."""
+
+    pattern: re.Pattern[str]
+    queries: tuple[KeyQuery, ...]
+
+
+@dataclass(frozen=True)
+class Policy:
+    schema: Schema
+    theory: Theory = Theory()
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    cache_keys: tuple[CacheKey, ...] = ()
+    digest: str = ""
+
+    @cached_property
+    def params(self) -> list[Param]:
+        """The context parameters that the views use, in each reading."""
+        terms = (term for view in self.theory.views for atom in atoms(view.body) for term in atom.args)
+        return list(dict.fromkeys(term for term in terms if isinstance(term, Param) and term.name != NOW))
+
+    @cached_property
+    def predicates(self) -> dict[str, list[tuple[Atom, dict[int, str]]]]:
+        """Where the rules use each uninterpreted predicate, with the tables of the aliases there."""
+        found: dict[str, list[tuple[Atom, dict[int, str]]]] = {}
+        for rule in (*self.theory.views, *self.theory.constraints):
+            for atom in atoms(rule.body):
+                if atom.op.startswith("is "):
+                    found.setdefault(atom.op, []).append((atom, tables(rule.body)))
+        return found
+
+    @cached_property
+    def public(self) -> dict[str, list[tuple[str, set[str]]]]:
+        """For each table, the name and attributes of each view that shows all its rows to everyone."""
+        found: dict[str, list[tuple[str, set[str]]]] = {}
+        for view in self.theory.views:
+            if isinstance(view.body, Row) and len(view.conclusions) == 1:
+                shown = {attr.name for attr, _ in view.conclusions[0].links}
+                found.setdefault(view.body.table, []).append((view.name, shown))
+        return found
+
+    @cached_property
+    def shown(self) -> dict[str, set[str]]:
+        """For each table, the attributes that at least one view projects."""
+        found: dict[str, set[str]] = {}
+        for view in self.theory.views:
+            table_of = tables(view.body)
+            for conclusion in view.conclusions:
+                for _, term in conclusion.links:
+                    if isinstance(term, Attr):
+                        found.setdefault(table_of[term.alias], set()).add(term.name)
+        return found
+
+    @cached_property
+    def informative(self) -> set[str]:
+        """The tables whose rows can help to justify a later query."""
+        conditional = [view.body for view in self.theory.views if len(conjuncts(view.body)) > 1]
+        bodies = [*conditional, *(rule.body for rule in self.theory.constraints)]
+        found = {table for body in bodies for table in tables(body).values()}
+        while more := {r.table for r in self.theory.references if r.parent in found} - found:
+            found |= more
+        return found
+
+    @cached_property
+    def not_null(self) -> set[tuple[str, str]]:
+        return set(self.theory.not_null)
+
+    @cached_property
+    def keys(self) -> dict[str, list[tuple[str, ...]]]:
+        found: dict[str, list[tuple[str, ...]]] = {}
+        for key in self.theory.keys:
+            found.setdefault(key.table, []).append(key.columns)
+        return found
+
+    def identity(self, table: Table) -> tuple[str, ...]:
+        """Attributes that tell the table's rows apart, if possible ones that some view shows."""
+        keys = [key for key in self.keys.get(table.name, ()) if all((table.name, c) in self.not_null for c in key)]
+        shown = self.shown.get(table.name, set())
+        return next((key for key in keys if shown.issuperset(key)), keys[0] if keys else (ROW_ID,))

@@ -1,0 +1,1 @@
+"""From a translated statement to its plan: what to check, what to learn and what to forget."""

@@ -1,0 +1,255 @@
+"""What a result adds to the trace. Every step here errs towards knowing less."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from blockaid.query.logic import codec
+from blockaid.query.logic.formula import (
+    FALSE,
+    TRUE,
+    Atom,
+    Attr,
+    Const,
+    Formula,
+    Leaf,
+    Row,
+    Var,
+    atoms,
+    attrs,
+    column_name,
+    conjoin,
+    conjuncts,
+    disjoin,
+    renumber,
+    rewrite,
+    spelling,
+    tables,
+)
+from blockaid.query.logic.values import Value, domain_of, field_reader, like_reader, reading_of
+from blockaid.query.plan.records import Fact, KnownRow, ResultColumn, TableColumn
+from blockaid.query.translate.expressions import column_hole
+from blockaid.query.translate.inputs import EACH, Input
+from blockaid.query.translate.relation import (
+    Compound,
+    Field,
+    Group,
+    Output,
+    Query,
+    Select,
+    carried,
+    upper_bound,
+    witness,
+)
+from blockaid.query.translate.translation import Translation
+
+_ONE = Const("num", 1)
+
+
+def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn], ...]:
+    table_of = tables(formula)
+    found: list[set[TableColumn]] = [set() for _ in range(count)]
+    for atom in atoms(formula):
+        for variable in atom.args if atom.op in ("=", "same") else ():
+            if isinstance(variable, Var):
+                found[variable.index] |= {(table_of[attr.alias], attr.name) for attr in attrs(atom)}
+    return tuple(map(frozenset, found))
+
+
+@dataclass
+class FactBuilder:
+    translation: Translation
+    shape: bytes
+    extra_sources: list[Input | ResultColumn] = field(default_factory=list)
+    _fields: dict[tuple[int, str], Var] = field(default_factory=dict)
+
+    def variable(self, domain: str, source: Input | ResultColumn) -> Var:
+        self.extra_sources.append(source)
+        return Var(domain, len(self.translation.inputs) + len(self.extra_sources) - 1)
+
+    def matters(self, attr: Attr) -> bool:
+        table = self.translation.aliases[attr.alias]
+        return table is not None and attr.name in self.translation.policy.theory.tested.get(table.name, ())
+
+    def _field(self, position: int, reading: str) -> Var:
+        if (position, reading) not in self._fields:
+            source = ResultColumn(position, field_reader(reading, self.translation.mode.results_charset))
+            self._fields[position, reading] = self.variable(domain_of(reading), source)
+        return self._fields[position, reading]
+
+    def _value(self, position: int, value: Field) -> Var | None:
+        reading = value.column and reading_of(value.column)
+        return self._field(position, reading) if reading and self.translation.column_order_is_certain else None
+
+    def holds(self, position: int, value: Field) -> Formula:
+        """That a field of the result row is this column of its table row."""
+        if value.attr is None or value.column is None or not self.translation.column_order_is_certain:
+            return TRUE
+        parts: list[Formula] = []
+        if self.matters(value.attr) and (variable := self._value(position, value)):
+            parts.append(Atom("same", (variable, value.attr)))
+        name, spelt = f"is like({column_hole(value.column)}, s)", Attr(value.attr.alias, spelling(value.attr.name))
+        uses = self.translation.policy.predicates.get(name, ()) if self.matters(spelt) else ()
+        for pattern in dict.fromkeys(
+            atom.args[1] for atom, _ in uses if getattr(atom.args[0], "name", "") == spelt.name
+        ):
+            charset = self.translation.mode.results_charset
+            if isinstance(pattern, Const) and (read := like_reader(str(pattern.value), charset)):
+                matched = self.variable("num", ResultColumn(position, read))
+                is_like = conjoin(Atom("not null", (value.attr,)), Atom(name, (spelt, pattern)))
+                parts.append(self._unless_one(matched, is_like))
+        return conjoin(*parts)
+
+    @staticmethod
+    def _unless_one(flag: Var, formula: Formula) -> Formula:
+        return disjoin(Atom("<", (flag, _ONE)), Atom("null", (flag,)), formula)
+
+    def of_query(self, query: Query) -> Formula:
+        if isinstance(query, Select):
+            return self._of_select(query)
+        branches = _branches(query)
+        if branches is None:
+            return TRUE
+        # A UNION converts its columns to a common type, so only those of one type throughout keep their values.
+        kinds = [
+            [o.field.column and (o.field.column.type, o.field.column.collation) for o in b.outputs] for b in branches
+        ]
+        if len({len(row) for row in kinds}) > 1:
+            return TRUE
+        kept = [
+            position for position, kind in enumerate(kinds[0]) if kind and all(row[position] == kind for row in kinds)
+        ]
+        return disjoin(*(conjoin(witness(branch), *self._carried(branch, kept)) for branch in branches))
+
+    def _carried(self, select: Select, positions: Iterable[int]) -> list[Formula]:
+        fields = [(position, select.outputs[position].field) for position in positions]
+        return [
+            self.holds(position, value) for position, value in fields if carried(select, value, self.translation.policy)
+        ]
+
+    def _of_select(self, select: Select) -> Formula:
+        rows = witness(select)
+        parts = [rows, *self._carried(select, range(len(select.outputs)))]
+        mandatory = {part.alias for part in conjuncts(rows) if isinstance(part, Row)}
+        if not self.translation.column_order_is_certain:
+            return rows
+        if select.pads:
+            parts += self._of_aggregates(select)
+        elif select.grouped_by is None:
+            parts += (self._of_optional(optional, select.outputs, mandatory) for optional in select.source.optionals)
+        for position, output in enumerate(select.outputs):
+            if output.proves == "exists" and (select.is_plain or not output.field.reads):
+                inner = witness(self.translation.subqueries[output.field.subqueries[0]], mandatory)
+                parts.append(self._unless_one(self._field(position, "num/integer"), inner))
+        return conjoin(*parts)
+
+    def _of_aggregates(self, select: Select) -> list[Formula]:
+        """A count above zero, or a MIN or MAX that is not NULL, proves a row. One is taken: they share aliases."""
+        rows = upper_bound(select.source.where)
+        for position, output in enumerate(select.outputs):
+            argument = output.argument
+            if output.proves == "extreme" and argument.attr and argument.attr.alias in tables(rows):
+                if argument.column and argument.column.type != "enum" and (value := self._value(position, argument)):
+                    return [disjoin(Atom("null", (value,)), conjoin(rows, self.holds(position, argument)))]
+            elif output.proves == "count":
+                return [self._unless_one(self._field(position, "num/integer"), rows)]
+        return []
+
+    def _of_optional(self, optional: Group, outputs: Sequence[Output], mandatory: set[int]) -> Formula:
+        """A value that is not NULL proves that the outer join found a match."""
+        rows = upper_bound(optional.where, mandatory)
+        own = {part.alias for part in conjuncts(rows) if isinstance(part, Row)}
+        fields = [(i, o.field) for i, o in enumerate(outputs) if o.field.attr and o.field.attr.alias in own]
+        for position, value in sorted(fields, key=lambda pair: pair[1].column is None or pair[1].column.nullable):
+            if (proof := self._value(position, value)) is not None:
+                return disjoin(Atom("null", (proof,)), conjoin(rows, *(self.holds(*pair) for pair in fields)))
+        return TRUE
+
+    def build(self, formula: Formula, outputs: Sequence[Output] | None) -> list[Fact]:
+        """The fact, unless it could never justify anything. It comes from result rows if there are `outputs`."""
+        policy = self.translation.policy
+
+        returned = {part.args[1] for part in conjuncts(formula) if isinstance(part, Atom) and part.op == "same"}
+        listed = {index for index, source in enumerate(self.translation.inputs) if source.member == EACH}
+
+        def pruned(leaf: Leaf) -> Formula:
+            columns = attrs(leaf)
+            terms = leaf.args if isinstance(leaf, Atom) and columns <= returned and leaf in conjuncts(formula) else ()
+            if len(columns) == 1 and any(isinstance(term, Var) and term.index in listed for term in terms):
+                return Atom("not null", tuple(columns))  # so that no template depends on the list's length
+            return TRUE if len(columns) == 1 and not self.matters(min(columns, key=str)) else leaf
+
+        formula = rewrite(formula, pruned)
+        formula = conjoin(*(part for part in conjuncts(formula) if attrs(part) or tables(part)))
+        if formula == FALSE or policy.informative.isdisjoint(tables(formula).values()):
+            return []
+        query, indexes = renumber((), formula)
+        formula, table_of = query.where, tables(query.where)
+        every_source = [*self.translation.inputs, *self.extra_sources]
+        sources = _with_subjects(formula, [every_source[index] for index in indexes])
+        tested = {attr for atom in atoms(formula) if atom.op != "same" for attr in attrs(atom)}
+        fact = Fact(
+            formula=formula,
+            key=codec.pack(formula),
+            sources=sources,
+            columns=equated_columns(formula, len(sources)),
+            tables=tuple(table_of.values()),
+            tested=frozenset((table_of[attr.alias], column_name(attr.name)) for attr in tested),
+            known_rows=self._known_rows(formula),
+            shape=self.shape,
+            result_names=tuple(output.name or "?" for output in outputs or ()),
+            from_rows=outputs is not None,
+            width=max((source.position + 1 for source in sources if isinstance(source, ResultColumn)), default=0),
+        )
+        return [fact]
+
+    def _known_rows(self, formula: Formula) -> tuple[KnownRow, ...]:
+        policy = self.translation.policy
+        certain = [part for part in conjuncts(formula) if isinstance(part, Atom) and part.op in ("=", "same")]
+        known: dict[Attr, int] = {}
+        for atom in sorted(certain, key=lambda atom: atom.op == "same"):  # a result's field beats an IN list's member
+            known |= {attr: term.index for attr in attrs(atom) for term in atom.args if isinstance(term, Var)}
+        for atom in certain:
+            if joined := [known[attr] for attr in attrs(atom) if attr in known]:
+                known = dict.fromkeys(attrs(atom), joined[0]) | known
+        fixed: dict[Attr, Value] = {}
+        for atom in certain:
+            for term in atom.args:
+                if isinstance(term, Const) and term.domain == "num":
+                    fixed |= dict.fromkeys(attrs(atom), term.value)
+        for part in conjuncts(formula):
+            if isinstance(part, Atom) and part.op == "null":
+                fixed |= dict.fromkeys(attrs(part))
+        rows = []
+        for row in conjuncts(formula):
+            if isinstance(row, Row):
+                own = {attr.name: index for attr, index in known.items() if attr.alias == row.alias}
+                keys = tuple(key for key in policy.keys.get(row.table, ()) if own.keys() >= set(key))
+                constants = {a.name: value for a, value in fixed.items() if a.alias == row.alias and a not in known}
+                rows.append(KnownRow(row.table, own, constants, keys))
+        return tuple(rows)
+
+
+def _with_subjects(formula: Formula, sources: list[Input | ResultColumn]) -> tuple[Input | ResultColumn, ...]:
+    """Let an IN list under OR turn out false, where the row shows the value that was looked for in it."""
+    listed = {index for index, source in enumerate(sources) if isinstance(source, Input) and source.member == EACH}
+
+    def ties(parts: Iterable[Formula]) -> list[tuple[Attr, int]]:
+        equalities = [part for part in parts if isinstance(part, Atom) and part.op in ("=", "same")]
+        return [(attr, t.index) for atom in equalities for attr in attrs(atom) for t in atom.args if isinstance(t, Var)]
+
+    known = {attr: index for attr, index in ties(conjuncts(formula)) if index not in listed}
+    for attr, index in ties(atoms(formula)):
+        if index in listed and attr in known and isinstance(source := sources[index], Input):
+            sources[index] = replace(source, subject=known[attr])
+    return tuple(sources)
+
+
+def _branches(query: Query) -> list[Select] | None:
+    if not isinstance(query, Compound):
+        return [query]
+    nested = [_branches(branch) for branch in query.branches]
+    if not query.is_union or None in nested:
+        return None
+    return [select for branch in nested for select in branch or ()]

@@ -1,0 +1,100 @@
+"""What analysis makes of a statement's shape: what to check, what to learn, and what to forget."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Final, TypeAlias
+
+from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Var, attrs, conjuncts
+from blockaid.query.logic.values import Reader, Value
+from blockaid.query.translate.inputs import Input
+
+INSERT_ID: Final = -1  # the slot of a generated id, which the proxy appends to an INSERT's literals
+TableColumn: TypeAlias = tuple[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class ResultColumn:
+    """Where a variable's value comes from in a result row."""
+
+    position: int
+    read: Reader
+
+
+@dataclass(eq=False, slots=True)
+class Check:
+    """One basic query of a statement's footprint."""
+
+    query: BasicQuery
+    key: bytes  # the packed query, by which its templates are found
+    inputs: tuple[Input, ...]  # of its variables
+    lists: tuple[int, ...]  # the variables that range over an IN list
+    columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
+    shape: bytes
+    is_scalar: bool = field(init=False)  # no variable comes from a list
+
+    def __post_init__(self) -> None:
+        self.is_scalar = all(source.member is None for source in self.inputs)
+
+
+@dataclass(frozen=True, slots=True)
+class KnownRow:
+    """A table row that a fact certainly speaks of, with the variable that holds each known attribute."""
+
+    table: str
+    variables: dict[str, int]
+    constants: dict[str, Value]  # other attributes, which the filter says are TRUE, FALSE or NULL
+    keys: tuple[tuple[str, ...], ...]  # the table's unique keys that consist of `variables`
+
+
+@dataclass(eq=False, slots=True)
+class Fact:
+    """What each row of a statement's result, or a successful INSERT, proves about the database."""
+
+    formula: Formula
+    key: bytes  # the packed formula, by which the trace is indexed
+    sources: tuple[Input | ResultColumn, ...]  # of its variables
+    columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
+    tables: tuple[str, ...]  # one for each alias
+    tested: frozenset[TableColumn]  # changing one of these may make the fact false
+    known_rows: tuple[KnownRow, ...]
+    shape: bytes
+    result_names: tuple[str, ...]
+    from_rows: bool
+    width: int  # how many fields of a row its variables need
+
+    def equal_variables(self) -> list[set[int]]:
+        """Sets of variables that are equal in every row, since they are equated with one attribute."""
+        found: dict[Attr, set[int]] = {}
+        for part in conjuncts(self.formula):
+            if isinstance(part, Atom) and part.op in ("=", "same"):
+                for attr in attrs(part):
+                    found.setdefault(attr, set()).update(term.index for term in part.args if isinstance(term, Var))
+        return [indexes for indexes in found.values() if len(indexes) > 1]
+
+
+@dataclass(frozen=True, slots=True)
+class Effect:
+    """The rows that a write may change or remove, cascades included."""
+
+    deletes: frozenset[str] = frozenset()
+    updates: frozenset[TableColumn] = frozenset()
+    is_unbounded: bool = False  # a trigger may do anything
+    # If set, the write changes only those rows of this table that have all these values.
+    target: str = ""
+    pins: tuple[tuple[str, Input], ...] = ()
+
+
+@dataclass(eq=False, slots=True)
+class Plan:
+    """A SELECT, INSERT, UPDATE or DELETE."""
+
+    checks: list[Check] = field(default_factory=list)  # those that need more than a fast accept
+    public_views: tuple[str, ...] = ()  # the views that answer the others
+    facts: list[Fact] = field(default_factory=list)
+    effect: Effect | None = None
+    is_read: bool = False
+    wants_rows: bool = False
+    # Whether its warnings could quote stored values. None if it uses no table, and so leaves earlier warnings be.
+    taints_warnings: bool | None = None
+    whole_lists_may_help: bool = False

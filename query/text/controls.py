@@ -1,0 +1,187 @@
+"""The statements that a framework sends around its reads: SET, SHOW, transactions and our own commands.
+
+Each form is matched whole, token by token, so nothing can hide in one.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from blockaid.query.errors import Unsupported
+from blockaid.query.text.lexer import Kind, Token
+from blockaid.query.text.words import word_set
+
+CHARSETS = frozenset({"utf8mb4", "utf8mb3", "utf8", "latin1", "ascii"})
+_OFF = frozenset({"0", "off", "false"})
+# After one of these is set, the proxy reads the session's state back before it trusts its lexer again.
+_MODE_VARIABLES = word_set("""
+    sql_mode character_set_client character_set_connection character_set_results collation_connection time_zone
+    sql_auto_is_null
+""")
+_HARMLESS_VARIABLES = word_set("""
+    autocommit default_storage_engine group_concat_max_len information_schema_stats_expiry innodb_lock_wait_timeout
+    innodb_strict_mode interactive_timeout lc_time_names lock_wait_timeout max_execution_time max_join_size
+    max_statement_time net_read_timeout net_write_timeout session_track_gtids session_track_schema
+    session_track_state_change session_track_system_variables session_track_transaction_info sort_buffer_size
+    sql_big_selects sql_safe_updates sql_select_limit storage_engine transaction_isolation transaction_read_only
+    tx_isolation tx_read_only wait_timeout
+""")
+_VALUE_FUNCTIONS = frozenset({"CONCAT", "CONCAT_WS", "REPLACE", "IF", "IFNULL", "NULLIF"})
+
+_NAME = r"[\w$]+"
+_TABLE = rf"{_NAME}( \. {_NAME})?"
+_DATABASE = rf"( (FROM|IN) {_NAME})?"
+_ACCESS = "ISOLATION LEVEL (READ COMMITTED|READ UNCOMMITTED|REPEATABLE READ|SERIALIZABLE)|READ (ONLY|WRITE)"
+_START = "READ (ONLY|WRITE)|WITH CONSISTENT SNAPSHOT"
+_FORMS = [
+    (re.compile(pattern), action)
+    for pattern, action in (
+        (rf"BEGIN( WORK)?|START TRANSACTION( ({_START})( , ({_START}))*)?", "commit"),  # of any open transaction
+        (r"COMMIT( WORK)?( AND( NO)? CHAIN)?", "commit"),
+        (r"ROLLBACK( WORK)?( AND( NO)? CHAIN)?", "rollback"),
+        (rf"SAVEPOINT {_NAME}", "savepoint"),
+        (rf"ROLLBACK( WORK)? TO( SAVEPOINT)? {_NAME}", "rollback to"),
+        (rf"RELEASE SAVEPOINT {_NAME}", "release"),
+        (rf"SET( SESSION| LOCAL)? TRANSACTION ({_ACCESS})( , ({_ACCESS}))?", "pass"),
+        (rf"USE {_NAME}", "use"),
+        (r"KILL( QUERY| CONNECTION)? \?", "pass"),
+        (rf"(DESCRIBE|DESC) {_TABLE}|SHOW CREATE TABLE {_TABLE}", "pass"),
+        (r"SHOW (WARNINGS|ERRORS)( LIMIT \?( , \?)?)?", "warnings"),
+        (r"SHOW COUNT \( \* \) (WARNINGS|ERRORS)", "pass"),
+        (r"SHOW BLOCKAID STATUS", "status"),
+    )
+]
+_LISTING = re.compile(
+    rf"SHOW (((FULL|EXTENDED) )*((COLUMNS|FIELDS|KEYS|INDEX|INDEXES) (FROM|IN) {_TABLE}|TABLES){_DATABASE}"
+    r"|((SESSION|GLOBAL|LOCAL) )?VARIABLES|DATABASES|SCHEMAS|COLLATION|CHARACTER SET|CHARSET|(STORAGE )?ENGINES)"
+    rf"( LIKE \?| WHERE (?P<filter>.*))?"
+)
+_FILTER_WORDS = frozenset({"IN", "AND", "OR", "NOT", "("})
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    name: str  # in capitals, without the @
+    kind: str
+    slot: int = -1  # none for NULL, TRUE and FALSE
+    text: bytes = b""  # a sign, or the digit of a boolean
+
+
+@dataclass(frozen=True, slots=True)
+class SetContext:
+    assignments: tuple[Assignment, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """Any other statement that we know.
+
+    `action` is "pass", "commit", "rollback", "savepoint", "rollback to", "release", "set mode", "use", "warnings",
+    "status" or "cache read".
+    """
+
+    action: str
+    name: str = ""  # of a savepoint or database; for a cache read, the kind of its key
+    # Literals that must be one of a few values, as (slot, kind, allowed values, what to call the construct).
+    restricted: tuple[tuple[int, str, frozenset[str], str], ...] = ()
+
+
+def _outline(tokens: list[Token]) -> str:
+    return " ".join(
+        token.word or {"quoted": "_", "literal": "?", "list": "(?)"}.get(token.type, "@") for token in tokens
+    )
+
+
+def read_control(tokens: list[Token]) -> Control | SetContext:
+    outline = _outline(tokens)
+    if not {"SELECT", "VALUES", "WITH"}.isdisjoint(outline.replace("WITH CONSISTENT", "").split()):
+        raise Unsupported(f"a query inside {tokens[0].word or 'this statement'}")
+    for form, action in _FORMS:
+        if form.fullmatch(outline):
+            return Control(action, tokens[-1].text)
+    if (listing := _LISTING.fullmatch(outline)) and _is_plain_filter(listing["filter"] or ""):
+        return Control("pass")
+    if outline in ("CHECK CACHE READ ?", "CHECK CACHE READ X ?") and tokens[-1].text == Kind.STRING:
+        return Control("cache read", Kind.HEX if len(tokens) == 5 else Kind.STRING)
+    if outline.startswith("SET "):
+        return _read_set(tokens[1:])
+    named = [token.word for token in tokens[: 2 if outline.startswith("SHOW") else 1] if token.type == "word"]
+    raise Unsupported(f"this {' '.join(named)} statement" if named else "an empty or unknown statement")
+
+
+def _is_plain_filter(outline: str) -> bool:
+    """Whether a SHOW's WHERE calls no function and reads no table or variable."""
+    parts = ["(", *outline.split()]
+    calls = (before for before, part in pairwise(parts) if part.startswith("("))
+    return _FILTER_WORDS.issuperset(calls) and {"TABLE", "@", ":=", "FOR"}.isdisjoint(parts)
+
+
+def _items(tokens: list[Token]) -> list[list[Token]]:
+    items: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += {"(": 1, ")": -1}.get(token.word, 0)
+        if token.word == "," and depth == 0:
+            items.append([])
+        else:
+            items[-1].append(token)
+    if not all(len(item) > 1 for item in items):
+        raise Unsupported("this SET statement")
+    return items
+
+
+def _read_set(tokens: list[Token]) -> Control | SetContext:
+    items = _items(tokens)
+    is_context = [item[0].type == "variable" and not item[0].text.startswith("@@") for item in items]
+    if all(is_context):
+        return SetContext(tuple(map(_read_assignment, items)))
+    if any(is_context):
+        raise Unsupported("context parameters and server variables in one SET")
+    names, restricted = set(), []
+    for item in items:
+        name, value = _read_setting(item)
+        names.add(name)
+        allowed = {"names": CHARSETS, "sql_auto_is_null": _OFF}.get(name)
+        what = "this character set" if name == "names" else "sql_auto_is_null other than 0"
+        if allowed and len(value) == 1 and value[0].type == "literal":
+            restricted.append((value[0].slot, value[0].text, allowed, what))
+        elif allowed and not (len(value) == 1 and value[0].text.lower() in allowed | {"default"}):
+            raise Unsupported(what)
+    return Control("pass" if names <= _HARMLESS_VARIABLES else "set mode", restricted=tuple(restricted))
+
+
+def _read_setting(item: list[Token]) -> tuple[str, list[Token]]:
+    outline = _outline(item)
+    if found := re.fullmatch(rf"(NAMES|CHARSET|CHARACTER SET) ({_NAME}|\?)( COLLATE ({_NAME}|\?))?", outline):
+        return "names", [item[len(found[1].split())]]
+    if item[0].word in ("SESSION", "LOCAL"):
+        item = item[1:]
+    name = re.sub(r"^@@((session|local)\.)?", "", item[0].text.lower())
+    if item[0].type not in ("word", "quoted", "variable") or name not in _MODE_VARIABLES | _HARMLESS_VARIABLES:
+        raise Unsupported(f"SET {item[0].text}" if item[0].type in ("word", "variable") else "this SET statement")
+    value = item[2:]
+    is_name = len(value) == 1 and value[0].type in ("word", "quoted")
+    if not value or item[1].word not in ("=", ":=") or not (is_name or all(map(_is_constant, value))):
+        raise Unsupported(f"SET {name} to something other than literals and server variables")
+    return name, value
+
+
+def _is_constant(token: Token) -> bool:
+    if token.type == "variable":
+        return token.text.startswith("@@")
+    return token.type == "literal" or token.word in _VALUE_FUNCTIONS or token.word in tuple("(),+-*/=")
+
+
+def _read_assignment(item: list[Token]) -> Assignment:
+    name, outline, last = item[0].text[1:].upper(), _outline(item[1:]).replace(":=", "="), item[-1]
+    if outline == "= NULL":
+        return Assignment(name, Kind.NULL)
+    if outline in ("= TRUE", "= FALSE"):
+        return Assignment(name, Kind.INTEGER, text=b"1" if last.word == "TRUE" else b"0")
+    if outline in ("= ?", "= _UTF8MB4 ?") or (outline == "= - ?" and last.text == Kind.INTEGER):
+        return Assignment(name, last.text, last.slot, b"-" if "-" in outline else b"")
+    if outline in ("= X ?", "= _BINARY ?", "= _BINARY X ?") and last.text == Kind.STRING:
+        return Assignment(name, Kind.HEX if "X" in outline else Kind.BINARY, last.slot)
+    raise Unsupported(f"SET @{name} to something other than a literal")

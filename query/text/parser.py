@@ -1,0 +1,308 @@
+"""Parsing with sqlglot, on text that leaves it nothing to be lenient about.
+
+sqlglot never sees the client's text. It gets the strict lexer's tokens with every name quoted, every literal replaced
+by the placeholder `:p<slot>`, every function renamed `f_<NAME>` so that no argument is rewritten or dropped, and
+every word that only decorates an expression replaced by a placeholder `:k_<word>`.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from dataclasses import dataclass, field
+
+from sqlglot import exp
+from sqlglot.dialects.mysql import MySQL
+from sqlglot.errors import SqlglotError
+
+from blockaid.query.errors import Unsupported
+from blockaid.query.text import words
+from blockaid.query.text.lexer import Kind, Mode, Token
+
+MAX_NESTING = 60
+_DIALECT = MySQL()
+logging.getLogger("sqlglot").setLevel(logging.ERROR)  # its warnings quote statements that we refuse with our own reason
+_END = Token("end", "")
+_INTRODUCERS = ("_UTF8MB4", "_UTF8MB3", "_UTF8", "_LATIN1", "_ASCII", "DATE", "TIME", "TIMESTAMP")
+_LOCKING = re.compile(r"(FOR (UPDATE|SHARE)( OF _( , _)*)?|LOCK IN SHARE MODE)( NOWAIT| SKIP LOCKED)?")
+_LOCKING_WORDS = frozenset({"FOR", "UPDATE", "SHARE", "OF", ",", "LOCK", "IN", "MODE", "NOWAIT", "SKIP", "LOCKED"})
+
+
+@dataclass
+class Parsed:
+    tree: exp.Expr
+    kinds: dict[int, str]  # of each slot
+    lists: set[int]  # the slots that are IN lists
+    counts: list[int]  # the slots of LIMIT, OFFSET and COUNT(...) > n, where 0 and 1 are special
+    functions: set[str]
+    replaces: bool = False  # a REPLACE, parsed as an INSERT
+
+
+@dataclass
+class _Nesting:
+    """An open parenthesis, with the function or clause that it belongs to."""
+
+    owner: str = ""
+    open_cases: int = 0
+    open_intervals: int = 0
+
+
+@dataclass
+class _Rewriter:
+    tokens: list[Token]
+    mode: Mode
+    position: int = 0
+    out: list[str] = field(default_factory=lambda: [""])
+    nesting: list[_Nesting] = field(default_factory=lambda: [_Nesting()])
+    kinds: dict[int, str] = field(default_factory=dict)
+    counts: list[int] = field(default_factory=list)
+    functions: set[str] = field(default_factory=set)
+
+    def peek(self, ahead: int = 0) -> Token:
+        index = self.position + ahead
+        return self.tokens[index] if 0 <= index < len(self.tokens) else _END
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.peek(-1)
+
+    @property
+    def after_operand(self) -> bool:
+        last = self.out[-1]
+        return last.startswith(("`", ":")) or last in (")", "NULL", "TRUE", "FALSE", "END")
+
+    def run(self) -> None:
+        while self.position < len(self.tokens):
+            token = self.take()
+            if token.type == "word":
+                self.word(token)
+            elif token.type == "symbol":
+                self.symbol(token.text)
+            elif token.type == "quoted":
+                self.name(token.text)
+            elif token.type == "variable":
+                if not token.text.startswith("@@"):
+                    raise Unsupported("a user variable in a query")
+                self.operand(":k_variable")
+            elif token.type == "list":
+                if self.out[-1] != "IN":
+                    raise Unsupported("a list of values that follows no IN")
+                self.out.append("(")
+                self.literal(token, token.text)
+                self.out.append(")")
+            elif self.out[-1] == "AS" and token.text == Kind.STRING:
+                self.out.append("`\0`")  # an alias that the shape does not hold
+            else:
+                self.literal(token, token.text)
+
+    def name(self, text: str) -> None:
+        self.out.append("`" + text.replace("`", "``") + "`")
+
+    def operand(self, placeholder: str) -> None:
+        if self.after_operand or self.out[-1] == ".":
+            raise Unsupported("a literal straight after a name or another literal")
+        self.out.append(placeholder)
+
+    def literal(self, token: Token, kind: str) -> None:
+        is_limit = self.out[-1] in ("LIMIT", "OFFSET") or (self.out[-1] == "," and self.out[-3] == "LIMIT")
+        if is_limit or (self.out[-2:] == [")", ">"] and "COUNT" in self.functions):
+            self.counts.append(token.slot)
+        self.kinds[token.slot] = kind
+        self.operand(f":p{token.slot}")
+
+    def argument(self, word: str) -> None:
+        """Turn a word inside a function's parentheses into an argument of its own."""
+        self.out += [f":k_{word}"] if self.out[-1] in ("(", ",") else [",", f":k_{word}"]
+        if self.peek().word not in (")", ","):
+            self.out.append(",")
+
+    def open(self, owner: str = "") -> None:
+        if len(self.nesting) > MAX_NESTING:
+            raise Unsupported(f"parentheses nested more than {MAX_NESTING} deep")
+        self.nesting.append(_Nesting(owner))
+        self.out.append("(")
+
+    def symbol(self, text: str) -> None:
+        if text == "(":
+            named_window = self.out[-1] == "AS" and self.out[-3] in ("WINDOW", ",") and "WINDOW" in self.out
+            is_interval = self.out[-2] == "f_INTERVAL"
+            self.open("OVER" if self.out[-1] == "OVER" or named_window else "INTERVAL" if is_interval else "")
+        elif text == ")":
+            if len(self.nesting) == 1:
+                raise Unsupported("unbalanced parentheses")
+            self.nesting.pop()
+            self.out.append(text)
+        elif text == "," and (self.nesting[-1].open_intervals or self.nesting[-1].owner == "INTERVAL"):
+            raise Unsupported("the function INTERVAL")
+        elif text == "," and self.nesting[-1].owner == "CONVERT":
+            self.type_name()
+        elif text == "||" and self.mode.pipes_as_concat:
+            self.out += ("^", ":k_concat", "^")  # any operator that binds tighter than a comparison will do
+        elif text in ("->", "->>"):
+            self.out += ("^", ":k_json" if text == "->" else ":k_json_text", "^")
+        elif text == ":=":
+            raise Unsupported("an assignment with :=")
+        else:
+            self.out.append({"||": "OR", "&&": "AND"}.get(text, text))
+
+    def word(self, token: Token) -> None:
+        word, following, inside = token.word, self.peek(), self.nesting[-1]
+        if self.out[-1] == ".":
+            self.name(token.text)
+        elif following.word == "." and not following.spaced:
+            if word in words.KEYWORDS or word in words.REFUSED:
+                raise Unsupported(f"the reserved word {word} as a qualifier")
+            self.name(token.text)
+        elif word in words.ARGUMENT_WORDS.get(inside.owner, ()) or (
+            word in words.UNITS and self.out[-1] == "(" and inside.owner in ("EXTRACT", "TIMESTAMPADD", "TIMESTAMPDIFF")
+        ):
+            self.argument(word)
+        elif (inside.owner, word) in (("CAST", "AS"), ("CONVERT", "USING"), ("CHAR", "USING")):
+            self.type_name()
+        elif inside.open_intervals and word in words.UNITS and self.after_operand:
+            inside.open_intervals -= 1
+            self.out += (",", f":k_{word}", ")")
+        elif word == "INTERVAL":
+            inside.open_intervals += 1
+            self.out += ("f_INTERVAL", "(")
+        elif following.word == "(" and self.is_function(word):
+            self.function(word)
+        elif word in words.BARE_FUNCTIONS:
+            self.functions.add(word)
+            self.out += (f"f_{word}", "(", ")")
+        elif not (self.typed_literal(word) or self.clause(word) or self.keyword(word)):
+            if word in words.REFUSED:
+                raise Unsupported(f"{word} in this position")
+            self.name(token.text)
+
+    def is_function(self, word: str) -> bool:
+        if word == "VALUES":
+            return "DUPLICATE" in self.out
+        return word in words.FUNCTIONS and not self.after_operand and self.out[-1] not in ("INTO", "WITH")
+
+    def function(self, word: str) -> None:
+        if self.take().spaced and word in words.SPACE_SENSITIVE:
+            raise Unsupported(f"a space between {word} and its parenthesis")
+        self.functions.add(word)
+        self.out.append(f"f_{word}")
+        self.open(word)
+
+    def type_name(self) -> None:
+        """Fold the rest of CAST's or CONVERT's parentheses into one argument."""
+        parts, depth, sizes = [], 0, []
+        while (token := self.peek()).word != ")" or depth:
+            if token.type == "literal" and token.text == Kind.INTEGER and depth:
+                self.kinds[token.slot] = token.text
+                sizes += [",", f":p{token.slot}"]
+            elif token.type == "word" and token.word not in words.KEYWORDS - {"BINARY", "SET"}:
+                parts.append(token.word.replace("$", "_"))
+            elif token.word in ("(", ")", ","):
+                depth += {"(": 1, ")": -1, ",": 0}[token.word]
+            else:
+                raise Unsupported("this type in CAST or CONVERT")
+            self.take()
+        self.out += (",", ":k_as_" + "_".join(parts), *sizes)
+
+    def typed_literal(self, word: str) -> bool:
+        literal = self.peek()
+        if literal.type != "literal" or literal.text not in (Kind.STRING, Kind.HEX):
+            return False
+        if word in ("X", "B", "N") and not literal.spaced and literal.text == Kind.STRING:
+            self.literal(self.take(), Kind.HEX if word == "X" else Kind.OTHER)
+        elif word == "_BINARY":
+            self.literal(self.take(), Kind.BINARY if literal.text == Kind.STRING else Kind.HEX)
+        elif word in _INTRODUCERS and (word.startswith("_") or literal.text == Kind.STRING):
+            self.literal(self.take(), Kind.OTHER)
+        else:
+            return False
+        return True
+
+    def clause(self, word: str) -> bool:
+        """Drop or respell what reads nothing: locking, FROM DUAL, `_binary` before x'..', and the like."""
+        following = self.peek().word
+        if word in ("FOR", "LOCK"):
+            end = self.position
+            while end < len(self.tokens) and self.tokens[end].word != ")":
+                end += 1
+            clause = self.tokens[self.position - 1 : end]
+            names = ("word", "quoted")
+            text = " ".join(t.word if t.word in _LOCKING_WORDS else "_" if t.type in names else "?" for t in clause)
+            if not _LOCKING.fullmatch(text):
+                return False
+            self.position = end
+        elif (word, following) == ("FROM", "DUAL"):
+            self.take()
+        elif word == "DEFAULT" and following != "(":
+            self.operand(":k_default")
+        elif word == "MOD" and self.after_operand:
+            self.out.append("%")
+        elif word == "JOIN" and self.out[-1] not in ("INNER", "CROSS", "LEFT", "RIGHT", "OUTER", "NATURAL"):
+            self.out += ("INNER", "JOIN")  # sqlglot cannot tell a bare JOIN from a comma
+        elif (word, following) in (("ROW", "("), ("_BINARY", "X")):
+            pass
+        elif word == "COLLATE" and self.peek().type == "word":
+            self.out += ("^", ":k_collate_" + self.take().word.replace("$", "_"))
+        else:
+            return word == "SQL_NO_CACHE" and self.out[-1] in ("SELECT", "DISTINCT") and self.peek().type != "symbol"
+        return True
+
+    def keyword(self, word: str) -> bool:
+        """Pass a keyword on. Words that can also be names count only where the grammar wants a keyword."""
+        last, following, inside = self.out[-1], self.peek(), self.nesting[-1]
+        if word == "CASE":
+            inside.open_cases += 1
+        elif word == "END" and inside.open_cases and self.after_operand:
+            inside.open_cases -= 1
+        elif not (
+            word in words.KEYWORDS
+            or (word in words.FRAME_WORDS and inside.owner == "OVER")
+            or (word in ("OFFSET", "ESCAPE") and self.after_operand and following.type == "literal")
+            or (word in ("ANY", "SOME") and following.word == "(" and last in ("=", "<>", "!=", "<", "<=", ">", ">="))
+            or (word == "OVER" and last == ")")
+            or (word == "WINDOW" and self.peek(1).word == "AS" and self.peek(2).word == "(")
+            or (last, word) in (("WITH", "ROLLUP"), ("DUPLICATE", "KEY"))
+            or (word == "DUPLICATE" and last == "ON" and following.word == "KEY")
+        ):
+            return False
+        self.out.append(word)
+        return True
+
+
+def parse(tokens: list[Token], mode: Mode) -> Parsed:
+    rewriter = _Rewriter(tokens, mode, out=["", "", ""])
+    rewriter.run()
+    text = " ".join(rewriter.out)
+    try:
+        tree, *more = _DIALECT.parse(text)
+    except (SqlglotError, RecursionError):
+        raise Unsupported("syntax that Blockaid cannot parse") from None
+    # A name or literal that the tree lacks would be read by the server and by nobody else.
+    written = sum(piece.startswith(("`", ":")) for piece in rewriter.out)
+    if tree is None or more or written != sum(isinstance(n, exp.Identifier | exp.Placeholder) for n in tree.walk()):
+        raise Unsupported("syntax that Blockaid cannot parse")
+    lists = {token.slot for token in tokens if token.type == "list"}
+    return Parsed(tree, rewriter.kinds, lists, rewriter.counts, rewriter.functions)
+
+
+def expect_only(node: exp.Expr, *known: str) -> None:
+    """Refuse a node that has any part but these."""
+    for name, value in node.args.items():
+        if name not in known and value is not None and value is not False and value != []:
+            raise Unsupported(f"{name.strip('_').replace('_', ' ').upper()} in {node.key.upper()}")
+
+
+def unwrap(node: exp.Expr) -> exp.Expr:
+    while isinstance(node, exp.Paren):
+        node = node.this
+    return node
+
+
+def slot_of(node: exp.Expr) -> int | None:
+    return int(node.name[1:]) if isinstance(node, exp.Placeholder) and node.name.startswith("p") else None
+
+
+def function_name(node: exp.Expr) -> str:
+    """The name of an allowed function, or "" for any other node."""
+    if isinstance(node, exp.Anonymous) and isinstance(node.this, str) and node.this.startswith("f_"):
+        return node.this[2:]
+    return ""

@@ -1,0 +1,96 @@
+"""What the translation of one statement accumulates: its aliases, its inputs and its subqueries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Final
+
+from sqlglot import exp
+
+from blockaid.query.errors import Unsupported
+from blockaid.query.logic.formula import NOW, Const, Term, Var
+from blockaid.query.logic.policy import Parameter, Policy
+from blockaid.query.logic.schema import Table
+from blockaid.query.logic.values import UNKNOWN, Reader, Value, domain_of, literal_reader
+from blockaid.query.text import words
+from blockaid.query.text.lexer import Literal, Mode
+from blockaid.query.text.parser import Parsed
+from blockaid.query.translate.inputs import Input
+from blockaid.query.translate.names import Scope
+from blockaid.query.translate.relation import Query
+
+MAX_ALIASES: Final = 256
+
+
+@dataclass(frozen=True)
+class Variant:
+    """What, besides its shape, decides how a statement is read."""
+
+    counts: Mapping[int, int] = field(default_factory=dict)  # LIMIT and OFFSET by slot, as `count_of` gives
+    unreadable: frozenset[int] = frozenset()  # the slots whose literals do not convert exactly
+    lengths: Mapping[int, int] | None = None  # of IN lists by slot, to take them whole; None splits them
+
+
+@dataclass
+class Translation:
+    policy: Policy
+    parsed: Parsed
+    mode: Mode
+    read_query: Callable[[Translation, exp.Expr, Scope], Query]
+    variant: Variant = field(default_factory=Variant)
+    constants: Sequence[Literal] | None = None  # in a view or constraint, whose literals are not variables
+    names_parameters: bool = False  # in the policy's own SQL, where _MY_UID is not a column
+    aliases: list[Table | None] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
+    subqueries: list[Query] = field(default_factory=list)
+    common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
+    reads_catalogue: bool = False
+    converts: bool = False  # some expression may raise a warning that quotes a value
+    has_negated_list: bool = False
+    column_order_is_certain: bool = True
+
+    @property
+    def is_volatile(self) -> bool:
+        return not self.parsed.functions.isdisjoint(words.VOLATILE_FUNCTIONS)
+
+    def new_alias(self, table: Table | None) -> int:
+        if len(self.aliases) >= MAX_ALIASES:
+            raise Unsupported(f"more than {MAX_ALIASES} tables in one statement")
+        self.aliases.append(table)
+        return len(self.aliases) - 1
+
+    def add_subquery(self, query: Query) -> int:
+        self.subqueries.append(query)
+        return len(self.subqueries) - 1
+
+    def parameter(self, node: exp.Expr) -> Parameter | None:
+        if not self.names_parameters or not isinstance(node, exp.Column) or node.table:
+            return None
+        name = node.name.upper()
+        return Parameter("timestamp") if name == NOW else self.policy.parameters.get(name)
+
+    def literal(self, slot: int, reading: str, member: int | None = None, negated: bool = False) -> Term | None:
+        """The literal as a term of the reading's domain, or None if the comparison is not a plain one."""
+        read = literal_reader(self.parsed.kinds[slot], reading, self.mode)
+        if read is None or slot in self.variant.unreadable:
+            return None
+        if negated:
+            read = _negating(read)
+        if self.constants is None:
+            self.inputs.append(Input(slot, read, member))
+            return Var(domain_of(reading), len(self.inputs) - 1)
+        literal = self.constants[slot]
+        value = read(literal if isinstance(literal, bytes) else literal[member or 0])
+        return None if value is UNKNOWN else Const(domain_of(reading), value)
+
+
+def _negating(read: Reader) -> Reader:
+    def negated(literal: bytes) -> Value:
+        value = read(literal)
+        if isinstance(value, Decimal):
+            return value.copy_negate()
+        return -value if isinstance(value, int) else UNKNOWN
+
+    return negated

@@ -1,0 +1,1 @@
+"""Checking a proposed proof: the problem, its encoding, and the provers' race."""

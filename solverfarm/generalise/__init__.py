@@ -1,0 +1,1 @@
+"""Proposing a template from a proof. A template is cached only once it is certified."""

@@ -1,0 +1,89 @@
+"""A template from the chase's provenance: start from what its proof used, and delete whatever can go."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+from blockaid.query.logic.formula import Atom, Param, Var
+from blockaid.solverfarm.certify.problem import Problem, Valuation
+from blockaid.solverfarm.generalise.candidates import Candidates, weakenings
+from blockaid.solverfarm.search.chase import ALL_VIEWS, Chase, Proof
+from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.rulebook import Rulebook
+
+
+class Generaliser:
+    """`problem` and `proof` go together at every moment, so running out of time just leaves a less general template."""
+
+    def __init__(self, book: Rulebook, problem: Problem, valuation: Valuation, proof: Proof, deadline: float) -> None:
+        self._book, self._valuation, self._deadline = book, valuation, deadline
+        self._effort = proof.effort
+        self._whole = problem
+        self.problem, self.proof = problem.keeping(proof.premises), proof
+
+    def run(self) -> tuple[Problem, Proof]:
+        with contextlib.suppress(TooHard):
+            self._prefer_shared_views()
+            self._minimise_premises()
+            self._book, self._effort = self._book.only(self.proof.axioms), max(self._effort, ALL_VIEWS)
+            self._minimise_views()
+            self._abstract_values()
+            self._minimise_conditions()
+        return self.problem.keeping(self.proof.premises).assuming(self.proof.conditions), self.proof
+
+    def _accept(self, problem: Problem) -> bool:
+        outcome = Chase(self._book, problem, self._deadline, self._effort).run()
+        if isinstance(outcome, Proof):
+            self.problem, self.proof = problem.keeping(outcome.premises), outcome
+        return isinstance(outcome, Proof)
+
+    def _prefer_shared_views(self) -> None:
+        """A proof from views that need no context serves every user, even if this one has another way too."""
+        book = self._book
+        if any(book.prepared[id(view)].uses_context for view in book.slice(self.proof.axioms).views):
+            self._book = book.without_context
+            if not self._accept(self._whole):
+                self._book = book
+
+    def _minimise_premises(self) -> None:
+        for origin in sorted(self.proof.premises, reverse=True):
+            if origin in self.proof.premises:
+                self._accept(self.problem.keeping(self.proof.premises - {origin}))
+
+    def _minimise_views(self) -> None:
+        views = self._book.slice(self.proof.axioms).views
+        for view in reversed(views) if len(views) > 1 else ():
+            book, self._book = self._book, self._book.only(axiom for axiom in self.proof.axioms if axiom is not view)
+            if not self._accept(self.problem):
+                self._book = book
+
+    def _abstract_values(self) -> None:
+        """Replace the values that no rule mentions by how they relate: all at once if that works, else one by one."""
+        used = {term for atom in self.proof.conditions for term in atom.args}
+        terms = [term for term in self._valuation.values if term in used]
+        candidates = Candidates(self._book.slice(self.proof.axioms), self.problem, self._valuation)
+        whole = self.problem
+
+        def with_pins(pinned: Sequence[Var | Param]) -> bool:
+            return self._accept(whole.assuming([*map(candidates.pin, pinned), *candidates.relations(terms, pinned)]))
+
+        if not with_pins([term for term in terms if candidates.is_expected(term)]):
+            pinned = terms
+            for term in terms:
+                rest = [other for other in pinned if other != term]
+                if self._valuation.values[term] is not None and with_pins(rest):
+                    pinned = rest
+
+    def _minimise_conditions(self) -> None:
+        tried: set[Atom] = set()
+        while (atom := next((c for c in reversed(self.proof.conditions) if c not in tried), None)) is not None:
+            tried.add(atom)
+            rest = [condition for condition in self.proof.conditions if condition != atom]
+            # If no weaker atom will do, neither will none at all, and most atoms here are needed.
+            for weaker in weakenings(atom):
+                if self._accept(self.problem.assuming([*rest, weaker])):
+                    break
+            else:
+                if not weakenings(atom):
+                    self._accept(self.problem.assuming(rest))

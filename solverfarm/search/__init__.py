@@ -1,0 +1,1 @@
+"""Looking for proofs and counterexamples. Nothing found here counts until it is certified."""

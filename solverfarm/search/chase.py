@@ -1,0 +1,429 @@
+"""The chase, which proposes proofs and finds counterexamples.
+
+Freeze the query and the trace rows into D1, apply the constraints, evaluate the views on D1, invert them into D2, apply
+the constraints there, and look for the query's row in D2. Where that is not enough, guess; if a guess turns out to
+matter, try its alternatives too. Nothing is allowed on the chase's word alone: a prover certifies what it proposes.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from blockaid.query.logic.formula import NEAR, Atom, Formula, Var, conjoin
+from blockaid.query.logic.policy import GRANTED, NEAR_NOW, Conclusion, Reference, presented
+from blockaid.solverfarm.certify.problem import CLOCK, Axiom, Premise, Problem, presented_variables
+from blockaid.solverfarm.search import matching
+from blockaid.solverfarm.search.instance import D1, D2, NO, NULL, OFFSET, YES, Binding, Closed, Instance
+from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.matching import Undecided
+from blockaid.solverfarm.search.rulebook import PreparedRule, Rulebook
+
+# How far to go before giving up.
+NEARBY = 0  # only the views that show one of the query's own rows
+ALL_VIEWS = 1
+EXHAUSTIVE = 2  # also split on comparisons that could go either way, so that failure leaves a counterexample
+
+_MAX_DEPTH = 6  # rows derived one from another, which cyclic foreign keys would go on with for ever
+_QUERY_DEPTH = -1
+_Option = Callable[[Instance, int], None]
+
+
+@dataclass(frozen=True)
+class Proof:
+    """What a closed chase used."""
+
+    premises: frozenset[int]  # by origin
+    conditions: tuple[Atom, ...]
+    axioms: tuple[Axiom, ...]
+    effort: int
+
+
+@dataclass(frozen=True)
+class Saturated:
+    """The chase has nothing left to do, and D2 lacks the query's row."""
+
+    instance: Instance
+    query_rows: Binding
+
+
+class Chase:
+    def __init__(self, book: Rulebook, problem: Problem, deadline: float, effort: int, with_query: bool = True) -> None:
+        """`deadline` is in `time.process_time`. Without the query, closing means that the premises conflict."""
+        self.book, self.problem, self.deadline, self.effort = book, problem, deadline, effort
+        self.goal = book.goal(problem.query) if with_query else None
+        self.query_rows: Binding = {}
+        self._effort_used = NEARBY
+        self._labels: dict[int, tuple[int, object]] = {}
+        self._bits = 0
+        self._links = self.goal.conclusions if self.goal else {}
+
+    def run(self) -> Proof | Saturated:
+        """Raises `TooHard` past the deadline."""
+        instance = Instance(self.book.not_null, self.deadline)
+        try:
+            self._freeze(instance)
+        except Closed as closed:
+            outcome: int | Instance = closed.why
+        else:
+            try:
+                outcome = self._solve(instance, NEARBY)
+            except RecursionError:  # guesses upon guesses
+                raise TooHard from None
+        if isinstance(outcome, Instance):
+            return Saturated(outcome, self.query_rows)
+        used = [label for bit, label in self._labels.values() if bit & outcome]
+        conditions = tuple(label for label in used if isinstance(label, Atom))
+        # A premise may lend a proof nothing but a variable, through which two others are equal.
+        indexes = {term.index for condition in conditions for term in condition.args if isinstance(term, Var)}
+        lenders = [p for p in self.problem.premises if not indexes.isdisjoint(range(p.offset, p.offset + p.width))]
+        return Proof(
+            frozenset(label.origin for label in (*used, *lenders) if isinstance(label, Premise)),
+            conditions,
+            tuple(label for label in used if isinstance(label, Axiom)),
+            self._effort_used,
+        )
+
+    def _new_bit(self) -> int:
+        self._bits += 1
+        return 1 << self._bits
+
+    def _bit(self, label: object) -> int:
+        if (known := self._labels.get(id(label))) is None:
+            known = self._labels[id(label)] = (self._new_bit(), label)
+        return known[0]
+
+    def _freeze(self, instance: Instance) -> None:
+        def grant(table: str, node: int, why: int) -> None:
+            instance.put(instance.new_row(D1, table, why), GRANTED, node, why)
+            instance.require_present(node, why)
+
+        if self.goal is not None:
+            instance.assume(self.problem.query.where, self.query_rows, D1, 0, _QUERY_DEPTH)
+            for variable in presented_variables(self.problem.query):
+                instance.put(
+                    instance.new_row(D1, presented(variable.domain), 0), GRANTED, instance.node(variable, {}), 0
+                )
+        for premise in self.problem.premises:
+            instance.assume(premise.formula, {OFFSET: premise.offset}, D1, self._bit(premise))
+        for condition in self.problem.conditions:
+            nodes = [instance.node(term, {}) for term in condition.args]
+            if condition.op == NEAR:
+                grant(NEAR_NOW, nodes[0], self._bit(condition))
+            else:
+                instance.assert_atom(condition.op, nodes, self._bit(condition))
+        grant(NEAR_NOW, instance.node(CLOCK, {}), 0)
+
+    # The search
+
+    def _solve(self, instance: Instance, effort: int) -> int | Instance:
+        """Why every case closes, or a case that does not."""
+        while True:
+            try:
+                self._saturate(instance, effort)
+            except Closed as closed:
+                self._effort_used = max(self._effort_used, effort)
+                return closed.why
+            if guesses := self._open_choices(instance) or (self._open_tests(instance) if effort == EXHAUSTIVE else []):
+                return self._guess(instance, effort, [(options, why, self._new_bit()) for options, why in guesses])
+            if effort == self.effort:
+                return instance
+            effort += 1
+
+    def _suppose(self, instance: Instance, effort: int, guesses: list[tuple[_Option, int]]) -> int | Instance:
+        trial = instance.copy()
+        try:
+            for option, why in guesses:
+                option(trial, why)
+        except Closed as closed:
+            self._effort_used = max(self._effort_used, effort)
+            return closed.why
+        return self._solve(trial, effort)
+
+    def _guess(self, instance: Instance, effort: int, guesses: list[tuple[list[_Option], int, int]]) -> int | Instance:
+        """Take every first option at once. Most are beside the point, so only one that mattered is revisited."""
+        outcome = self._suppose(instance, effort, [(options[0], why | bit) for options, why, bit in guesses])
+        if isinstance(outcome, Instance):
+            return outcome
+        used = [guess for guess in guesses if guess[2] & outcome]
+        if not used:
+            return outcome
+        options, why, bit = used[0]
+        total = outcome if len(used) == 1 else 0
+        for option in options[1:] if len(used) == 1 else [*options[1:], options[0]]:
+            outcome = self._suppose(instance, effort, [(option, why | bit)])
+            if isinstance(outcome, Instance) or not outcome & bit:
+                return outcome
+            total |= outcome
+        return total & ~bit
+
+    def _open_choices(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+        def take(choice: tuple[tuple[Formula, ...], Binding, int, int, int], option: Formula) -> _Option:
+            def apply(trial: Instance, why: int) -> None:
+                trial.choices = [other for other in trial.choices if other is not choice]
+                trial.assume(option, dict(choice[1]), choice[2], why, choice[4])
+
+            return apply
+
+        return [([take(choice, option) for option in choice[0]], choice[3]) for choice in instance.choices]
+
+    def _open_tests(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+        """The undecided atoms on which some rule or the goal hangs, each with the option that defeats it first."""
+        found: dict[tuple[str, tuple[int, ...]], int] = {}
+
+        def note(_: Binding, why: int, undecided: Undecided) -> bool:
+            if undecided is not None:
+                op, nodes = undecided
+                unknown = [node for node in nodes if not instance.present[node]]
+                found.setdefault(("not null", (instance.identity[unknown[0]],)) if unknown else (op, tuple(nodes)), why)
+            return False
+
+        for side in (D1, D2):
+            for row, reference in self._references(instance, side):
+                nodes = [instance.cell(row, column) for column in reference.columns]
+                if all(instance.identity[node] != NULL for node in nodes):
+                    for node in (node for node in nodes if not instance.present[node]):
+                        note({}, instance.row_why[row], ("not null", [node]))
+            for table, rows in instance.tables[side].items():
+                for key in self.book.keys.get(table, ()) if len(rows) > 1 else ():
+                    # Rows that agree on a key and have not been merged must have a NULL in it.
+                    values = Counter(tuple(instance.identity[instance.cell(r, c)] for c in key.columns) for r in rows)
+                    for node in (node for shared, count in values.items() if count > 1 for node in shared):
+                        if node >= 0 and not instance.present[node]:
+                            note({}, 0, ("not null", [node]))
+            for rule in self._rules(self.book.constraints, instance, side):
+                matching.search(instance, side, rule.body, {}, note, hopeful=True)
+        if self.goal is not None:
+            for rule in self._rules(self.book.views, instance, D1):
+                matching.search(instance, D1, rule.body, {}, note, hopeful=True)
+            for join in self.goal.joins:
+                matching.search(instance, D2, join, dict(self.query_rows), note, hopeful=True)
+        # Values that may be NULL go first: a NULL settles every comparison of them.
+        tests = [test for test in found if test[0] == "not null"] or list(found)
+        return [(_options(op, list(nodes)), found[op, nodes]) for op, nodes in tests] or self._open_cycles(instance)
+
+    def _open_cycles(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+        """Tie a chain of foreign keys that was cut off to a row that exists. No proof can rest on such a guess."""
+        guesses: list[tuple[list[_Option], int]] = []
+        for side in (D1, D2):
+            for row, reference in self._references(instance, side):
+                nodes = [instance.cell(row, column) for column in reference.columns]
+                if all(instance.present[node] for node in nodes):
+                    for parent in instance.tables[side].get(reference.parent, [])[-1:]:
+                        for node, column in zip(nodes, reference.parent_columns, strict=True):
+                            tie = partial(_assert, "=", [node, instance.cell(parent, column)])
+                            guesses.append(([tie, _give_up], 0))
+        return guesses
+
+    # One case
+
+    def _saturate(self, instance: Instance, effort: int) -> None:
+        while True:
+            self._settle(instance)
+            version = instance.version
+            if self.goal is not None:
+                self._invert_views(instance, effort)
+                if instance.version != version:
+                    self._settle(instance)
+                for join in self.goal.joins:
+                    matching.search(instance, D2, join, dict(self.query_rows), _reached)
+            for side in (D1, D2):
+                self._follow_references(instance, side)
+                for rule in self._rules(self.book.constraints, instance, side):
+                    self._apply_constraint(instance, side, rule)
+            if instance.version == version:
+                return
+
+    def _settle(self, instance: Instance) -> None:
+        """Apply keys, order and the ORs with one option left, until nothing changes."""
+        version = -1
+        while version != instance.version:
+            instance.spend(len(instance.cells) + 8 * len(instance.order) + 4 * len(instance.choices))
+            version = instance.version
+            instance.check_order()
+            if instance.choices:
+                self._narrow_choices(instance)
+            for side in (D1, D2):
+                for table, rows in instance.tables[side].items():
+                    if len(rows) > 1:
+                        self._apply_keys(instance, side, table, rows)
+
+    def _narrow_choices(self, instance: Instance) -> None:
+        choices, instance.choices = instance.choices, []
+        for choice in choices:
+            options, binding, side, why, depth = choice
+            left = []
+            for option in options:
+                status, reason = matching.status(instance, option, binding)
+                if status == YES:
+                    break
+                if status == NO:
+                    why |= reason
+                else:
+                    left.append(option)
+            else:
+                if not left:
+                    raise Closed(why)
+                if len(left) == 1:
+                    instance.assume(left[0], dict(binding), side, why, depth)
+                else:
+                    instance.choices.append((tuple(left), binding, side, why, depth))
+
+    def _apply_keys(self, instance: Instance, side: int, table: str, rows: list[int]) -> None:
+        for key in self.book.keys.get(table, ()):
+            seen: dict[tuple[int, ...], tuple[int, int]] = {}
+            for row in rows[:]:
+                cells, why, values = instance.cells[row], instance.row_why[row], []
+                for column in key.columns:
+                    if (node := cells.get(column)) is None or not instance.present[node]:
+                        break
+                    why |= instance.why[node]
+                    values.append(instance.identity[node])
+                else:
+                    first, first_why = seen.setdefault(tuple(values), (row, why))
+                    if first != row:
+                        instance.merge_rows(side, first, row, why | first_why | self._bit(key))
+
+    def _references(self, instance: Instance, side: int) -> list[tuple[int, Reference]]:
+        return [
+            (row, reference)
+            for table, rows in instance.tables[side].items()
+            for reference in self.book.references.get(table, ())
+            for row in rows
+            if (row, id(reference)) not in instance.done
+        ]
+
+    def _follow_references(self, instance: Instance, side: int) -> None:
+        missing: dict[tuple[object, ...], tuple[int, Reference, list[int]]] = {}
+        for row, reference in self._references(instance, side):
+            nodes = [instance.cell(row, column) for column in reference.columns]
+            if not all(instance.present[node] for node in nodes):
+                continue
+            values = [instance.identity[node] for node in nodes]
+            first, *rest = reference.parent_columns
+            parents = instance.index(side, reference.parent, first).get(values[0], ())
+            if not any(
+                all(instance.identity[instance.cell(parent, c)] == v for c, v in zip(rest, values[1:], strict=True))
+                for parent in parents
+            ):
+                if instance.row_origin[row][1] >= _MAX_DEPTH:
+                    continue
+                missing.setdefault((reference.parent, reference.parent_columns, *values), (row, reference, nodes))
+            instance.done.add((row, id(reference)))
+        for row, reference, nodes in missing.values():
+            why = instance.row_why[row] | self._bit(reference)
+            for node in nodes:
+                why |= instance.why[node]
+            parent = instance.new_row(side, reference.parent, why, max(instance.row_origin[row][1], 0) + 1)
+            for column, node in zip(reference.parent_columns, nodes, strict=True):
+                instance.put(parent, column, node, why)
+
+    @staticmethod
+    def _rules(by_table: dict[str, list[PreparedRule]], instance: Instance, side: int) -> list[PreparedRule]:
+        present = instance.tables[side].keys()
+        return [rule for table in present for rule in by_table.get(table, ()) if present >= rule.needs]
+
+    def _matches(
+        self, instance: Instance, side: int, rule: PreparedRule, anchor: tuple[int, int] | None = None
+    ) -> list[tuple[Binding, int]]:
+        found: list[tuple[Binding, int]] = []
+
+        def keep(binding: Binding, why: int, _: Undecided) -> bool:
+            found.append((dict(binding), why if anchor is None else why | instance.row_why[anchor[1]]))
+            return False
+
+        join = rule.body if anchor is None else rule.body_from(anchor[0])
+        matching.search(instance, side, join, dict([anchor] if anchor else []), keep)
+        return found
+
+    def _apply_constraint(self, instance: Instance, side: int, rule: PreparedRule) -> None:
+        for binding, why in self._matches(instance, side, rule):
+            rows = [instance.live(binding[alias]) for alias in rule.tables]
+            depth = max([0, *(instance.row_origin[row][1] for row in rows)]) + 1
+            if (key := (id(rule), *rows)) in instance.done or depth > _MAX_DEPTH:
+                continue
+            instance.done.add(key)
+            if not any(matching.search(instance, side, join, dict(binding), _stop) for join in rule.satisfied):
+                _conclude(instance, rule.rule.conclusions, binding, side, why | self._bit(rule.rule), depth)
+
+    def _invert_views(self, instance: Instance, effort: int) -> None:
+        fired = [
+            (rule, match)
+            for rule, anchor in self._views(instance, effort)
+            for match in self._matches(instance, D1, rule, anchor)
+        ]
+        for rule, (binding, why) in fired:
+            shown = [instance.live(binding[alias]) for alias in rule.projected]
+            granted = [instance.identity[instance.node(attr, binding)] for attr in rule.instantiated]
+            if (key := (id(rule), *shown, *granted)) not in instance.done:
+                instance.done.add(key)
+                _conclude(instance, self.conclusions(rule), binding, D2, why | self._bit(rule.rule), 0)
+
+    def _views(self, instance: Instance, effort: int) -> Iterator[tuple[PreparedRule, tuple[int, int] | None]]:
+        if effort > NEARBY:
+            yield from ((rule, None) for rule in self._rules(self.book.views, instance, D1))
+            return
+        present = instance.tables[D1].keys()
+        for row in dict.fromkeys(map(instance.live, instance.anchors)):
+            for rule, alias in self.book.showing.get(instance.row_origin[row][0], ()):
+                if present >= rule.needs:
+                    yield rule, (alias, row)
+
+    def conclusions(self, view: PreparedRule) -> list[Conclusion]:
+        """A view's conclusions, without the columns that neither the query nor any rule looks at."""
+        if id(view) not in self._links:
+            tested, used = self.book.theory.tested, self.goal.used if self.goal else {}
+            self._links[id(view)] = [
+                Conclusion(
+                    conclusion.where,
+                    tuple(
+                        (a, term)
+                        for table, a, term in links
+                        if a.name in used.get(table, ()) or a.name in tested.get(table, ())
+                    ),
+                )
+                for conclusion, links in zip(view.rule.conclusions, view.linked, strict=True)
+            ]
+        return self._links[id(view)]
+
+
+def _conclude(
+    instance: Instance,
+    conclusions: list[Conclusion] | tuple[Conclusion, ...],
+    binding: Binding,
+    side: int,
+    why: int,
+    depth: int,
+) -> None:
+    if len(conclusions) != 1:
+        options = tuple(conjoin(c.where, *(Atom("same", link) for link in c.links)) for c in conclusions)
+        instance.choices.append((options, binding, side, why, depth))
+        instance.version += 1
+        return
+    instance.assume(conclusions[0].where, binding, side, why, depth)
+    for attr, term in conclusions[0].links:
+        node = instance.node(term, binding)
+        instance.put(binding[attr.alias], attr.name, node, why)
+
+
+def _options(op: str, nodes: list[int]) -> list[_Option]:
+    opposite = {"not null": "null", "<>": "=", "<": "<=", "<=": "<"}[op]
+    return [partial(_assert, opposite, nodes[::-1]), partial(_assert, op, nodes)]
+
+
+def _assert(op: str, nodes: list[int], instance: Instance, why: int) -> None:
+    instance.assert_atom(op, nodes, why)
+
+
+def _give_up(_: Instance, __: int) -> None:
+    raise TooHard
+
+
+def _reached(_: Binding, why: int, __: Undecided) -> bool:
+    raise Closed(why)
+
+
+def _stop(_: Binding, __: int, ___: Undecided) -> bool:
+    return True

@@ -1,0 +1,321 @@
+"""The two databases that the chase builds, with unknown values, and why each thing about them is known.
+
+A *node* is a value. A *reason* is a bit set of the assumptions that something was derived from; it may hold too many,
+never too few.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import time
+from collections.abc import Collection, Mapping
+from typing import Any, Final
+
+from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, Var, conjuncts
+from blockaid.query.logic.values import Value
+from blockaid.solverfarm.search.joins import TooHard
+
+NULL: Final = -1
+D1, D2 = 0, 1
+YES, OPEN, NO = 1, 0, -1
+OFFSET: Final = -1  # in a binding, the key of the number added to each variable's index
+Binding = dict[int, int]  # from alias to row
+
+
+class Closed(Exception):
+    """The query's row is in D2, or the assumptions contradict each other."""
+
+    def __init__(self, why: int) -> None:
+        self.why = why
+
+
+class Instance:
+    def __init__(self, not_null: Mapping[str, Collection[str]], deadline: float = math.inf) -> None:
+        self.not_null = not_null
+        self.deadline = deadline  # in `time.process_time`
+        self._work = 0
+        self.version = 0  # grows with every change
+        # Nodes. Equal ones share an identity: the oldest of them, NULL, or the negative number of their constant.
+        self.ring: list[int] = []  # the next in a circle of equal nodes
+        self.identity: list[int] = []
+        self.present: list[bool] = []  # certainly not NULL
+        self.why: list[int] = []  # for its identity, and for its being present
+        self.named: dict[Any, int] = {}
+        self.constants: dict[int, tuple[str, Any]] = {}
+        self.order: list[tuple[int, int, bool, int]] = []  # lower, upper, strictly, why
+        self.different: list[tuple[int, int, int]] = []
+        self.predicates: list[tuple[str, tuple[int, ...], int]] = []
+        # Rows. A cell comes into being when it is first looked at.
+        self.cells: list[dict[str, int]] = []
+        self.row_parent: list[int] = []
+        self.row_why: list[int] = []
+        self.merge_why: dict[int, int] = {}  # why a row is its parent
+        self.row_origin: list[tuple[str, int]] = []  # its table, and how many constraints it took to derive it
+        self.tables: tuple[dict[str, list[int]], ...] = ({}, {})
+        self.anchors: list[int] = []  # the rows of the query
+        self.choices: list[
+            tuple[tuple[Formula, ...], Binding, int, int, int]
+        ] = []  # ORs: binding, database, why, depth
+        self.done: set[tuple[Any, ...]] = set()
+        self._indexes: dict[tuple[int, str, str], dict[int, list[int]]] = {}
+        self._indexed_version = -1
+
+    def copy(self) -> Instance:
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, list | set | dict) and name != "not_null":
+                setattr(other, name, value.copy())
+        other.cells = [cells.copy() for cells in self.cells]
+        other.tables = tuple({table: rows.copy() for table, rows in side.items()} for side in self.tables)
+        return other
+
+    def spend(self, work: int) -> None:
+        """Raises `TooHard` past the deadline. Reading the clock is a system call, so it is not done every time."""
+        self._work += work
+        if self._work > 256:
+            self._work = 0
+            if time.process_time() > self.deadline:
+                raise TooHard
+
+    # Nodes
+
+    def new_node(self, present: bool = False, identity: int | None = None) -> int:
+        node = len(self.ring)
+        self.ring.append(node)
+        self.identity.append(node if identity is None else identity)
+        self.present.append(present)
+        self.why.append(0)
+        return node
+
+    def _relabel(self, first: int, identity: int, present: bool, why: int) -> None:
+        node = first
+        while True:
+            self.identity[node], self.present[node] = identity, present
+            self.why[node] |= why
+            if (node := self.ring[node]) == first:
+                return
+
+    def constant(self, domain: str, value: Value) -> int:
+        key = (domain, value)
+        if (node := self.named.get(key)) is None:
+            if isinstance(value, bytes):  # equal to itself, and perhaps to anything else
+                node = self.new_node(present=True)
+            else:
+                node = self.new_node(True, -2 - len(self.constants))
+                self.constants[self.identity[node]] = key
+            self.named[key] = node
+        return node
+
+    def cell(self, row: int, name: str) -> int:
+        cells = self.cells[row]
+        node = cells.get(name)
+        if node is None:
+            node = cells[name] = self.new_node(name in self.not_null.get(self.row_origin[row][0], ()))
+            if self.row_parent[row] != row:
+                version = self.version
+                self.unify(self.cell(self.row_parent[row], name), node, self.merge_why[row])
+                self.version = version  # nothing new is known
+        return node
+
+    def node(self, term: Term, binding: Binding) -> int:
+        if type(term) is Attr:
+            row = binding[term.alias]
+            node = self.cells[row].get(term.name)
+            return self.cell(row, term.name) if node is None else node
+        if type(term) is Const:
+            return self.constant(term.domain, term.value)
+        key = term.index + binding.get(OFFSET, 0) if type(term) is Var else term
+        if (node := self.named.get(key)) is None:
+            node = self.named[key] = self.new_node()
+        return node
+
+    def unify(self, one: int, other: int, why: int) -> None:
+        """Only the nodes that learn something take on the reason, which keeps proofs small."""
+        identity, present = self.identity, self.present
+        if identity[one] == identity[other]:
+            return
+        why |= self.why[one] | self.why[other]
+        if identity[other] < 0 or identity[one] > identity[other]:  # the older identity stays, so identities settle
+            one, other = other, one
+        if identity[other] < 0 or (identity[one] == NULL and present[other]):
+            raise Closed(why)
+        if present[other] and not present[one]:
+            self._relabel(one, identity[one], True, why)
+        self._relabel(other, identity[one], present[one], why)
+        self.ring[one], self.ring[other] = self.ring[other], self.ring[one]
+        self.version += 1
+
+    def require_present(self, node: int, why: int) -> None:
+        if not self.present[node]:
+            why |= self.why[node]
+            if self.identity[node] == NULL:
+                raise Closed(why)
+            self._relabel(node, self.identity[node], True, why)
+            self.version += 1
+
+    # Rows
+
+    def new_row(self, side: int, table: str, why: int, depth: int = 0) -> int:
+        row = len(self.cells)
+        self.cells.append({})
+        self.row_parent.append(row)
+        self.row_why.append(why)
+        self.row_origin.append((table, depth))
+        self.tables[side].setdefault(table, []).append(row)
+        self.version += 1
+        return row
+
+    def live(self, row: int) -> int:
+        while self.row_parent[row] != row:
+            row = self.row_parent[row]
+        return row
+
+    def put(self, row: int, name: str, node: int, why: int) -> None:
+        """Make a cell of a row this node."""
+        cells = self.cells[row]
+        if name in cells or self.row_parent[row] != row:
+            self.unify(self.cell(row, name), node, why)
+            return
+        cells[name] = node
+        self.row_why[row] |= why
+        if not self.present[node] and name in self.not_null.get(self.row_origin[row][0], ()):
+            self.require_present(node, why)
+
+    def merge_rows(self, side: int, kept: int, gone: int, why: int) -> None:
+        self.row_parent[gone], self.merge_why[gone] = kept, why
+        self.tables[side][self.row_origin[gone][0]].remove(gone)
+        self.version += 1
+        for name, node in self.cells[gone].items():
+            self.unify(self.cell(kept, name), node, why)
+
+    def index(self, side: int, table: str, name: str) -> dict[int, list[int]]:
+        if self._indexed_version != self.version:
+            self._indexes, self._indexed_version = {}, self.version
+        if (index := self._indexes.get((side, table, name))) is None:
+            index = self._indexes[side, table, name] = {}
+            for row in self.tables[side].get(table, ()):
+                index.setdefault(self.identity[self.cell(row, name)], []).append(row)
+        return index
+
+    # Atoms
+
+    def below(self, lower: int, upper: int, strictly: bool) -> int | None:
+        """Why one identity is known to lie below another, if it is."""
+        constants, reached = self.constants, [(lower, False, 0)]
+        seen = {(lower, False)}
+
+        def precedes(one: int, other: int) -> bool:
+            if one >= NULL or other >= NULL:
+                return False
+            (domain, value), (other_domain, other_value) = constants[one], constants[other]
+            return domain == other_domain and domain in ("num", "time") and bool(value < other_value)
+
+        for at, is_strict, why in reached:
+            if (at == upper and (is_strict or not strictly)) or precedes(at, upper):
+                return why
+            for start, end, edge_is_strict, edge_why in self.order:
+                if self.identity[start] == at or precedes(at, self.identity[start]):
+                    step = (self.identity[end], is_strict or edge_is_strict or self.identity[start] != at)
+                    if step not in seen:
+                        seen.add(step)
+                        reached.append((*step, why | edge_why | self.why[start] | self.why[end]))
+        return None
+
+    def _apart(self, one: int, other: int) -> int | None:
+        """Why two identities are known to differ, if they are."""
+        if one < 0 and other < 0:
+            return 0
+        for left, right, why in self.different:
+            if {self.identity[left], self.identity[right]} == {one, other}:
+                return why | self.why[left] | self.why[right]
+        if not self.order:
+            return None
+        return found if (found := self.below(one, other, True)) is not None else self.below(other, one, True)
+
+    def test(self, op: str, nodes: list[int]) -> tuple[int, int]:
+        """YES, NO or OPEN for an atom over nodes, and why."""
+        first = nodes[0]
+        one, why = self.identity[first], self.why[first]
+        if op == "null" or op == "not null":
+            known = NO if self.present[first] else YES if one == NULL else OPEN
+            return (known if op == "null" else -known), why
+        if op.startswith("is "):
+            return self._test_predicate(op, nodes)
+        second = nodes[1]
+        other = self.identity[second]
+        both = why | self.why[second]
+        if op == "same":
+            if one == other:
+                return YES, both
+            return (NO if one < 0 and other < 0 else OPEN), both
+        if one == NULL or other == NULL:
+            return NO, why if one == NULL else self.why[second]
+        present = self.present[first] and self.present[second]
+        if one == other:
+            return (NO if op in ("<>", "<") else YES if present else OPEN), both
+        if op == "=" or op == "<>":
+            apart = self._apart(one, other)
+            return (OPEN, both) if apart is None else (NO if op == "=" else YES, both | apart)
+        if (reason := self.below(one, other, op == "<")) is not None:
+            return YES, both | reason
+        if (reason := self.below(other, one, op == "<=")) is not None:
+            return NO, both | reason
+        return OPEN, both
+
+    def _test_predicate(self, op: str, nodes: list[int]) -> tuple[int, int]:
+        wanted = [self.identity[node] for node in nodes]
+        for name, arguments, why in self.predicates:
+            if name == op and [self.identity[node] for node in arguments] == wanted:
+                for node in (*arguments, *nodes):
+                    why |= self.why[node]
+                return YES, why
+        return OPEN, 0
+
+    def assert_atom(self, op: str, nodes: list[int], why: int) -> None:
+        if op == "null":
+            self.unify(nodes[0], self.new_node(identity=NULL), why)
+        elif op.startswith("is "):
+            self.predicates.append((op, tuple(nodes), why))
+            self.version += 1
+        else:
+            if op in ("=", "same"):
+                self.unify(nodes[0], nodes[1], why)
+            for node in nodes if op != "same" else ():
+                self.require_present(node, why)
+            if op in ("<>", "<", "<="):
+                self.version += 1
+                if op == "<>":
+                    self.different.append((nodes[0], nodes[1], why))
+                else:
+                    self.order.append((nodes[0], nodes[1], op == "<", why))
+
+    def assume(self, formula: Formula, binding: Binding, side: int, why: int, depth: int = 0) -> None:
+        """Make a formula true, with new rows for its aliases. Its ORs wait among the `choices`."""
+        parts = conjuncts(formula)
+        for part in parts:
+            if type(part) is Row:
+                binding[part.alias] = self.new_row(side, part.table, why, depth)
+                if depth < 0:
+                    self.anchors.append(binding[part.alias])
+        for part in parts:
+            if type(part) is Atom:
+                self.assert_atom(part.op, [self.node(term, binding) for term in part.args], why)
+            elif type(part) is Or:
+                self.choices.append((part.parts, binding, side, why, depth))
+                self.version += 1
+            elif type(part) is And:
+                self.assume(part, binding, side, why, depth)
+
+    def check_order(self) -> None:
+        """Close on a cycle of strict order or on two equal things said to differ; equate a cycle that is not strict."""
+        for left, right, why in self.different:
+            if self.identity[left] == self.identity[right]:
+                raise Closed(why | self.why[left] | self.why[right])
+        for lower, upper, strictly, why in self.order:
+            back = self.below(self.identity[upper], self.identity[lower], False)
+            if back is not None:
+                why |= back | self.why[lower] | self.why[upper]
+                if strictly:
+                    raise Closed(why)
+                self.unify(lower, upper, why)

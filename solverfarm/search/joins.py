@@ -1,0 +1,73 @@
+"""Join orders for finding the rows that satisfy a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, attrs, cases, conjuncts, tables
+
+_MAX_CASES = 1024
+
+
+class TooHard(Exception):
+    """The search has used up its budget."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    alias: int
+    table: str
+    probe: tuple[str, Term] | None  # an attribute of the row, and the known term that it must be
+    tests: tuple[Formula, ...]  # those that this row completes
+
+
+@dataclass(frozen=True, slots=True)
+class Join:
+    tests: tuple[Formula, ...]  # those that need no new row
+    steps: tuple[Step, ...]
+
+
+def joins(formula: Formula, bound: Collection[int] = ()) -> list[Join]:
+    """One join for each way of choosing among ORs that hold rows. Aliases in `bound` have their rows already."""
+    return [_join(case, set(bound)) for case in row_cases(formula)]
+
+
+def row_cases(formula: Formula) -> list[Formula]:
+    """Formulas whose union is this one, with no row left under an OR."""
+    if not any(isinstance(part, Or | And) and tables(part) for part in conjuncts(formula)):
+        return [formula]
+    found = cases(formula, lambda leaf: isinstance(leaf, Row), _MAX_CASES)
+    if found is None:
+        raise TooHard
+    return found
+
+
+def _join(formula: Formula, bound: set[int]) -> Join:
+    waiting = {
+        part.alias: part.table for part in conjuncts(formula) if isinstance(part, Row) and part.alias not in bound
+    }
+    tests = [(part, {attr.alias for attr in attrs(part)}) for part in conjuncts(formula) if not isinstance(part, Row)]
+
+    def completed() -> tuple[Formula, ...]:
+        ready = tuple(part for part, aliases in tests if aliases.isdisjoint(waiting))
+        tests[:] = [(part, aliases) for part, aliases in tests if not aliases.isdisjoint(waiting)]
+        return ready
+
+    first, steps = completed(), []
+    while waiting:
+        probes = [
+            (0 if isinstance(known, Attr) else 2 if isinstance(known, Const) else 1, attr.alias, attr.name, known)
+            for part, _ in tests
+            if isinstance(part, Atom) and part.op in ("=", "same")
+            for attr, known in (part.args, part.args[::-1])
+            if isinstance(attr, Attr)
+            and attr.alias in waiting
+            and not (isinstance(known, Attr) and known.alias in waiting)
+        ]
+        # A value from another row narrows the rows most, and a constant, such as a flag, least.
+        best = min(probes, key=lambda probe: (probe[0], probe[2] != "id"), default=None)
+        alias = next(iter(waiting)) if best is None else best[1]
+        table = waiting.pop(alias)
+        steps.append(Step(alias, table, None if best is None else (best[2], best[3]), completed()))
+    return Join(first, tuple(steps))

@@ -1,0 +1,19 @@
+import pytest
+
+from harness.servers import load_folder
+from tests.support.calendar import FOLDER
+
+
+@pytest.fixture(scope="module")
+def calendar(server):
+    """The name of a database that holds the demo's calendar."""
+    with server.scratch_database() as name:
+        load_folder(server, name, FOLDER)
+        yield name
+
+
+@pytest.fixture
+def empty_policy(tmp_path):
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "empty/policies.sql").touch()
+    return tmp_path / "empty"

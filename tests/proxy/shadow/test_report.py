@@ -1,0 +1,105 @@
+"""`blockaid report`: its figures, its bounds, and the page in a browser."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from blockaid.authoring.replay.log_reader import LogReader
+from blockaid.authoring.report import summary as report
+from tests.proxy.shadow.traffic import blockaid, line
+from tests.support.calendar import FOLDER, POLICY
+
+EVENT = "SELECT Title FROM Events WHERE EId = ?"
+HOSTILE = '</code></pre></title><script>document.title="run"</script><img src=x onerror="document.title=1">&amp;'
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+# Types into the page's filter, then copies what a reader would see to where --dump-dom shows it.
+DRIVER = """<!doctype html><iframe src="report.html" width="1000" onload="
+  const page = this.contentDocument, filter = page.querySelector('input');
+  const shown = () => [...page.querySelectorAll('summary code')].filter(c => c.offsetHeight).map(c => c.textContent);
+  const seen = {before: shown(), title: page.title, images: page.images.length, scripts: page.scripts.length};
+  filter.value = 'EVENTS#show';
+  filter.dispatchEvent(new Event('input'));
+  seen.after = shown();
+  seen.layout = this.contentWindow.getComputedStyle(page.querySelector('.figures')).display;
+  document.querySelector('output').textContent = JSON.stringify(seen);
+"></iframe><output></output>"""
+
+
+@pytest.fixture
+def log(tmp_path):
+    show, values = {"controller": "events", "action": "show"}, {"context": {"_MY_UID": 2}, "sql": EVENT[:-1] + "5"}
+    lines = [line(n, request=f"r{n}", shape=EVENT, tags=show, enforced=n == 1, **values) for n in range(3)]
+    lines += [line(n, verdict="allow", decided_by="cache", views=["my_events"], duration_ms=0.02) for n in range(3, 15)]
+    lines += [line(15, shape=HOSTILE, reason=HOSTILE, sql=HOSTILE, tags={"route": HOSTILE}, policy=HOSTILE, dropped=4)]
+    (tmp_path / "log").write_text("".join(lines) + line()[:30])
+    return tmp_path / "log"
+
+
+def test_figures(log):
+    code, output, _ = blockaid("report", log, "--json", "--fail-on-violation")
+    found = json.loads(output)
+    assert code == 1
+    assert [found[name] for name in ("decisions", "blocked", "enforced", "dropped", "cut_lines")] == [16, 4, 1, 4, 1]
+    assert (found["hit_rate"], found["views"], found["decided_by"]["cache"]["median_ms"]) == (
+        0.75,
+        {"my_events": 12},
+        0.02,
+    )
+    assert (found["violations"][0]["shape"], found["violations"][0]["routes"]) == (EVENT, {"events#show": 3})
+
+
+def test_times_are_in_utc(tmp_path):
+    (tmp_path / "log").write_text(line(time="2026-03-02 14:44:07+05:30"))
+    assert report.Summary.of(LogReader(tmp_path / "log")).first == "2026-03-02T09:14:07Z"
+
+
+def test_with_a_policy_it_explains_and_lists_unused_views(log, tmp_path):
+    page = tmp_path / "report.html"
+    assert blockaid("report", log, "-o", page, "--policy", POLICY, "--schema", FOLDER / "schema.sql")[0] == 0
+    assert "Nearest view: my_events" in page.read_text()
+    assert "<td>fellow_attendees</td><td>0</td>" in page.read_text()
+
+
+def test_the_log_is_never_overwritten(log):
+    before = log.read_text()
+    assert blockaid("report", log, "-o", log)[0] == 2
+    assert log.read_text() == before
+
+
+def test_every_table_is_bounded(tmp_path):
+    count = report.MAX_GROUPS + 500
+    with (tmp_path / "log").open("w") as file:
+        for n in range(count):
+            time = f"2026-03-02T09:{n // 60:02}:{n % 60:02}Z"
+            file.write(line(n, time=time, shape=f"SELECT c{n}", tags={"route": f"r{n}"}, views=[f"v{n}"]))
+    summary = report.Summary.of(LogReader(tmp_path / "log"))
+    assert (len(summary.violations), summary.ungrouped) == (report.MAX_GROUPS, 500)
+    for counts in (summary.routes, summary.blocked_routes, summary.views):
+        assert (len(counts), counts.total()) == (report.MAX_NAMES + 1, count)
+    assert (len(summary.timeline), sum(total for total, _ in summary.timeline.values())) == (42, count)
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed; `make test` obtains it")
+def test_in_a_browser_sql_stays_text_and_the_filter_works(log, tmp_path):
+    assert blockaid("report", log, "-o", tmp_path / "report.html")[0] == 0
+    (tmp_path / "driver.html").write_text(DRIVER)
+    command = [CHROMIUM, "--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files"]
+    command += [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+    ]
+    command += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", (tmp_path / "driver.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
+    assert json.loads(html.unescape(re.search("<output>(.*)</output>", dom)[1])) == {
+        "before": [EVENT, HOSTILE],
+        "after": [EVENT],
+        "title": f"Blockaid report: {log}",
+        "images": 0,
+        "scripts": 1,
+        "layout": "grid",
+    }

@@ -1,0 +1,196 @@
+"""Logins, TLS and changes of user through the relay, on a real server."""
+
+import contextlib
+import ssl
+import subprocess
+import uuid
+
+import pymysql
+import pytest
+from mysql.connector import Error as ConnectorError
+
+from blockaid.proxy.wire.packets import frame
+from harness.servers import scratch_server
+from tests.proxy.wire.harness import RawClient, error_code, one, relay_to
+
+PASSWORD = "a password longer than the nonce"
+
+
+@pytest.fixture(scope="module")
+def certificate(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tls")
+    command = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test -addext"
+    subprocess.run([*command.split(), "subjectAltName=IP:127.0.0.1"], cwd=folder, check=True, capture_output=True)
+    return str(folder / "cert.pem"), str(folder / "key.pem")
+
+
+@pytest.fixture(scope="module")
+def client_tls(certificate):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(*certificate)
+    return context
+
+
+@pytest.fixture(scope="module")
+def tls_server(server, certificate):
+    """A server that offers TLS, and a context that trusts it."""
+    if server.flavour == "mysql":  # it makes its own certificate, which names no host
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.load_verify_locations(server.execute(None, "SELECT @@datadir")[0][0] + "ca.pem")
+        context.check_hostname = False
+        yield server, context
+    else:
+        with scratch_server(options=[f"--ssl-cert={certificate[0]}", f"--ssl-key={certificate[1]}"]) as started:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            context.load_verify_locations(certificate[0])
+            yield started, context
+
+
+@contextlib.contextmanager
+def account(server, name=None, password=PASSWORD):
+    """New, so that the server's authentication cache does not know it."""
+    name = f"u{uuid.uuid4().hex[:8]}" if name is None else name
+    server.execute(None, f"CREATE USER '{name}'@'localhost' IDENTIFIED BY '{password}'")
+    try:
+        yield name
+    finally:
+        server.execute(None, f"DROP USER '{name}'@'localhost'")
+
+
+@pytest.mark.parametrize("far", ["plain", "tls", "socket"])
+@pytest.mark.parametrize("near", ["plain", "tls", "socket"])
+def test_passwords_work_over_any_pair_of_legs(tls_server, client_tls, certificate, tmp_path, near, far):
+    server, context = tls_server
+    upstream = server.socket if far == "socket" else (server.host, server.port)
+    address = str(tmp_path / "s") if near == "socket" else ("127.0.0.1", 0)
+    tls = {"ssl_ca": certificate[0], "ssl_verify_cert": True} if near == "tls" else {"ssl_disabled": True}
+    upstream_tls = context if far == "tls" else None
+    with relay_to(upstream, address=address, client_tls=client_tls, upstream_tls=upstream_tls) as proxy:
+        # Connector/Python cannot use RSA, so it needs a secure leg.
+        for connect in [proxy.pymysql] if near == "plain" else [proxy.pymysql, proxy.connector]:
+            with account(server) as user:
+                for _ in ("the full exchange", "the fast one"):
+                    with connect(user=user, password=PASSWORD, **tls) as connection:
+                        assert one(connection, "SELECT REPEAT('x', 300000)") == "x" * 300_000
+                        assert proxy.guard.account == user
+                        with connection.cursor() as cursor:
+                            cursor.execute("SHOW SESSION STATUS LIKE 'Ssl_cipher'")
+                            assert bool(cursor.fetchall()[0][1]) == (far == "tls")
+                with pytest.raises((pymysql.Error, ConnectorError), match="1045"):
+                    connect(user=user, password="wrong", **tls)
+                assert [guard.account for guard in proxy.guards].count(user) == 2
+
+
+@pytest.mark.parametrize("far", ["plain", "socket"])
+def test_changing_user_with_a_password(server, upstream, client_tls, certificate, far):
+    with (
+        relay_to(upstream if far == "plain" else server.socket, client_tls=client_tls) as proxy,
+        account(server) as first,
+        account(server) as second,
+        proxy.connector(user=first, password=PASSWORD, ssl_ca=certificate[0]) as connection,
+    ):
+        connection.cmd_change_user(second, PASSWORD, charset=45)
+        assert one(connection, "SELECT CURRENT_USER()") == f"{second}@localhost"
+        assert [(guard.account, guard.closed) for guard in proxy.guards] == [(first, True), (second, False)]
+
+
+def test_a_client_hello_sent_with_the_tls_request_is_not_lost(upstream, client_tls, certificate):
+    incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+    tls = ssl.create_default_context(cafile=certificate[0]).wrap_bio(incoming, outgoing, server_hostname="127.0.0.1")
+    with contextlib.suppress(ssl.SSLWantReadError):
+        tls.do_handshake()
+    with (
+        relay_to(upstream, client_tls=client_tls) as proxy,
+        RawClient(proxy.listener.address, capabilities=0x800) as client,
+    ):
+        client.socket.sendall(frame(client.hello()[:32], 1) + outgoing.read())
+        assert client.socket.recv(1) == b"\x16"  # a TLS handshake record
+
+
+def test_tls_can_be_required_of_clients(upstream, client_tls, certificate):
+    with relay_to(upstream, client_tls=client_tls, require_client_tls=True) as proxy:
+        with pytest.raises(pymysql.Error, match="3159"):
+            proxy.pymysql()
+        with proxy.pymysql(ssl_ca=certificate[0]) as connection:
+            assert one(connection, "SELECT 1") == 1
+
+
+def test_a_server_that_is_not_trusted_is_not_used(tls_server, server):
+    for each in (tls_server[0], server):
+        with (
+            relay_to((each.host, each.port), upstream_tls=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)) as proxy,
+            pytest.raises(pymysql.Error, match="TLS"),
+        ):
+            proxy.pymysql()
+
+
+def test_the_account_is_the_one_that_the_server_matched(server, upstream):
+    with (
+        relay_to(upstream, exempt={"migrations"}) as proxy,
+        account(server, "", password=""),
+        proxy.pymysql(user="migrations") as connection,
+    ):
+        assert one(connection, "SELECT CURRENT_USER()") == "@localhost"
+        assert proxy.guard.account == ""
+
+
+def test_a_name_in_another_character_set(server, proxy):
+    with account(server, "zoë") as user, proxy.pymysql(user=user, password=PASSWORD, charset="latin1"):
+        assert proxy.guard.account == "zoë"
+
+
+def change_user(client, user):
+    client.send(b"\x11" + user + b"\0\0\0\x2d\0mysql_native_password\0")
+    return client.finish_login()
+
+
+def test_an_exempt_account_is_unchecked_until_it_changes_user(server, upstream):
+    with (
+        relay_to(upstream, exempt={"root"}) as proxy,
+        account(server, password="") as user,
+        RawClient(proxy.listener.address) as client,
+    ):
+        client.log_in().ask(b"\x1b\0\0")
+        assert client.query("SELECT 'secret'; SELECT 2")[0] == b"\x06secret"
+        assert client.result()[0] == b"\x012"
+        assert change_user(client, user.encode())[0] == 0
+        assert error_code(client.query("SELECT 'secret'")[0]) == 1142
+        assert error_code(client.query("SELECT 1; SELECT 2")[0]) == 1064
+
+
+def test_a_failed_change_of_user_closes_the_connection(server, upstream):
+    with (
+        account(server) as admin,
+        relay_to(upstream, exempt={admin}) as proxy,
+        RawClient(proxy.listener.address) as client,
+    ):
+        assert error_code(change_user(client.log_in(), admin.encode())) == 1045
+        assert client.read() == b""
+        proxy.until(lambda: proxy.guards[0].closed)
+
+
+def test_a_command_sent_along_with_the_login_is_checked(server, proxy):
+    with RawClient(proxy.listener.address) as client:
+        hello = client.hello()
+        if server.flavour == "mysql":  # so that no switch is needed
+            hello = hello.replace(b"mysql_native", b"caching_sha2")
+        client.socket.sendall(frame(hello, 1) + frame(b"\x03SELECT 'secret'"))
+        assert client.read()[0] == 0
+        assert error_code(client.read()) == 1142
+
+
+def test_the_greeting_offers_nothing_that_we_cannot_follow(proxy):
+    with RawClient(proxy.listener.address) as client:
+        fixed = client.greeting[client.greeting.index(b"\0") + 14 :]
+    offered = int.from_bytes(fixed[:2] + fixed[5:7], "little")
+    assert offered & (0x20 | 0x80 | 0x800 | 1 << 16) == 0
+    assert offered >> 24 == 1
+    assert fixed[8:18] == bytes(10)
+
+
+@pytest.mark.parametrize("hello", [b"\x05\0\0\0\0root\0", bytes(40), b"\0\x0a" + bytes(30)])
+def test_old_and_broken_clients_are_turned_away(proxy, hello):
+    with RawClient(proxy.listener.address) as client:
+        client.socket.sendall(frame(hello, 1))
+        assert error_code(client.read()) == 1043
+        assert client.read() == b""

@@ -1,0 +1,243 @@
+"""The provers, their race, and the farm's processes."""
+
+import contextlib
+import math
+import os
+import shutil
+import signal
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from blockaid.query.logic import codec
+from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Const, Or, Row, Var
+from blockaid.query.logic.policy import Conclusion, Key, Reference, Rule, Theory
+from blockaid.solverfarm.certify.encoding import Encoder
+from blockaid.solverfarm.certify.problem import Premise, Problem, of_question
+from blockaid.solverfarm.certify.provers import TptpProver, racer
+from blockaid.solverfarm.certify.race import race
+from blockaid.solverfarm.certify.syntax import read_tptp_answer
+from blockaid.solverfarm.messages import Options, Question
+from blockaid.solverfarm.pool import judge as judge_module
+from blockaid.solverfarm.pool.judge import Judge
+from blockaid.solverfarm.search import counterexample
+from blockaid.solverfarm.search.chase import EXHAUSTIVE, NEARBY, Chase, Proof
+from blockaid.solverfarm.search.rulebook import Rulebook
+from harness.proxies import running_proxy
+from tests.proxy.gate.conftest import CALENDAR, Client
+
+OUTPUTS = Path(__file__).with_name("prover_outputs")
+PROVERS = [
+    "z3",
+    "cvc5",
+    *(
+        pytest.param(name, marks=pytest.mark.skipif(not shutil.which(name), reason=f"{name} is not on PATH"))
+        for name in ("eprover", "vampire")
+    ),
+]
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+
+
+def cheap(alias, bound):
+    return And((Row(alias, "offers"), Atom("<", (Attr(alias, "price"), bound))))
+
+
+def offers_view(name, bound):
+    links = tuple((Attr(9, column), Attr(0, column)) for column in ("price", "label"))
+    return Rule(name, cheap(0, Const("num", bound)), (Conclusion(cheap(9, Const("num", bound)), links),))
+
+
+THEORY = Theory(views=(offers_view("tiny", 1), offers_view("cheap", 100)))
+QUERY = BasicQuery((Attr(0, "label"),), cheap(0, Var("num", 0)))
+
+
+def question(bound):
+    return Question(codec.pack(QUERY), (bound,), (), (), (), (0, 0))
+
+
+def encoded(bound):
+    return Encoder(THEORY, {}, of_question(question(bound))[0]).encode(labels=True)
+
+
+@contextlib.contextmanager
+def started(*racers):
+    try:
+        yield racers
+    finally:
+        for one in racers:
+            if one.child is not None:
+                one.child.kill()
+
+
+def script(folder, body):
+    path = folder / "prover"
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return TptpProver("eprover", str(path))
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
+
+
+def descendants(pid):
+    children = [
+        int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
+    ]
+    return children + [grandchild for child in children for grandchild in descendants(child)]
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+@pytest.mark.parametrize("name", PROVERS)
+def test_each_prover_wins_a_race_and_the_loser_is_killed(name, tmp_path):
+    loser, pids = script(tmp_path, "exec sleep 60"), []
+    with started(loser, racer(name, shutil.which(name) or "")) as racers:
+        encoding = encoded(50)
+        answer = race(racers, encoding, 30, together=True, on_proof=lambda _: pids.append(loser.child.pid))
+    assert (answer.status, answer.prover) == ("unsat", name)
+    assert THEORY.views[1] in [encoding.labelled[label] for label in answer.core]
+    assert not is_running(pids[0])
+
+
+@pytest.mark.parametrize("name", PROVERS)
+def test_no_prover_proves_what_is_not_compliant(name):
+    with started(racer(name, shutil.which(name) or "")) as racers:
+        assert race(racers, encoded(101), 1).status != "unsat"
+
+
+def test_a_staggered_racer_is_not_started_once_the_race_is_won(tmp_path, monkeypatch):
+    monkeypatch.setattr("blockaid.solverfarm.certify.race.STAGGER", 30)
+    with started(racer("z3", ""), script(tmp_path, f"touch {tmp_path}/ran")) as racers:
+        assert race(racers, encoded(50), 60).prover == "z3"
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "body", ["exec sleep 60", "echo '% SZS status GaveUp'", "echo '% SZS status Unsatisfiable'", "kill -9 $$"]
+)
+def test_silence_surrender_a_cut_proof_and_a_crash_are_unknown(tmp_path, body):
+    with started(script(tmp_path, body)) as racers:
+        assert race(racers, encoded(50), 0.3).status == "unknown"
+
+
+@pytest.mark.parametrize(("output", "warnings"), [("User error: no such option", 1), ("% Time limit reached!", 0)])
+def test_a_prover_that_cannot_work_is_reported_once(tmp_path, caplog, output, warnings):
+    with started(script(tmp_path, f"echo; echo '{output}'; exit 1")) as racers:
+        assert [race(racers, encoded(50), 30).status for _ in range(2)] == ["unknown", "unknown"]
+    assert [output in message and str(tmp_path) in message for message in caplog.messages] == [True] * warnings
+
+
+def test_the_race_waits_for_a_smaller_core(tmp_path):
+    bloated = "".join(f"file('x', l{number})" for number in range(9))
+    quick = script(tmp_path, f'echo "% SZS status Unsatisfiable"; echo "{bloated}"; echo "% SZS output end"')
+    with started(quick, racer("z3", "")) as racers:
+        assert len(race(racers[:1], encoded(50), 30).core) == 9
+        assert race(racers, encoded(50), 30, is_small=lambda answer: len(answer.core) < 9, patience=30).prover == "z3"
+
+
+def test_a_killed_z3_is_replaced():
+    with started(racer("z3", "")) as racers:
+        os.kill(racers[0].child.pid, signal.SIGKILL)
+        race(racers, encoded(50), 30)
+        assert race(racers, encoded(50), 30).status == "unsat"
+
+
+@pytest.mark.parametrize(
+    ("output", "status"),
+    [
+        ("vampire-unsat", "unsat"),
+        ("vampire-5.1-unsat", "unsat"),
+        ("vampire-sat", "sat"),
+        ("vampire-timeout", "unknown"),
+        ("eprover-unsat", "unsat"),
+    ],
+)
+def test_real_outputs_on_our_formulas_are_read(output, status):
+    found, core = read_tptp_answer((OUTPUTS / f"{output}.txt").read_text())
+    assert found == status
+    views = [source for label, source in encoded(50).labelled.items() if label in core and isinstance(source, Rule)]
+    assert views == ([THEORY.views[1]] if status == "unsat" else [])
+
+
+def messages(bound, generalise=False, **options):
+    judge, sent = Judge(THEORY, Options((("z3", ""),), timeout=30, **options)), []
+    with started(*judge.racers):
+        judge.decide(replace(question(bound), generalise=generalise), sent.append)
+    return sent
+
+
+def decide(bound, **options):
+    return messages(bound, **options)[0]
+
+
+@pytest.mark.parametrize(("chase", "refuter"), [(True, "chase"), (False, "bounded tables")])
+def test_a_counterexample_ends_the_race(chase, refuter):
+    assert decide(100, chase=chase).outcome == "proved"
+    ruling = decide(101, chase=chase)
+    assert (ruling.outcome, ruling.prover) == ("refuted", refuter)
+
+
+def test_the_chase_alone_allows_nothing(monkeypatch):
+    def mistaken(chase):
+        return Proof(frozenset(), chase.problem.conditions, THEORY.views, NEARBY)
+
+    monkeypatch.setattr(judge_module.Chase, "run", mistaken)
+    assert decide(101).outcome in ("refuted", "disputed")
+
+
+def test_the_race_takes_over_when_the_chase_runs_out_of_budget(monkeypatch):
+    def exhausted(_):
+        raise judge_module.TooHard
+
+    monkeypatch.setattr(judge_module.Chase, "run", exhausted)
+    assert decide(50).outcome == "proved"
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_no_process_outlives_the_proxy(server, calendar, stop):
+    with running_proxy(CALENDAR / "policy", server, calendar, toml="[solver]\nstart_together = true") as proxy:
+        with Client(proxy.connect()) as client:
+            assert client.allows("SELECT * FROM offers WHERE price < 50")
+        assert eventually(lambda: "provers z3, cvc5" in proxy.output)
+        assert eventually(lambda: len(descendants(proxy.pid)) >= 4)
+        family = descendants(proxy.pid)
+        proxy.process.send_signal(stop)
+        proxy.process.wait(30)
+        assert eventually(lambda: not any(map(is_running, family)))
+
+
+def test_a_column_that_a_premise_constrains_stands_for_no_other():
+    def row(alias, key):
+        return And((Row(alias, "t"), Atom("=", (Attr(alias, "id"), Const("num", key)))))
+
+    links = tuple((Attr(9, column), Attr(0, column)) for column in "ab")
+    theory = Theory(views=(Rule("first", row(0, 1), (Conclusion(row(9, 1), links),)),), keys=(Key("t", ("id",)),))
+    either = Or(tuple(Atom("=", (Attr(0, "id"), Const("num", key))) for key in (1, 2)))
+    query = BasicQuery((Attr(0, "a"), Attr(0, "b")), And((Row(0, "t"), either)))
+    for column in "ab":
+        alike = [And((*row(0, key).parts, Atom("=", (Attr(0, column), Const("num", 5))))) for key in (1, 2)]
+        problem = Problem(query, tuple(Premise(fact, 0, 0, origin) for origin, fact in enumerate(alike)), ())
+        with started(racer("z3", "")) as racers:
+            assert race(racers, Encoder(theory, {}, problem).encode(), 30).status != "unsat"
+
+
+def test_the_chase_ties_off_a_cycle_of_foreign_keys():
+    theory = Theory(
+        keys=(Key("t", ("id",)),),
+        references=(Reference("t", ("parent",), "t", ("id",)),),
+        not_null=(("t", "id"), ("t", "parent")),
+    )
+    query = BasicQuery((Attr(0, "id"),), Row(0, "t"))
+    chase = Chase(Rulebook(theory), Problem(query, (), ()), math.inf, EXHAUSTIVE)
+    assert counterexample.check(chase, chase.run()) is not None
