@@ -1,4 +1,4 @@
-"""Compiles the hit path with mypyc as a wheel is built. pyproject.toml has everything else.
+"""Compiles the hit path with mypyc as a wheel is built. pyproject.toml has nearly everything else.
 
 The same modules work as plain Python, only slower, so a failure to compile is a warning. BLOCKAID_COMPILE=1 makes it an
 error, and BLOCKAID_COMPILE=0 skips compiling. An editable install is never compiled, since it would not follow edits.
@@ -10,6 +10,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+import tomllib
 from pathlib import Path
 
 from setuptools import Distribution, setup
@@ -96,7 +97,18 @@ def compile_in_place(package: Path) -> None:
         shutil.copytree("compiled/blockaid", package, dirs_exist_ok=True)
 
 
+def packages() -> list[str]:
+    """Each top-level folder that pyproject.toml names, and all the packages inside it."""
+    folders = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]["package-dir"]
+    return [
+        ".".join(("blockaid", *marker.parent.parts))
+        for folder in folders.values()
+        for marker in sorted(Path(folder).rglob("__init__.py"))
+    ]
+
+
 setup(
+    packages=packages(),
     distclass=PlatformDistribution,
     cmdclass={"build_ext": CompileHitPath},
     options={"build": {"force": "1"}},  # or a source file that is dated before an earlier build is not copied again

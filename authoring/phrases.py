@@ -6,11 +6,25 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from blockaid.authoring.sql_text import Spellings
-from blockaid.query.logic.formula import NOW, And, Atom, Attr, Const, Formula, Or, Param, Row, Term, column_name
+from blockaid.query.logic.formula import (
+    NOW,
+    And,
+    Atom,
+    Attr,
+    Const,
+    Formula,
+    Op,
+    Or,
+    Param,
+    Predicate,
+    Row,
+    Term,
+    column_name,
+)
 from blockaid.query.logic.policy import NEAR_NOW, is_pseudo
 from blockaid.query.logic.values import Value, show
 
-_MIRRORED = {"<": ">", "<=": ">="}
+_MIRRORED = {Op.LESS: ">", Op.AT_MOST: ">="}
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
@@ -57,17 +71,18 @@ class Phrases:
         if not isinstance(formula, Atom):
             return ""
         op, args = formula.op, formula.args
-        if op in ("null", "not null"):
+        if op in (Op.NULL, Op.NOT_NULL):
             return f"{term(args[0])} IS {op.upper()}"
-        if op.startswith("is "):
-            name = op.removeprefix("is ").partition("(")[0].upper()
+        if isinstance(op, Predicate):
+            name = "NOT " * op.is_negated + op.text.partition("(")[0].upper()
             if name.endswith(("LIKE", "REGEXPLIKE")) and len(args) == 2:
                 return f"{term(args[0])} {name.replace('REGEXPLIKE', 'REGEXP')} {term(args[1])}"
             return f"the view's {name} test on {', '.join(map(term, args))}"
         first, second = (self._is_column(arg) and term(arg) == self.term(arg) for arg in args)
+        sign = "<=>" if op == Op.SAME else str(op)
         if second and not first:
-            op, args = _MIRRORED.get(op, op), args[::-1]
-        return f"{term(args[0])} {'<=>' if op == 'same' else op} {term(args[1])}"
+            sign, args = _MIRRORED.get(op, sign), args[::-1]
+        return f"{term(args[0])} {sign} {term(args[1])}"
 
     def _is_column(self, term: Term) -> bool:
         return isinstance(term, Attr) and not is_pseudo(self._tables[term.alias])

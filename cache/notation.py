@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from blockaid.query.logic.formula import NEAR, Atom, Const, Param, Term, Var
+from blockaid.query.logic.formula import Atom, Const, Op, Param, Predicate, Term, Var
 from blockaid.query.logic.values import show
 from blockaid.query.plan.records import Check, Fact, ResultColumn
 from blockaid.query.text.lexer import readable
 from blockaid.query.translate.inputs import Input
+
+_ENDINGS: dict[Op | Predicate, str] = {Op.NOT_NULL: "IS NOT NULL", Op.NULL: "IS NULL", Op.NEAR: "is near the clock"}
 
 
 def describe(check: Check, premises: Sequence[Fact], conditions: Sequence[Atom]) -> str:
@@ -18,7 +20,9 @@ def describe(check: Check, premises: Sequence[Fact], conditions: Sequence[Atom])
     for fact in premises:
         starts.append(starts[-1] + len(fact.sources))
     leader = _leaders(premises, starts, conditions)
-    others = [c for c in conditions if c.op not in ("=", "null") or len({leader[_key(term)] for term in c.args}) > 1]
+    others = [
+        c for c in conditions if c.op not in (Op.EQUAL, Op.NULL) or len({leader[_key(term)] for term in c.args}) > 1
+    ]
     mentions = Counter(leader[_key(term)] for condition in conditions for term in condition.args)
     numbers: dict[object, int] = {}
 
@@ -49,7 +53,7 @@ def describe(check: Check, premises: Sequence[Fact], conditions: Sequence[Atom])
     lines += ["-" * min(max(map(len, [query, *lines])), 100), query]
     for condition in others:
         first, *rest = (name(_key(term)) for term in condition.args)
-        ending = {"not null": "IS NOT NULL", "null": "IS NULL", NEAR: "is near the clock"}.get(condition.op)
+        ending = _ENDINGS.get(condition.op)
         lines.append(f"  where {first} {ending or f'{condition.op} {rest[0]}'}")
     return "\n".join(lines)
 
@@ -61,8 +65,8 @@ def _key(term: Term) -> object:
 def _leaders(premises: Sequence[Fact], starts: Sequence[int], conditions: Sequence[Atom]) -> dict[object, object]:
     """For each term, the one that stands for all that must equal it: a constant if there is one, else a parameter."""
     groups: list[set[object]] = [{_key(term)} for condition in conditions for term in condition.args]
-    groups += ({_key(term) for term in condition.args} for condition in conditions if condition.op == "=")
-    groups += ({_key(c.args[0]), Const("", None)} for c in conditions if c.op == "null")
+    groups += ({_key(term) for term in condition.args} for condition in conditions if condition.op == Op.EQUAL)
+    groups += ({_key(c.args[0]), Const("", None)} for c in conditions if c.op == Op.NULL)
     for fact, start in zip(premises, starts, strict=False):
         groups += ({start + index for index in same} for same in fact.equal_variables())
     merged: list[set[object]] = []

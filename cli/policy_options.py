@@ -35,7 +35,7 @@ def open_policy(
     from blockaid.config.ddl.script import read_ddl
     from blockaid.config.schema.live import read_schema
     from blockaid.config.settings.model import load_settings
-    from blockaid.query.errors import SetupError
+    from blockaid.query.errors import Code, SetupError
 
     if schema and upstream:
         raise click.UsageError("Give --schema or --upstream, not both.")
@@ -43,7 +43,7 @@ def open_policy(
     try:
         settings = load_settings(Path(config) if config else None, flags)
     except SetupError as error:
-        if str(error).startswith("no upstream is set"):
+        if error.code is Code.NO_UPSTREAM:
             raise click.UsageError("Say where the schema is, with --schema FILE or --upstream URL.") from None
         raise
     tables = read_ddl(Path(schema)) if schema else read_schema(settings.upstream)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
-from blockaid.query.logic.formula import Attr, Formula, Param, atoms, tables
+from blockaid.query.logic.formula import Attr, Formula, Op, Param, atoms, tables
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact, TableColumn
@@ -67,7 +67,7 @@ def _equalities(formula: Formula, table_of: dict[int, str]) -> Iterator[tuple[Ta
     for atom in atoms(formula):
         sides = [(table_of[t.alias], t.name) for t in atom.args if isinstance(t, Attr)]
         sides += [("", term.name) for term in atom.args if isinstance(term, Param)]
-        if atom.op == "=" and len(sides) == 2:
+        if atom.op == Op.EQUAL and len(sides) == 2:
             yield sides[0], sides[1]
 
 

@@ -11,13 +11,24 @@ from itertools import combinations
 
 from blockaid.authoring.phrases import Phrases, listed
 from blockaid.authoring.sql_text import Spellings
-from blockaid.query.logic.formula import Atom, Attr, Const, Formula, Param, atoms, attrs, conjuncts, tables
+from blockaid.query.logic.formula import (
+    Atom,
+    Attr,
+    Const,
+    Formula,
+    Op,
+    Param,
+    atoms,
+    attrs,
+    conjuncts,
+    tables,
+)
 from blockaid.query.logic.policy import Policy, Rule, is_pseudo
 from blockaid.query.plan.records import TableColumn
 
 
 def _equalities(body: Formula) -> list[Atom]:
-    return [part for part in conjuncts(body) if isinstance(part, Atom) and part.op == "="]
+    return [part for part in conjuncts(body) if isinstance(part, Atom) and part.op == Op.EQUAL]
 
 
 class JoinFinder:
@@ -32,7 +43,7 @@ class JoinFinder:
         for rule in (*policy.theory.views, *policy.theory.constraints):
             table_of = tables(rule.body)
             for atom in atoms(rule.body):
-                if atom.op == "=" and len(sides := attrs(atom)) == 2:
+                if atom.op == Op.EQUAL and len(sides := attrs(atom)) == 2:
                     self._joined.add(frozenset((table_of[attr.alias], attr.name) for attr in sides))
 
     def missing(self, rule: Rule) -> Iterator[str]:

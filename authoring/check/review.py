@@ -15,7 +15,6 @@ from blockaid.config.policy.folder import IGNORED_REFERENCE, declared_references
 from blockaid.config.policy.passages import declarations
 from blockaid.query.logic.formula import (
     FALSE,
-    NEAR,
     ROW_ID,
     TRUE,
     Atom,
@@ -23,6 +22,7 @@ from blockaid.query.logic.formula import (
     BasicQuery,
     Formula,
     Leaf,
+    Op,
     Param,
     Row,
     Term,
@@ -110,7 +110,7 @@ def _as_problem(rule: Rule) -> Problem:
         return granted.get(old.alias, old) if isinstance(old, Attr) else old
 
     where = rewrite(rule.body, lambda leaf: TRUE if isinstance(leaf, Row) and leaf.alias in granted else leaf)
-    near = tuple(Atom(NEAR, (variable,)) for alias, variable in granted.items() if table_of[alias] == NEAR_NOW)
+    near = tuple(Atom(Op.NEAR, (variable,)) for alias, variable in granted.items() if table_of[alias] == NEAR_NOW)
     return Problem(BasicQuery(tuple(_shown(rule)), substitute(where, term)), (), near)
 
 
@@ -155,7 +155,7 @@ def _about_declarations(workspace: Workspace) -> Iterator[Finding]:
 def without_context(workspace: Workspace) -> list[Exposure]:
     def unset(leaf: Leaf) -> Formula:
         if isinstance(leaf, Atom) and any(isinstance(term, Param) for term in leaf.args):
-            return TRUE if leaf.op == "null" else FALSE
+            return TRUE if leaf.op == Op.NULL else FALSE
         return leaf
 
     theory = workspace.policy.theory

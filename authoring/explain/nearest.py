@@ -17,6 +17,7 @@ from blockaid.query.logic.formula import (
     Attr,
     Const,
     Formula,
+    Op,
     Or,
     Row,
     Term,
@@ -80,7 +81,8 @@ class Fitter:
         shown = {term for conclusion in rule.conclusions for _, term in conclusion.links}
         for part in conjuncts(rule.body):  # a column that the view pins to a known value is as good as shown
             if isinstance(part, Atom) and (
-                part.op == "null" or (part.op == "=" and any(t in shown or not isinstance(t, Attr) for t in part.args))
+                part.op == Op.NULL
+                or (part.op == Op.EQUAL and any(t in shown or not isinstance(t, Attr) for t in part.args))
             ):
                 shown.update(part.args)
         return sorted({column_name(name) for name in needed if Attr(alias, name) not in shown})
@@ -96,7 +98,7 @@ class Fitter:
         """Whether a row is the one that the view has in mind: some equality that could single it out holds."""
         return any(
             isinstance(test, Atom)
-            and test.op == "="
+            and test.op == Op.EQUAL
             and not any(isinstance(term, Const) for term in test.args)
             and alias in _aliases(test)
             and _aliases(test) <= binding.keys()
@@ -115,7 +117,7 @@ class Fitter:
             if aliases <= binding.keys():
                 truth = self._truth(test, binding)
                 is_derived = any(origin[binding[alias]][1] > 0 for alias in aliases)  # by a foreign key, say
-                is_join = isinstance(test, Atom) and len(aliases) > 1 and test.op == "="
+                is_join = isinstance(test, Atom) and len(aliases) > 1 and test.op == Op.EQUAL
                 if truth == YES:
                     score += 0.0 if is_derived else 1.0 if is_join else 0.4
                 elif aliases == {next(iter(binding))}:  # the statement itself could put this right
@@ -181,7 +183,7 @@ def _join_order(table_of: dict[int, str], tests: list[Formula], first: int) -> l
 
         def ties(alias: int) -> int:
             own = (test for test in tests if alias in _aliases(test) and _aliases(test) <= {*order, alias})
-            return sum(isinstance(test, Atom) and test.op == "=" and len(_terms(test)) == 2 for test in own)
+            return sum(isinstance(test, Atom) and test.op == Op.EQUAL and len(_terms(test)) == 2 for test in own)
 
         order.append(max(waiting, key=ties))
     return order[1:]

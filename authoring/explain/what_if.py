@@ -11,7 +11,7 @@ from blockaid.authoring.phrases import constant
 from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
-from blockaid.query.logic.formula import Attr, Const, atoms, tables, variables
+from blockaid.query.logic.formula import Attr, Const, Op, atoms, tables, variables
 from blockaid.query.logic.policy import Rule
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Fact, ResultColumn, TableColumn
@@ -128,7 +128,7 @@ class _Changes:
         wanted: dict[TableColumn, dict[Const, None]] = {}
         for rule in self._workspace.policy.theory.constraints:
             for atom in atoms(rule.body):
-                for attr, other in (atom.args, atom.args[::-1]) if atom.op == "=" else ():
+                for attr, other in (atom.args, atom.args[::-1]) if atom.op == Op.EQUAL else ():
                     if isinstance(attr, Attr) and isinstance(other, Const):
                         wanted.setdefault((tables(rule.body)[attr.alias], attr.name), {})[other] = None
         facts = self._question.facts
@@ -164,7 +164,7 @@ class _Changes:
             if index in self._inquiry.check.lists and len(self._inquiry.members(index)) > 1:
                 continue
             for param, value in self._question.context:
-                if self._links.group(("", param.name)) in groups and param.reading.startswith(self._domains[index]):
+                if self._links.group(("", param.name)) in groups and param.domain.startswith(self._domains[index]):
                     offers.setdefault((index, value), f"the request's {param.name}")
             for place, played, fact in self._trace():
                 for variable, value in enumerate(self._question.facts[place][1]):

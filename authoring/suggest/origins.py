@@ -20,7 +20,21 @@ from blockaid.config.settings.model import ClockSettings
 from blockaid.proxy.gate.request import clock_of
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic import formula as f
-from blockaid.query.logic.formula import NOW, TRUE, Atom, Attr, Const, Formula, Leaf, Param, Row, Term, Var
+from blockaid.query.logic.formula import (
+    NOW,
+    TRUE,
+    Atom,
+    Attr,
+    Const,
+    Formula,
+    Leaf,
+    Op,
+    Param,
+    Predicate,
+    Row,
+    Term,
+    Var,
+)
 from blockaid.query.logic.values import UNKNOWN, Value, domain_of, field_reader, literal_reader, reading_of
 from blockaid.query.plan.records import Check
 from blockaid.query.text.lexer import Kind, Mode
@@ -178,7 +192,7 @@ class History:
             if may_link and (value := self._field(source, attr)) is not UNKNOWN:
                 yield attr, domain_of(reading), value
         for part in f.conjuncts(evidence.formula):
-            if isinstance(part, Atom) and part.op == "=" and (pair := _compared(part)):
+            if isinstance(part, Atom) and part.op == Op.EQUAL and (pair := _compared(part)):
                 value = evidence.inputs[pair[1].index].sole_value(source.statement.literals)
                 if value is not UNKNOWN:
                     yield pair[0], pair[1].domain, value
@@ -206,7 +220,7 @@ class History:
             general = _General(statement, self._moment, check.inputs, dict(zip(lists, choice, strict=True)), own)
             where = self._generalise(case, general)
             if key := self._probed_key(where, general):
-                where = f.conjoin(where, Atom("=", (key, Param(lookup_name(own[key.alias], key.name), LOOKUP))))
+                where = f.conjoin(where, Atom(Op.EQUAL, (key, Param(lookup_name(own[key.alias], key.name), LOOKUP))))
             head = {
                 Attr(attr.alias, attr.name if attr.name == f.ROW_ID else f.column_name(attr.name))
                 for attr in check.query.head
@@ -221,7 +235,7 @@ class History:
         """An earlier row that shares a key with another row is that row."""
         table_of = f.tables(where)
         for part in f.conjuncts(where):
-            if isinstance(part, Atom) and part.op == "=" and len(pair := sorted(f.attrs(part))) == 2:
+            if isinstance(part, Atom) and part.op == Op.EQUAL and len(pair := sorted(f.attrs(part))) == 2:
                 (kept, name), (gone, other) = pair
                 is_same = (table_of[kept], name) == (table_of[gone], other)
                 if is_same and gone not in own and self._columns.is_key(table_of[kept], name):
@@ -274,7 +288,7 @@ class History:
             return TRUE
         return f.disjoin(*(Atom(leaf.op, tuple(term if t == pair[1] else t for t in leaf.args)) for term in terms))
 
-    def _origins(self, op: str, attr: Attr, variable: Var, general: _General) -> list[Term]:
+    def _origins(self, op: Op | Predicate, attr: Attr, variable: Var, general: _General) -> list[Term]:
         """What may stand for the literal; nothing if the user could have chosen any."""
         statement, source, moment = general.statement, general.inputs[variable.index], general.moment
         place = general.table_of[attr.alias], attr.name
@@ -285,8 +299,8 @@ class History:
             return []
         if reading.startswith("time"):
             is_now = isinstance(values[0], int) and moment.near_now[0] <= values[0] <= moment.near_now[2]
-            return [Param(NOW, "")] if is_now and op in ("<", "<=", ">", ">=") else []
-        if len(values) == 1 and op in ("=", "same"):
+            return [Param(NOW, "")] if is_now and op in (Op.LESS, Op.AT_MOST) else []
+        if len(values) == 1 and op in (Op.EQUAL, Op.SAME):
             for name in _equal_parameters(moment.context, reading, values[0]):
                 if variable.domain != "num" or (
                     identifies and self._census.may_name(name, self._columns.entity(*place))
@@ -295,7 +309,7 @@ class History:
             if link := self._link(place, variable.domain, values[0], general):
                 return [link]
         if identifies or self._census.varies(statement, source):
-            if op == "=" and self._columns.is_key(*place):
+            if op == Op.EQUAL and self._columns.is_key(*place):
                 general.probes.append(attr)
             return []
         return [
@@ -326,7 +340,7 @@ class History:
         if not attr.name.endswith("_id") or not isinstance(self._field(source, sibling), str):
             return TRUE
         text = (source.row[source.evidence.fields[sibling]] or b"").decode(errors="replace")
-        return Atom("=", (Attr(sibling.alias + source.offset, sibling.name), Const("", quoted(text))))
+        return Atom(Op.EQUAL, (Attr(sibling.alias + source.offset, sibling.name), Const("", quoted(text))))
 
     def _of(self, source: _Source) -> Formula:
         if source.general is None:
@@ -353,7 +367,7 @@ def lookup_name(table: str, column: str) -> str:
 
 def parameters(where: Formula, reading: str) -> list[str]:
     terms = (term for atom in f.atoms(where) for term in atom.args)
-    return list(dict.fromkeys(term.name for term in terms if isinstance(term, Param) and term.reading == reading))
+    return list(dict.fromkeys(term.name for term in terms if isinstance(term, Param) and term.domain == reading))
 
 
 def _renamed(formula: Formula, aliases: Mapping[int, int]) -> Formula:

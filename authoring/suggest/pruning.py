@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 
 from blockaid.authoring.suggest.origins import Draft
-from blockaid.query.logic.formula import Atom, Attr, Formula, Row, attrs, conjuncts, substitute, tables
+from blockaid.query.logic.formula import Atom, Attr, Formula, Op, Row, attrs, conjuncts, substitute, tables
 
 
 def _moved(part: Formula, aliases: Mapping[int, int]) -> Formula:
     moved = substitute(part, lambda term: Attr(aliases[term.alias], term.name) if isinstance(term, Attr) else term)
-    if isinstance(moved, Atom) and moved.op in ("=", "same", "<>"):
+    if isinstance(moved, Atom) and moved.op in (Op.EQUAL, Op.SAME, Op.UNEQUAL):
         return Atom(moved.op, tuple(sorted(moved.args, key=repr)))
     return moved
 

@@ -18,6 +18,7 @@ from blockaid.query.logic.formula import (
     Attr,
     Const,
     Formula,
+    Op,
     Or,
     Param,
     Row,
@@ -32,7 +33,7 @@ from blockaid.query.logic.values import INTEGER_TYPES
 
 _WIDTH = 116
 _KEYWORDS = {word.lower() for word in (*MySQL.Generator.RESERVED_KEYWORDS, *MySQL.Tokenizer.KEYWORDS)}
-_FLIPPED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_FLIPPED = {"<": ">", "<=": ">="}
 
 
 def _name(name: str) -> str:
@@ -97,9 +98,9 @@ class _Writer:
         if isinstance(part, And | Or):
             return "(" + (" AND " if isinstance(part, And) else " OR ").join(map(self._condition, part.parts)) + ")"
         assert isinstance(part, Atom)
-        if part.op in ("null", "not null"):
+        if part.op in (Op.NULL, Op.NOT_NULL):
             return f"{self._term(part.args[0])} IS {part.op.upper()}"
-        (left, right), op = part.args, "<=>" if part.op == "same" else part.op
+        (left, right), op = part.args, "<=>" if part.op == Op.SAME else str(part.op)
         if not isinstance(left, Attr):
             left, right, op = right, left, _FLIPPED.get(op, op)
         return f"{self._term(left)} {op} {self._term(right)}"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Final, NamedTuple
 
 from blockaid.cache.core.template import Template
-from blockaid.query.logic.formula import NEAR, NOW, Atom, Const, Param, Term, Var
+from blockaid.query.logic.formula import NOW, Atom, Const, Op, Param, Predicate, Term, Var
 from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct
 from blockaid.query.trace.trace import Lookups, Trace
 
@@ -16,18 +16,18 @@ MAX_ROWS_TRIED: Final = 20_000  # past this a match counts as failed, which cost
 
 
 def context_key(param: Param) -> str:
-    return f"{param.name} {param.reading}"
+    return f"{param.name} {param.domain}"
 
 
 # Every test fails on a value that we could not read.
-_TESTS: dict[str, Callable[[Any, Any], bool]] = {
-    "=": lambda a, b: a == b and a is not None and a is not UNKNOWN,
-    "<>": lambda a, b: a is not None and b is not None and certainly_distinct(a, b),
-    "<": lambda a, b: a is not None and b is not None and a is not UNKNOWN and b is not UNKNOWN and a < b,
-    "<=": lambda a, b: a is not None and b is not None and a is not UNKNOWN and b is not UNKNOWN and a <= b,
-    "null": lambda a, _: a is None,
-    "not null": lambda a, _: a is not None and a is not UNKNOWN,
-    NEAR: lambda a, window: type(a) is int and window[0] <= a <= window[2],
+_TESTS: dict[Op | Predicate, Callable[[Any, Any], bool]] = {
+    Op.EQUAL: lambda a, b: a == b and a is not None and a is not UNKNOWN,
+    Op.UNEQUAL: lambda a, b: a is not None and b is not None and certainly_distinct(a, b),
+    Op.LESS: lambda a, b: a is not None and b is not None and a is not UNKNOWN and b is not UNKNOWN and a < b,
+    Op.AT_MOST: lambda a, b: a is not None and b is not None and a is not UNKNOWN and b is not UNKNOWN and a <= b,
+    Op.NULL: lambda a, _: a is None,
+    Op.NOT_NULL: lambda a, _: a is not None and a is not UNKNOWN,
+    Op.NEAR: lambda a, window: type(a) is int and window[0] <= a <= window[2],
 }
 
 
@@ -63,8 +63,8 @@ class Matcher:
                     self._params.append((places[term], context_key(term)))
             return places[term]
 
-        def placed(atom: Atom) -> tuple[str, int, int]:
-            second = place(Param(NOW, "time")) + 1 if atom.op == NEAR else place(atom.args[-1])
+        def placed(atom: Atom) -> tuple[Op | Predicate, int, int]:
+            second = place(Param(NOW, "time")) + 1 if atom.op == Op.NEAR else place(atom.args[-1])
             return atom.op, place(atom.args[0]), second
 
         conditions = [placed(condition) for condition in template.conditions]
@@ -114,14 +114,14 @@ class Matcher:
 
 
 def _order(
-    template: Template, conditions: list[tuple[str, int, int]], size: int, constants: set[int]
+    template: Template, conditions: list[tuple[Op | Predicate, int, int]], size: int, constants: set[int]
 ) -> tuple[tuple[_Test, ...], tuple[_Step, ...]]:
     """The tests that need no premise, and the premises in an order in which each is tied to what came before."""
     first_premise, first_extra = template.widths[0], sum(template.widths)
     known = {*range(first_premise), *range(first_extra, size)}
     equal = {at: {at} for at in range(size)}
     for op, one, other in conditions:
-        if op == "=":
+        if op == Op.EQUAL:
             equal.update(dict.fromkeys(equal[one] | equal[other], equal[one] | equal[other]))
 
     def ready() -> tuple[_Test, ...]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from blockaid.config.files import read_text
-from blockaid.query.errors import SetupError, Unsupported
+from blockaid.query.errors import Code, SetupError, Unsupported
 
 _SQL_PIECE = re.compile(
     r"""(?P<comment>^[ \t]*--[^\n]*|(?:--(?=\s|\Z)|\#)[^\n]*|/\*(?![!+]|M!).*?\*/)"""
@@ -40,13 +40,13 @@ class Passage:
         try:
             yield
         except Unsupported as problem:
-            raise self.error(f"unsupported: {problem}{self._hint(str(problem))}") from None
+            raise self.error(f"unsupported: {problem}{self._hint(problem.code)}") from None
 
-    def _hint(self, problem: str) -> str:
-        if re.fullmatch(r"the unknown column _\w+", problem):
+    def _hint(self, code: Code) -> str:
+        if code is Code.UNDECLARED_PARAMETER:
             is_allowed = self.path.name != "deps.sql"
             return f"; {'declare parameters in const-decls.txt' if is_allowed else 'a constraint takes no parameters'}"
-        if "parse" not in problem:
+        if code is not Code.SYNTAX:
             return ""
         bare = _QUOTED.sub(lambda found: "x" + "\n" * found[0].count("\n"), self.text)
         for found in _FRESH_START.finditer(bare):

@@ -18,7 +18,7 @@ from blockaid.config.settings import kinds
 from blockaid.config.settings.sources import gather, variable_name
 from blockaid.config.settings.upstream import TLS_MODES
 from blockaid.config.settings.upstream import Upstream as Upstream
-from blockaid.query.errors import SetupError
+from blockaid.query.errors import Code, SetupError
 
 PROVERS = ("z3", "cvc5", "vampire", "eprover")
 MODES = ("enforce", "shadow")
@@ -195,7 +195,10 @@ def load_settings(
             raise SetupError(f"{given.source} {error}") from None
     for name in ("policy", "upstream"):
         if name not in values:
-            raise SetupError(f"no {name} is set: pass --{name}, set {variable_name(name)}, or add it to blockaid.toml")
+            raise SetupError(
+                f"no {name} is set: pass --{name}, set {variable_name(name)}, or add it to blockaid.toml",
+                Code.NO_UPSTREAM if name == "upstream" else Code.OTHER,
+            )
     for name in ("tls.key", "tls.required"):
         if values.get(name) and "tls.certificate" not in values:
             raise SetupError(f"{sources[name]} needs tls.certificate to be set too")

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 from blockaid.cache.core.matcher import Window, context_key
 from blockaid.config.settings.model import ClockSettings
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import UNKNOWN, Value, decode_text, literal_reader
@@ -66,7 +66,7 @@ class Request:
             if name == NOW or (declared and declared.is_lookup):
                 raise Unsupported(f"setting @{name}, which Blockaid fills in itself")
             if declared is None and (strict or not name.startswith("_")):
-                raise Unsupported(f"setting @{name}, which const-decls.txt does not declare")
+                raise Unsupported(f"setting @{name}, which const-decls.txt does not declare", Code.UNDECLARED_PARAMETER)
             if assignment.kind == Kind.NULL:
                 given.pop(name, None)
                 continue
@@ -80,7 +80,7 @@ class Request:
         self.context = {}
         for param in policy.params:
             if (given := self.given.get(param.name)) is not None:
-                read = literal_reader(given[0], param.reading, _UTF8)
+                read = literal_reader(given[0], param.domain, _UTF8)
                 value = read(given[1]) if read else UNKNOWN
                 if value is not UNKNOWN:  # else it stays NULL, and grants nothing
                     self.context[context_key(param)] = value

@@ -20,7 +20,7 @@ from blockaid.proxy.gate.request import Request, literal_text
 from blockaid.proxy.gate.server_state import PROBE, needs_no_state, read_state
 from blockaid.proxy.gate.shapes import Shape
 from blockaid.proxy.wire.guard import Answer, Bound, Forward, Prepared, Probe, Refuse, Verdict
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic.values import decode_text
 from blockaid.query.plan.cache_keys import POLICY_MODE, bind_key
 from blockaid.query.plan.records import Plan
@@ -33,7 +33,6 @@ IS_COMPILED = not __file__.endswith(".py")  # and with it, the rest of the hit p
 COUNTERS = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
 _BARE_CACHE_READ = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
 _CACHE_READ_STARTS: Final = frozenset({b"C", b"c", b" ", b"\t", b"\r", b"\n"})
-_is_too_deep = re.compile(r"nested (more than \d+ deep|too deeply)").search
 _ends_request = re.compile(rb"""@[`'"]?TRACE[`'"]?\s*:?=\s*(?:NULL\b|\?|\0)""", re.IGNORECASE).search
 _FORWARD, _OK = Forward(), Answer()
 _Query = tuple[Shape, Sequence[Literal]]
@@ -374,7 +373,7 @@ class Session:
         if self.enforcing and _ends_request(text or sql):
             self._end_request()
         if isinstance(problem, Unsupported):
-            self.checker.counters["nesting_limit"] += _is_too_deep(str(problem)) is not None
+            self.checker.counters["nesting_limit"] += problem.code is Code.TOO_DEEP
             return self._block("gate", f"unsupported: {problem}", text)
         _logger.error("internal error on %s", readable(text)[:2000], exc_info=problem)
         return self._block("gate", "an internal error, which the proxy has logged", text)

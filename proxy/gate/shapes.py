@@ -47,7 +47,7 @@ class Shape:
                 self._plans.popitem()
             self._plans[key] = plan
         if isinstance(plan, Unsupported):
-            raise Unsupported(*plan.args)
+            raise Unsupported(str(plan), plan.code)
         return plan
 
     def _analyse(self, variant: Variant) -> Plan | Unsupported:
@@ -56,7 +56,7 @@ class Shape:
         try:
             return analyse(parsed, self.text, self.mode, self.policy, variant, self.for_cache_key)
         except Unsupported as problem:
-            return Unsupported(*problem.args)
+            return Unsupported(str(problem), problem.code)
 
 
 class ShapeCache:

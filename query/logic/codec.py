@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import fields, is_dataclass
 from decimal import Decimal
+from enum import StrEnum
+from functools import cache
 from typing import Any, TypeVar
 
 import msgpack
@@ -14,18 +16,23 @@ from blockaid.query.logic.values import UNKNOWN
 _Record = TypeVar("_Record", bound=type)
 _FIELDS: dict[type, tuple[str, ...]] = {}
 _CLASSES: dict[str, type] = {}
-_DECIMAL, _UNKNOWN = 1, 2
+_ENUMS: dict[str, type[StrEnum]] = {}
+_DECIMAL, _UNKNOWN, _MEMBER = 1, 2, 3
 
 
 def record(cls: _Record) -> _Record:
-    """Let a dataclass be packed. Its fields hold scalars, tuples and other records, never dictionaries."""
-    _FIELDS[cls] = getattr(cls, "_fields", None) or tuple(field.name for field in dataclasses.fields(cls))
-    _CLASSES[cls.__name__] = cls
+    """Let a dataclass or a StrEnum be packed. Fields hold scalars, tuples and other records, never dictionaries."""
+    if issubclass(cls, StrEnum):
+        _ENUMS[cls.__name__] = cls
+    else:
+        _FIELDS[cls] = tuple(field.name for field in fields(cls)) if is_dataclass(cls) else vars(cls)["_fields"]
+        _CLASSES[cls.__name__] = cls
     return cls
 
 
 for _class in (
     *(formula.Attr, formula.Const, formula.Var, formula.Param, formula.Row, formula.Atom, formula.And, formula.Or),
+    *(formula.Op, formula.Predicate),
     *(formula.BasicQuery, policy.Conclusion, policy.Rule, policy.Key, policy.Reference, policy.Theory),
 ):
     record(_class)
@@ -36,6 +43,8 @@ def _flatten(value: Any) -> Any:
         return {type(value).__name__: [getattr(value, name) for name in names]}
     if isinstance(value, tuple):
         return list(value)
+    if isinstance(value, StrEnum):
+        return msgpack.ExtType(_MEMBER, f"{type(value).__name__} {value}".encode())
     if isinstance(value, Decimal):
         return msgpack.ExtType(_DECIMAL, str(value).encode())
     if value is UNKNOWN:
@@ -48,7 +57,15 @@ def _build(pairs: list[tuple[str, tuple[Any, ...]]]) -> Any:
     return _CLASSES[name](*fields)
 
 
+@cache
+def _member(data: bytes) -> StrEnum:
+    name, _, value = data.decode().partition(" ")
+    return _ENUMS[name](value)
+
+
 def _extension(code: int, data: bytes) -> Any:
+    if code == _MEMBER:
+        return _member(data)
     return Decimal(data.decode()) if code == _DECIMAL else UNKNOWN
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Final, NamedTuple, TypeAlias
 
 from blockaid.query.logic.values import Value
@@ -19,8 +20,27 @@ from blockaid.query.logic.values import Value
 NOW: Final = "_NOW"
 # The identity of a row in a table with no key. Column names cannot hold a NUL.
 ROW_ID: Final = "\0row"
-# In a template, the condition that a time is close enough to the clock to instantiate a view at.
-NEAR: Final = "near"
+
+
+class Op(StrEnum):
+    """What an atom says of its terms. `a > b` is written `b < a`."""
+
+    EQUAL = "="
+    UNEQUAL = "<>"
+    LESS = "<"
+    AT_MOST = "<="
+    SAME = "same"  # equal, or both NULL
+    NULL = "null"
+    NOT_NULL = "not null"
+    NEAR = "near"  # in a template: this time is close enough to the clock to stand for _NOW
+
+
+@dataclass(frozen=True, slots=True)
+class Predicate:
+    """A test such as LIKE, of which we know only that equal arguments give equal results."""
+
+    text: str  # the test with holes for its arguments, such as "like(<varchar(40) ...>, s)"
+    is_negated: bool = False  # the atom holds where the test is FALSE, not where it is TRUE
 
 
 class Attr(NamedTuple):
@@ -46,10 +66,10 @@ class Var:
 
 @dataclass(frozen=True, slots=True)
 class Param:
-    """A context parameter, as it compares with columns of one reading."""
+    """A context parameter, as it compares with the columns of one domain."""
 
     name: str
-    reading: str
+    domain: str
 
 
 Term: TypeAlias = Attr | Const | Var | Param
@@ -63,9 +83,7 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Atom:
-    """`op` is a comparison, "same", "null", "not null", or "is " and the text of an uninterpreted predicate."""
-
-    op: str
+    op: Op | Predicate
     args: tuple[Term, ...]
 
 

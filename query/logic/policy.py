@@ -14,6 +14,7 @@ from blockaid.query.logic.formula import (
     Attr,
     Formula,
     Param,
+    Predicate,
     Row,
     Term,
     atoms,
@@ -152,12 +153,12 @@ class Policy:
         return list(dict.fromkeys(term for term in terms if isinstance(term, Param) and term.name != NOW))
 
     @cached_property
-    def predicates(self) -> dict[str, list[tuple[Atom, dict[int, str]]]]:
+    def predicates(self) -> dict[Predicate, list[tuple[Atom, dict[int, str]]]]:
         """Where the rules use each uninterpreted predicate, with the tables of the aliases there."""
-        found: dict[str, list[tuple[Atom, dict[int, str]]]] = {}
+        found: dict[Predicate, list[tuple[Atom, dict[int, str]]]] = {}
         for rule in (*self.theory.views, *self.theory.constraints):
             for atom in atoms(rule.body):
-                if atom.op.startswith("is "):
+                if isinstance(atom.op, Predicate):
                     found.setdefault(atom.op, []).append((atom, tables(rule.body)))
         return found
 

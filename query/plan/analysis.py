@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sqlglot import exp
 
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic import codec
 from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, renumber, tables
 from blockaid.query.logic.policy import Policy
@@ -49,7 +49,7 @@ def analyse(
     try:
         return _plan(translation, shape, for_cache_key)
     except RecursionError:
-        raise Unsupported("an expression nested too deeply") from None
+        raise Unsupported("an expression nested too deeply", Code.TOO_DEEP) from None
 
 
 def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:

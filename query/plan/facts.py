@@ -14,6 +14,8 @@ from blockaid.query.logic.formula import (
     Const,
     Formula,
     Leaf,
+    Op,
+    Predicate,
     Row,
     Var,
     atoms,
@@ -51,7 +53,7 @@ def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn
     table_of = tables(formula)
     found: list[set[TableColumn]] = [set() for _ in range(count)]
     for atom in atoms(formula):
-        for variable in atom.args if atom.op in ("=", "same") else ():
+        for variable in atom.args if atom.op in (Op.EQUAL, Op.SAME) else ():
             if isinstance(variable, Var):
                 found[variable.index] |= {(table_of[attr.alias], attr.name) for attr in attrs(atom)}
     return tuple(map(frozenset, found))
@@ -88,8 +90,11 @@ class FactBuilder:
             return TRUE
         parts: list[Formula] = []
         if self.matters(value.attr) and (variable := self._value(position, value)):
-            parts.append(Atom("same", (variable, value.attr)))
-        name, spelt = f"is like({column_hole(value.column)}, s)", Attr(value.attr.alias, spelling(value.attr.name))
+            parts.append(Atom(Op.SAME, (variable, value.attr)))
+        name, spelt = (
+            Predicate(f"like({column_hole(value.column)}, s)"),
+            Attr(value.attr.alias, spelling(value.attr.name)),
+        )
         uses = self.translation.policy.predicates.get(name, ()) if self.matters(spelt) else ()
         for pattern in dict.fromkeys(
             atom.args[1] for atom, _ in uses if getattr(atom.args[0], "name", "") == spelt.name
@@ -97,13 +102,13 @@ class FactBuilder:
             charset = self.translation.mode.results_charset
             if isinstance(pattern, Const) and (read := like_reader(str(pattern.value), charset)):
                 matched = self.variable("num", ResultColumn(position, read))
-                is_like = conjoin(Atom("not null", (value.attr,)), Atom(name, (spelt, pattern)))
+                is_like = conjoin(Atom(Op.NOT_NULL, (value.attr,)), Atom(name, (spelt, pattern)))
                 parts.append(self._unless_one(matched, is_like))
         return conjoin(*parts)
 
     @staticmethod
     def _unless_one(flag: Var, formula: Formula) -> Formula:
-        return disjoin(Atom("<", (flag, _ONE)), Atom("null", (flag,)), formula)
+        return disjoin(Atom(Op.LESS, (flag, _ONE)), Atom(Op.NULL, (flag,)), formula)
 
     def of_query(self, query: Query) -> Formula:
         if isinstance(query, Select):
@@ -151,7 +156,7 @@ class FactBuilder:
             argument = output.argument
             if output.proves == "extreme" and argument.attr and argument.attr.alias in tables(rows):
                 if argument.column and argument.column.type != "enum" and (value := self._value(position, argument)):
-                    return [disjoin(Atom("null", (value,)), conjoin(rows, self.holds(position, argument)))]
+                    return [disjoin(Atom(Op.NULL, (value,)), conjoin(rows, self.holds(position, argument)))]
             elif output.proves == "count":
                 return [self._unless_one(self._field(position, "num/integer"), rows)]
         return []
@@ -163,21 +168,21 @@ class FactBuilder:
         fields = [(i, o.field) for i, o in enumerate(outputs) if o.field.attr and o.field.attr.alias in own]
         for position, value in sorted(fields, key=lambda pair: pair[1].column is None or pair[1].column.nullable):
             if (proof := self._value(position, value)) is not None:
-                return disjoin(Atom("null", (proof,)), conjoin(rows, *(self.holds(*pair) for pair in fields)))
+                return disjoin(Atom(Op.NULL, (proof,)), conjoin(rows, *(self.holds(*pair) for pair in fields)))
         return TRUE
 
     def build(self, formula: Formula, outputs: Sequence[Output] | None) -> list[Fact]:
         """The fact, unless it could never justify anything. It comes from result rows if there are `outputs`."""
         policy = self.translation.policy
 
-        returned = {part.args[1] for part in conjuncts(formula) if isinstance(part, Atom) and part.op == "same"}
+        returned = {part.args[1] for part in conjuncts(formula) if isinstance(part, Atom) and part.op == Op.SAME}
         listed = {index for index, source in enumerate(self.translation.inputs) if source.member == EACH}
 
         def pruned(leaf: Leaf) -> Formula:
             columns = attrs(leaf)
             terms = leaf.args if isinstance(leaf, Atom) and columns <= returned and leaf in conjuncts(formula) else ()
             if len(columns) == 1 and any(isinstance(term, Var) and term.index in listed for term in terms):
-                return Atom("not null", tuple(columns))  # so that no template depends on the list's length
+                return Atom(Op.NOT_NULL, tuple(columns))  # so that no template depends on the list's length
             return TRUE if len(columns) == 1 and not self.matters(min(columns, key=str)) else leaf
 
         formula = rewrite(formula, pruned)
@@ -188,7 +193,7 @@ class FactBuilder:
         formula, table_of = query.where, tables(query.where)
         every_source = [*self.translation.inputs, *self.extra_sources]
         sources = _with_subjects(formula, [every_source[index] for index in indexes])
-        tested = {attr for atom in atoms(formula) if atom.op != "same" for attr in attrs(atom)}
+        tested = {attr for atom in atoms(formula) if atom.op != Op.SAME for attr in attrs(atom)}
         fact = Fact(
             formula=formula,
             key=codec.pack(formula),
@@ -206,9 +211,9 @@ class FactBuilder:
 
     def _known_rows(self, formula: Formula) -> tuple[KnownRow, ...]:
         policy = self.translation.policy
-        certain = [part for part in conjuncts(formula) if isinstance(part, Atom) and part.op in ("=", "same")]
+        certain = [part for part in conjuncts(formula) if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)]
         known: dict[Attr, int] = {}
-        for atom in sorted(certain, key=lambda atom: atom.op == "same"):  # a result's field beats an IN list's member
+        for atom in sorted(certain, key=lambda atom: atom.op == Op.SAME):  # a result's field beats an IN list's member
             known |= {attr: term.index for attr in attrs(atom) for term in atom.args if isinstance(term, Var)}
         for atom in certain:
             if joined := [known[attr] for attr in attrs(atom) if attr in known]:
@@ -219,7 +224,7 @@ class FactBuilder:
                 if isinstance(term, Const) and term.domain == "num":
                     fixed |= dict.fromkeys(attrs(atom), term.value)
         for part in conjuncts(formula):
-            if isinstance(part, Atom) and part.op == "null":
+            if isinstance(part, Atom) and part.op == Op.NULL:
                 fixed |= dict.fromkeys(attrs(part))
         rows = []
         for row in conjuncts(formula):
@@ -236,7 +241,7 @@ def _with_subjects(formula: Formula, sources: list[Input | ResultColumn]) -> tup
     listed = {index for index, source in enumerate(sources) if isinstance(source, Input) and source.member == EACH}
 
     def ties(parts: Iterable[Formula]) -> list[tuple[Attr, int]]:
-        equalities = [part for part in parts if isinstance(part, Atom) and part.op in ("=", "same")]
+        equalities = [part for part in parts if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)]
         return [(attr, t.index) for atom in equalities for attr in attrs(atom) for t in atom.args if isinstance(t, Var)]
 
     known = {attr: index for attr, index in ties(conjuncts(formula)) if index not in listed}

@@ -19,6 +19,7 @@ from blockaid.query.logic.formula import (
     Atom,
     Attr,
     Formula,
+    Op,
     Row,
     Unmodelled,
     Var,
@@ -173,7 +174,12 @@ class Footprint:
         """The aliases whose row is the same in any two solutions that agree on the head."""
         policy, inputs = self.translation.policy, self.translation.inputs
         certain = [part for part in conjuncts(where) if isinstance(part, Atom)]
-        compared = {term for atom in certain if atom.op in ("=", "<>", "<", "<=", "not null") for term in atom.args}
+        compared = {
+            term
+            for atom in certain
+            if atom.op in (Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.NOT_NULL)
+            for term in atom.args
+        }
         rows = {row.alias: row.table for row in conjuncts(where) if isinstance(row, Row) and not is_pseudo(row.table)}
         known: set[Attr] = set(head)
         fixed: set[int] = set()
@@ -186,7 +192,7 @@ class Footprint:
         while True:
             size = len(known) + len(fixed)
             for atom in certain:
-                if atom.op == "=" and any(map(is_known, atom.args)):
+                if atom.op == Op.EQUAL and any(map(is_known, atom.args)):
                     known |= attrs(atom)
             for alias, name in rows.items():
                 usable = [
@@ -216,7 +222,7 @@ def _without_idle_optionals(group: Group, shown: Field, repeats_nothing: Callabl
             continue
         if any(attr.alias in aliases for attr in attrs(where)):
             padded = pad(where, aliases)
-            null_tests = (attr for atom in atoms(where) if atom.op in ("null", "same") for attr in attrs(atom))
+            null_tests = (attr for atom in atoms(where) if atom.op in (Op.NULL, Op.SAME) for attr in attrs(atom))
             if optional.optionals or optional.derived or any(a.alias in aliases for a in (*null_tests, *attrs(padded))):
                 continue
             if sum(1 for _ in leaves(where)) > MAX_LEAVES:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
-from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Var, attrs, conjuncts
+from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Op, Var, attrs, conjuncts
 from blockaid.query.logic.values import Reader, Value
 from blockaid.query.translate.inputs import Input
 
@@ -67,7 +67,7 @@ class Fact:
         """Sets of variables that are equal in every row, since they are equated with one attribute."""
         found: dict[Attr, set[int]] = {}
         for part in conjuncts(self.formula):
-            if isinstance(part, Atom) and part.op in ("=", "same"):
+            if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME):
                 for attr in attrs(part):
                     found.setdefault(attr, set()).update(term.index for term in part.args if isinstance(term, Var))
         return [indexes for indexes in found.values() if len(indexes) > 1]

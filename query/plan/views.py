@@ -12,6 +12,7 @@ from blockaid.query.logic.formula import (
     Atom,
     Attr,
     Formula,
+    Op,
     Param,
     Row,
     Term,
@@ -164,14 +165,14 @@ def _instantiate(branch: _Branch, translation: Translation) -> None:
     keyed = {
         term
         for part in conjuncts(branch.where)
-        if isinstance(part, Atom) and part.op == "=" and attrs(part)
+        if isinstance(part, Atom) and part.op == Op.EQUAL and attrs(part)
         for term in part.args
     }
     for param in params:
         if param.name != NOW and param not in keyed:
             raise Unsupported(f"the lookup parameter {param.name} must be equated with a column, and not under OR")
     granted: dict[Term, Attr] = {param: Attr(translation.new_alias(None), GRANTED) for param in params}
-    rows = [Row(granted[p].alias, NEAR_NOW if p.name == NOW else presented(domain_of(p.reading))) for p in params]
+    rows = [Row(granted[p].alias, NEAR_NOW if p.name == NOW else presented(p.domain)) for p in params]
     branch.where = conjoin(substitute(branch.where, lambda term: granted.get(term, term)), *rows)
 
 
@@ -200,17 +201,17 @@ def constraint_rules(name: str, subset: str, superset: str, policy: Policy) -> l
 
 def _as_equality(rule: Rule) -> Rule:
     """Turn "these never differ" into "these are equal unless NULL", which the chase and the provers can use."""
-    differences = [part for part in conjuncts(rule.body) if isinstance(part, Atom) and part.op == "<>"]
+    differences = [part for part in conjuncts(rule.body) if isinstance(part, Atom) and part.op == Op.UNEQUAL]
     if rule.conclusions or len(differences) != 1:
         return rule
     rest = [part for part in conjuncts(rule.body) if part != differences[0]]
-    present = [Atom("not null", (term,)) for term in differences[0].args if isinstance(term, Attr)]
-    return Rule(rule.name, conjoin(*rest, *present), (Conclusion(Atom("=", differences[0].args)),))
+    present = [Atom(Op.NOT_NULL, (term,)) for term in differences[0].args if isinstance(term, Attr)]
+    return Rule(rule.name, conjoin(*rest, *present), (Conclusion(Atom(Op.EQUAL, differences[0].args)),))
 
 
 def never_null(rule: Rule) -> tuple[str, str] | None:
     """The column, if the constraint says just that it is never NULL."""
     match conjuncts(rule.body):
-        case (Row(table=table), Atom(op="null", args=(Attr(name=column),))) if not rule.conclusions:
+        case (Row(table=table), Atom(op=Op.NULL, args=(Attr(name=column),))) if not rule.conclusions:
             return table, column
     return None

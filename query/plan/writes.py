@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import TRUE, Atom, Attr, Const, Formula, Var, attrs, conjoin, conjuncts
+from blockaid.query.logic.formula import TRUE, Atom, Attr, Const, Formula, Op, Var, attrs, conjoin, conjuncts
 from blockaid.query.logic.schema import Column, Schema, Table
 from blockaid.query.logic.values import UNKNOWN, Value, domain_of, literal_reader, reading_of
 from blockaid.query.plan.facts import FactBuilder
@@ -134,7 +134,7 @@ def _check_no_staging(translation: Translation, values: list[Field], effect: Eff
 
 def _pins(translation: Translation, source: Group) -> list[tuple[Attr, Input]]:
     """The columns that the filter equates with a literal, or with a member of a list."""
-    equalities = [part for part in conjuncts(source.where) if isinstance(part, Atom) and part.op == "="]
+    equalities = [part for part in conjuncts(source.where) if isinstance(part, Atom) and part.op == Op.EQUAL]
     return [
         (attr, translation.inputs[term.index])
         for atom in equalities
@@ -242,7 +242,7 @@ def _stored(
         for column in table.columns:
             if column.auto_increment and reading_of(column) == "num/integer":
                 generated = builder.variable("num", Input(INSERT_ID, _not_zero))
-                returned = Atom("same", (generated, Attr(alias, column.name)))
+                returned = Atom(Op.SAME, (generated, Attr(alias, column.name)))
     return builder.build(conjoin(known[0], returned), outputs)
 
 
@@ -257,9 +257,9 @@ def _stored_value(builder: FactBuilder, target: Field, node: exp.Expr) -> Formul
     slot, reading = slot_of(node), reading_of(column)
     kind = "" if slot is None else translation.parsed.kinds[slot]
     if isinstance(node, exp.Null) or kind == Kind.NULL:
-        return Atom("null", (target.attr,)) if column.nullable else TRUE
+        return Atom(Op.NULL, (target.attr,)) if column.nullable else TRUE
     if isinstance(node, exp.Boolean) and reading == "num/integer":
-        return Atom("=", (target.attr, Const("num", int(bool(node.this)))))
+        return Atom(Op.EQUAL, (target.attr, Const("num", int(bool(node.this)))))
     # Fractions and times are rounded without a warning.
     if slot is None or reading is None or kind == Kind.DECIMAL or reading.startswith(("time", "num/short", "num/long")):
         return TRUE
@@ -270,7 +270,7 @@ def _stored_value(builder: FactBuilder, target: Field, node: exp.Expr) -> Formul
         value = read(literal)
         return value if isinstance(value, int) or (isinstance(value, str) and _fits(column, value)) else UNKNOWN
 
-    return Atom("same", (builder.variable(domain_of(reading), Input(slot, stored)), target.attr))
+    return Atom(Op.SAME, (builder.variable(domain_of(reading), Input(slot, stored)), target.attr))
 
 
 def _fits(column: Column, value: str) -> bool:

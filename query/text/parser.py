@@ -15,7 +15,7 @@ from sqlglot import exp
 from sqlglot.dialects.mysql import MySQL
 from sqlglot.errors import SqlglotError
 
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.text import words
 from blockaid.query.text.lexer import Kind, Mode, Token
 
@@ -118,7 +118,7 @@ class _Rewriter:
 
     def open(self, owner: str = "") -> None:
         if len(self.nesting) > MAX_NESTING:
-            raise Unsupported(f"parentheses nested more than {MAX_NESTING} deep")
+            raise Unsupported(f"parentheses nested more than {MAX_NESTING} deep", Code.TOO_DEEP)
         self.nesting.append(_Nesting(owner))
         self.out.append("(")
 
@@ -275,11 +275,11 @@ def parse(tokens: list[Token], mode: Mode) -> Parsed:
     try:
         tree, *more = _DIALECT.parse(text)
     except (SqlglotError, RecursionError):
-        raise Unsupported("syntax that Blockaid cannot parse") from None
+        raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX) from None
     # A name or literal that the tree lacks would be read by the server and by nobody else.
     written = sum(piece.startswith(("`", ":")) for piece in rewriter.out)
     if tree is None or more or written != sum(isinstance(n, exp.Identifier | exp.Placeholder) for n in tree.walk()):
-        raise Unsupported("syntax that Blockaid cannot parse")
+        raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX)
     lists = {token.slot for token in tokens if token.type == "list"}
     return Parsed(tree, rewriter.kinds, lists, rewriter.counts, rewriter.functions)
 

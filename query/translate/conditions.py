@@ -3,11 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import FALSE, TRUE, Atom, Const, Formula, Param, Term, Unmodelled, conjoin, disjoin
+from blockaid.query.logic.formula import (
+    FALSE,
+    TRUE,
+    Atom,
+    Const,
+    Formula,
+    Op,
+    Param,
+    Predicate,
+    Term,
+    Unmodelled,
+    conjoin,
+    disjoin,
+)
 from blockaid.query.logic.policy import Parameter
 from blockaid.query.logic.schema import Column
 from blockaid.query.logic.values import domain_of, for_equality, reading_of
@@ -19,10 +33,28 @@ from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Select, combine
 from blockaid.query.translate.translation import Translation
 
-_OPERATORS: dict[type[exp.Expr], str] = {
-    exp.EQ: "=", exp.NEQ: "<>", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">=",
-}  # fmt: skip
-_OPPOSITES = {"=": "<>", "<>": "=", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
+
+class _Comparison(NamedTuple):
+    op: Op
+    is_mirrored: bool = False  # a > b is b < a
+
+    def negated(self) -> _Comparison:
+        opposites = {Op.EQUAL: Op.UNEQUAL, Op.UNEQUAL: Op.EQUAL, Op.LESS: Op.AT_MOST, Op.AT_MOST: Op.LESS}
+        return _Comparison(opposites[self.op], self.op in (Op.LESS, Op.AT_MOST) and not self.is_mirrored)
+
+    def when(self, positive: bool) -> _Comparison:
+        return self if positive else self.negated()
+
+
+_EQUAL = _Comparison(Op.EQUAL)
+_OPERATORS: dict[type[exp.Expr], _Comparison] = {
+    exp.EQ: _EQUAL,
+    exp.NEQ: _Comparison(Op.UNEQUAL),
+    exp.LT: _Comparison(Op.LESS),
+    exp.LTE: _Comparison(Op.AT_MOST),
+    exp.GT: _Comparison(Op.LESS, is_mirrored=True),
+    exp.GTE: _Comparison(Op.AT_MOST, is_mirrored=True),
+}
 _PARAMETER_READINGS = {"int": "num/long", "string": "text:utf8mb4_nopad_bin", "timestamp": "time"}
 _NUMBERS = (Kind.INTEGER, Kind.DECIMAL)
 _TESTS = (exp.Predicate, exp.RegexpLike, exp.Escape, exp.Not)
@@ -105,7 +137,7 @@ class Conditions:
 
     def equality(self, left: Field, right: Field) -> Formula:
         """Of two columns, for USING."""
-        return self._exactly(self._compare("=", left, right), left, right)
+        return self._exactly(self._compare(_EQUAL, left, right), left, right)
 
     def _exactly(self, modelled: Formula | None, *fields: Field) -> Formula:
         if modelled is not None and _is_direct(*fields):
@@ -130,14 +162,14 @@ class Conditions:
         if any(isinstance(operand, exp.Any | exp.All) for operand in strict):
             strict = []
         columns = [self._operand(operand) for operand in strict]
-        known = [Atom("not null", (c.attr,)) for c in columns if isinstance(c, Field) and c.attr is not None]
+        known = [Atom(Op.NOT_NULL, (c.attr,)) for c in columns if isinstance(c, Field) and c.attr is not None]
         is_policy = translation.constants is not None
         may_match = (is_policy or translation.policy.predicates) and not found.subqueries
         if may_match and (described := expressions.fingerprint(translation, node, self.scope)):
             text, arguments = described
-            name = f"is {text}" if positive else f"is not {text}"
+            name = Predicate(text, is_negated=not positive)
             if is_policy or name in translation.policy.predicates:
-                given = [Atom("not null", (term,)) for term in arguments if isinstance(term, Param)]
+                given = [Atom(Op.NOT_NULL, (term,)) for term in arguments if isinstance(term, Param)]
                 return conjoin(*known, *given, Atom(name, tuple(arguments)))
         return conjoin(*known, self._opaque(found, node))
 
@@ -148,10 +180,10 @@ class Conditions:
         compared: exp.Expr | None = None
         if isinstance(node, exp.Exists):
             expect_only(node, "this")
-            inner, op = node.this, ""
+            inner, op = node.this, _EQUAL
         elif isinstance(node, exp.In) and node.args.get("query"):
             expect_only(node, "this", "query")
-            inner, compared, op = node.args["query"], node.this, "="
+            inner, compared, op = node.args["query"], node.this, _EQUAL
         elif type(node) in _OPERATORS and isinstance(node.expression, exp.Any):
             inner, compared, op = node.expression.this, node.this, _OPERATORS[type(node)]
         else:
@@ -174,7 +206,7 @@ class Conditions:
             query = replace(query, shown=right, limit=None)
             if isinstance(link, Atom) and _is_direct(left, right):
                 # Only rows that match, or that make the answer unknown, can change it.
-                unknown = [] if positive else [Atom("null", (term,)) for term in link.args]
+                unknown = [] if positive else [Atom(Op.NULL, (term,)) for term in link.args]
                 query.source.conditions.append(disjoin(link, *unknown))
         translation.converts |= compared is not None
         return self._opaque(combine((left, expressions.result_of(translation, query))), node)
@@ -195,8 +227,8 @@ class Conditions:
             if not isinstance(subject, Field) or not self._of_one_kind([low, high]):
                 return None
             ends = [
-                self._compare(op if positive else _OPPOSITES[op], subject, end)
-                for op, end in ((">=", low), ("<=", high))
+                self._compare(op.when(positive), subject, end)
+                for op, end in ((_OPERATORS[exp.GTE], low), (_OPERATORS[exp.LTE], high))
             ]
             return self._join(ends, all_of=positive)
         if isinstance(node, exp.Is | exp.NullSafeEQ):
@@ -207,12 +239,10 @@ class Conditions:
             return self._null_safe(left, right, positive)
         if type(node) in _OPERATORS:
             op = _OPERATORS[type(node)]
-            if op == "=" and isinstance(node.this, exp.Tuple):
+            if op == _EQUAL and isinstance(node.this, exp.Tuple):
                 return self._in(node.this, [node.expression], positive)
-            return self._compare(
-                op if positive else _OPPOSITES[op], self._operand(node.this), self._operand(node.expression)
-            )
-        return self._compare("<>" if positive else "=", self._operand(node), _ZERO)
+            return self._compare(op.when(positive), self._operand(node.this), self._operand(node.expression))
+        return self._compare(_EQUAL.when(not positive), self._operand(node), _ZERO)
 
     @staticmethod
     def _join(parts: list[Formula | None], all_of: bool) -> Formula | None:
@@ -225,15 +255,15 @@ class Conditions:
         if left.column.type in ("date", "datetime", "timestamp") and not left.column.nullable:
             return None  # here IS NULL matches the zero date
         if isinstance(right, exp.Null):
-            return Atom("null" if positive else "not null", (left.attr,))
+            return Atom(Op.NULL if positive else Op.NOT_NULL, (left.attr,))
         if not isinstance(right, _Literal | exp.Boolean):
             return None
         if positive:
-            return self._compare("=", left, right)
-        return self._join([self._compare("<>", left, right), Atom("null", (left.attr,))], all_of=False)
+            return self._compare(_EQUAL, left, right)
+        return self._join([self._compare(_EQUAL.negated(), left, right), Atom(Op.NULL, (left.attr,))], all_of=False)
 
     def _in(self, subject: exp.Expr, members: list[exp.Expr], positive: bool) -> Formula | None:
-        translation, op = self.translation, "=" if positive else "<>"
+        translation, op = self.translation, _EQUAL.when(positive)
         parts = subject.expressions if isinstance(subject, exp.Tuple) else [subject]
         slot = slot_of(members[0]) if members else None
         rows: list[list[_Operand | None]]
@@ -297,20 +327,22 @@ class Conditions:
             return _Literal(slot, is_binary=True) if kind in (Kind.STRING, Kind.BOUND_STRING) else None
         return exp.Null() if kind == Kind.NULL else _Literal(slot)
 
-    def _compare(self, op: str, left: _Operand | None, right: _Operand | None, in_row: bool = False) -> Formula | None:
+    def _compare(
+        self, comparison: _Comparison, left: _Operand | None, right: _Operand | None, in_row: bool = False
+    ) -> Formula | None:
         if left is None or right is None:
             return None
         if isinstance(left, exp.Null) or isinstance(right, exp.Null):
             return FALSE
-        reading = self._reading(left, right)
-        if reading is None or (op not in ("=", "<>") and not reading.startswith(("num", "time"))):
+        op, reading = comparison.op, self._reading(left, right)
+        if reading is None or (op not in (Op.EQUAL, Op.UNEQUAL) and not reading.startswith(("num", "time"))):
             return None
         if any(isinstance(operand, _Literal) and operand.is_binary for operand in (left, right)):
             # Equal bytes are equal under the collation too.
-            if op != "=" or not reading.startswith("text:") or "/" in reading:
+            if op != Op.EQUAL or not reading.startswith("text:") or "/" in reading:
                 return None
             reading += "/ascii"
-        if op in ("=", "<>"):
+        if op in (Op.EQUAL, Op.UNEQUAL):
             for operand in (left, right):
                 if isinstance(operand, Field) and operand.column is not None:
                     reading = for_equality(reading, operand.column, in_row)
@@ -318,7 +350,7 @@ class Conditions:
         one, other = self._term(left, reading), self._term(right, reading)
         if one is None or other is None:
             return None
-        return Atom(op.replace(">", "<"), (other, one)) if op in (">", ">=") else Atom(op, (one, other))
+        return Atom(op, (other, one) if comparison.is_mirrored else (one, other))
 
     def _reading(self, *operands: _Operand) -> str | None:
         readings = [reading_of(o.column) for o in operands if isinstance(o, Field) and o.column is not None]
@@ -340,5 +372,5 @@ class Conditions:
             wanted = {"int": ("num",), "timestamp": ("time",), "string": ("text", "bytes")}[operand.parameter.type]
             if not reading.startswith(wanted):
                 return None
-            return Param(operand.name, domain_of(reading) if reading.startswith(("num", "time")) else reading)
+            return Param(operand.name, domain_of(reading))
         return Const("num", int(bool(operand.this))) if reading.startswith("num") else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from sqlglot import exp
 
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic.formula import Attr
 from blockaid.query.logic.schema import Schema, fold_case
 from blockaid.query.text import words
@@ -133,7 +133,8 @@ class Scope:
                 break
             crossed.append(scope)
             scope = scope.parent
-        raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}")
+        code = Code.UNDECLARED_PARAMETER if name.startswith("_") and not column.table else Code.OTHER
+        raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}", code)
 
     def note_use(self, column: exp.Column, found: Field, is_catalogue: bool) -> None:
         if self.in_aggregate or self.clause not in ("SELECT", "HAVING"):

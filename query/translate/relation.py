@@ -13,6 +13,8 @@ from blockaid.query.logic.formula import (
     Attr,
     Formula,
     Leaf,
+    Op,
+    Predicate,
     Unmodelled,
     attrs,
     conjoin,
@@ -157,10 +159,10 @@ def pad(formula: Formula, aliases: Collection[int]) -> Formula:
     """The formula on a row in which these aliases are all NULL."""
 
     def padded(leaf: Leaf) -> Formula:
-        if not isinstance(leaf, Atom) or leaf.op == "same" or leaf.op.startswith("is "):
+        if not isinstance(leaf, Atom) or leaf.op == Op.SAME or isinstance(leaf.op, Predicate):
             return leaf
         if any(isinstance(term, Attr) and term.alias in aliases for term in leaf.args):
-            return TRUE if leaf.op == "null" else FALSE
+            return TRUE if leaf.op == Op.NULL else FALSE
         return leaf
 
     return rewrite(formula, padded)
@@ -220,7 +222,7 @@ def _follows_foreign_key(group: Group, optional: Group, policy: Policy) -> bool:
     if len(optional.counted) != 1 or optional.optionals or optional.stand_ins:
         return False
     ((parent_alias, parent),) = optional.counted.items()
-    equalities = [part for part in conjuncts(optional.where) if isinstance(part, Atom) and part.op == "="]
+    equalities = [part for part in conjuncts(optional.where) if isinstance(part, Atom) and part.op == Op.EQUAL]
     if len(equalities) + 1 != len(conjuncts(optional.where)):
         return False
     pairs = {frozenset(atom.args) for atom in equalities}

@@ -13,12 +13,13 @@ from dataclasses import dataclass, field
 from typing import Any, Final, TypeAlias
 
 from blockaid.query.logic.formula import (
-    NEAR,
     And,
     Atom,
     Attr,
     Const,
     Formula,
+    Op,
+    Predicate,
     Row,
     Term,
     Var,
@@ -65,13 +66,13 @@ def _as_rule(axiom: Key | Reference, columns: Mapping[str, Sequence[str]]) -> Ru
         body: list[Formula] = [
             Row(0, axiom.table),
             Row(1, axiom.table),
-            *(Atom("=", (Attr(0, c), Attr(1, c))) for c in axiom.columns),
+            *(Atom(Op.EQUAL, (Attr(0, c), Attr(1, c))) for c in axiom.columns),
         ]
         same = [
-            Atom("same", (Attr(0, name), Attr(1, name))) for name in columns[axiom.table] if name not in axiom.columns
+            Atom(Op.SAME, (Attr(0, name), Attr(1, name))) for name in columns[axiom.table] if name not in axiom.columns
         ]
         return Rule("", And(tuple(body)), (Conclusion(And(tuple(same))),))
-    present = [Atom("not null", (Attr(0, column),)) for column in axiom.columns]
+    present = [Atom(Op.NOT_NULL, (Attr(0, column),)) for column in axiom.columns]
     links = tuple((Attr(1, p), Attr(0, c)) for c, p in zip(axiom.columns, axiom.parent_columns, strict=True))
     return Rule("", And((Row(0, axiom.table), *present)), (Conclusion(Row(1, axiom.parent), links),))
 
@@ -134,7 +135,7 @@ class Encoder:
         for premise in self.problem.premises:
             add(self.sentence(premise.formula, self.witnesses(premise.formula, 1), 1, premise.offset), premise)
         for condition in self.problem.conditions:
-            near = condition.op == NEAR
+            near = condition.op == Op.NEAR
             add(self.grant(NEAR_NOW, condition.args[0]) if near else self.sentence(condition, {}, 1), condition)
         add(self.grant(NEAR_NOW, CLOCK))
         for variable in presented_variables(query):
@@ -151,7 +152,7 @@ class Encoder:
             add(("and", self.rule(rule, 1, 1), self.rule(rule, 2, 2)), axiom)
         for table, side in list(self._used_tables):
             if required := [name for name in self.columns.get(table, ()) if name in self.not_null.get(table, ())]:
-                present = And(tuple(Atom("not null", (Attr(0, name),)) for name in required))
+                present = And(tuple(Atom(Op.NOT_NULL, (Attr(0, name),)) for name in required))
                 add(self.rule(Rule("", Row(0, table), (Conclusion(present),)), side, side))
         for domain, names in self._values.items():
             certain = [value for value in names if not isinstance(value, bytes)]
@@ -222,22 +223,28 @@ class Encoder:
         if any(isinstance(term, Attr) and term not in names for term in formula.args):
             return ("and",)  # only a premise can speak of a column that was left out, and assuming less is sound
         op, terms = formula.op, [self.term(term, names, offset) for term in formula.args]
-        if op.startswith("is "):
+        if isinstance(op, Predicate):
             return self.predicate(op, terms)
-        if op in ("null", "same"):
-            return ("=", terms[0], terms[1] if op == "same" else NULL)
+        if op in (Op.NULL, Op.SAME):
+            return ("=", terms[0], terms[1] if op == Op.SAME else NULL)
         present = [("not", ("=", term, NULL)) for term in dict.fromkeys(terms)]
-        if op == "not null":
+        if op == Op.NOT_NULL:
             return present[0]
-        self.out.uses_order |= op in ("<", "<=")
+        self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
         equal, below = ("=", *terms), ("<", *terms)
-        return ("and", *present, {"=": equal, "<>": ("not", equal), "<": below, "<=": ("or", below, equal)}[op])
+        return (
+            "and",
+            *present,
+            {Op.EQUAL: equal, Op.UNEQUAL: ("not", equal), Op.LESS: below, Op.AT_MOST: ("or", below, equal)}[op],
+        )
 
     def _quantify(self, formula: Formula, known: Names) -> tuple[Names, list[str]]:
         """Names for the formula's cells. Cells that it equates share one, which lets triggers do the join."""
         cells = [attr for attr in self.cells(tables(formula)) if attr not in known]
         names, fresh = dict(known), list[str]()
-        equalities = [part.args for part in conjuncts(formula) if isinstance(part, Atom) and part.op in ("=", "same")]
+        equalities = [
+            part.args for part in conjuncts(formula) if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)
+        ]
 
         def spread() -> None:
             size = -1
@@ -273,7 +280,7 @@ class Encoder:
     def rule(self, rule: Rule, side: int, conclusion_side: int) -> Sentence:
         def conclude(conclusion: Conclusion, names: Names) -> Sentence:
             kept = set(self.cells(tables(conclusion.where)))
-            links = [Atom("same", link) for link in conclusion.links if link[0] in kept and link[1] in names]
+            links = [Atom(Op.SAME, link) for link in conclusion.links if link[0] in kept and link[1] in names]
             return self.exists(And((*links, *conjuncts(conclusion.where))), conclusion_side, names)
 
         return self.for_all(rule.body, side, {}, lambda names: ("or", *(conclude(c, names) for c in rule.conclusions)))

@@ -11,9 +11,22 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from blockaid.query.logic import codec
-from blockaid.query.logic.formula import NEAR, NOW, Atom, BasicQuery, Const, Formula, Param, Term, Var, atoms, variables
+from blockaid.query.logic.formula import (
+    NOW,
+    Atom,
+    Attr,
+    BasicQuery,
+    Const,
+    Formula,
+    Op,
+    Param,
+    Term,
+    Var,
+    atoms,
+    variables,
+)
 from blockaid.query.logic.policy import Key, Reference, Rule
-from blockaid.query.logic.values import UNKNOWN, Value, domain_of
+from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.solverfarm.messages import Claim, Question
 
 CLOCK = Param(NOW, "time")
@@ -74,21 +87,21 @@ class Valuation:
         found = []
         for term, value in self.values.items():
             if value is None:
-                found.append(Atom("null", (term,)))
+                found.append(Atom(Op.NULL, (term,)))
             elif value is not UNKNOWN:
-                found.append(Atom("=", (term, Const(domain(term), value))))
+                found.append(Atom(Op.EQUAL, (term, Const(domain(term), value))))
                 if term != CLOCK and self.is_near(term):
-                    found.append(Atom(NEAR, (term,)))
+                    found.append(Atom(Op.NEAR, (term,)))
         return found
 
 
 def domain(term: Term) -> str:
-    return term.domain if isinstance(term, Var | Const) else domain_of(getattr(term, "reading", ""))
+    return "" if isinstance(term, Attr) else term.domain
 
 
 def presented_variables(query: BasicQuery) -> list[Var]:
     """The literals that the query compares for equality, at which a lookup view may be instantiated."""
-    found = (term for atom in atoms(query.where) if atom.op == "=" for term in atom.args if isinstance(term, Var))
+    found = (term for atom in atoms(query.where) if atom.op == Op.EQUAL for term in atom.args if isinstance(term, Var))
     return list(dict.fromkeys(found))
 
 

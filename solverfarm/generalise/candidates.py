@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import combinations
 
-from blockaid.query.logic.formula import NEAR, Atom, Attr, Const, Formula, Param, Term, Var, atoms, tables
+from blockaid.query.logic.formula import Atom, Attr, Const, Formula, Op, Param, Predicate, Term, Var, atoms, tables
 from blockaid.query.logic.policy import GRANTED, NEAR_NOW, Theory, presented
 from blockaid.query.logic.values import ORDERED_DOMAINS, UNKNOWN, Value, certainly_distinct
 from blockaid.solverfarm.certify.problem import CLOCK, Problem, Valuation, domain, presented_variables
@@ -67,12 +67,12 @@ class Candidates:
             return Var(term.domain, term.index + offset) if isinstance(term, Var) else term
 
         for atom in atoms(formula):
-            is_predicate = atom.op.startswith("is ")
+            is_predicate = isinstance(atom.op, Predicate)
             for position, terms in enumerate([[term] for term in atom.args] if is_predicate else [[*atom.args]]):
                 members = [member(term) for term in terms if not isinstance(term, Const)]
                 group = self._join([*members, (atom.op, position)] if is_predicate or not members else members)
                 group.constants.update(term for term in terms if isinstance(term, Const))
-                group.is_ordered |= atom.op in ("<", "<=", "<>")
+                group.is_ordered |= atom.op in (Op.LESS, Op.AT_MOST, Op.UNEQUAL)
 
     def _group(self, term: Var | Param) -> _Group:
         return self._groups.setdefault(term, _Group([term]))
@@ -84,14 +84,14 @@ class Candidates:
 
     def pin(self, term: Var | Param) -> Atom:
         value = self._valuation.values[term]
-        return Atom("null", (term,)) if value is None else Atom("=", (term, Const(domain(term), value)))
+        return Atom(Op.NULL, (term,)) if value is None else Atom(Op.EQUAL, (term, Const(domain(term), value)))
 
     def relations(self, terms: Collection[Var | Param], pinned: Collection[Var | Param] = ()) -> list[Atom]:
         """All candidates but pins. Those that the `pinned` variables' pins would imply are left out."""
         values = self._valuation.values
         known = [term for term in terms if values[term] is not None and values[term] is not UNKNOWN]
         free = [term for term in known if term not in pinned]
-        found = [Atom(NEAR, (term,)) for term in known if term != CLOCK and self._valuation.is_near(term)]
+        found = [Atom(Op.NEAR, (term,)) for term in known if term != CLOCK and self._valuation.is_near(term)]
         pairs: list[tuple[Term, Value, Term, Value, _Group]] = [
             (one, values[one], other, values[other], self._group(one))
             for one, other in combinations(known, 2)
@@ -103,23 +103,23 @@ class Candidates:
             group = self._group(term)
             constants = sorted((c for c in group.constants if c.domain == domain(term)), key=repr)
             pairs += ((term, values[term], c, c.value, group) for c in constants if c.value != values[term])
-        found += (Atom("=", (one, other)) for one, x, other, y, _ in pairs if x == y)
+        found += (Atom(Op.EQUAL, (one, other)) for one, x, other, y, _ in pairs if x == y)
         for one, x, other, y, group in pairs:
             if group.is_ordered and certainly_distinct(x, y):
                 if domain(one) in ORDERED_DOMAINS and isinstance(x, int | Decimal) and isinstance(y, int | Decimal):
-                    found.append(Atom("<", (one, other) if x < y else (other, one)))
+                    found.append(Atom(Op.LESS, (one, other) if x < y else (other, one)))
                 else:
-                    found.append(Atom("<>", (one, other)))
-        return found + [Atom("not null", (term,)) for term in free]
+                    found.append(Atom(Op.UNEQUAL, (one, other)))
+        return found + [Atom(Op.NOT_NULL, (term,)) for term in free]
 
 
 def weakenings(atom: Atom) -> list[Atom]:
     """Weaker atoms to try in this one's place, weakest first."""
-    present = [Atom("not null", (term,)) for term in atom.args if not isinstance(term, Const)]
-    if atom.op == "<":
-        return [Atom("<>", atom.args), Atom("<=", atom.args)]
-    if atom.op == "=" and len(present) == 1:
+    present = [Atom(Op.NOT_NULL, (term,)) for term in atom.args if not isinstance(term, Const)]
+    if atom.op == Op.LESS:
+        return [Atom(Op.UNEQUAL, atom.args), Atom(Op.AT_MOST, atom.args)]
+    if atom.op == Op.EQUAL and len(present) == 1:
         return present
-    if atom.op == "=" and domain(atom.args[0]) == "time":
-        return [Atom("<=", atom.args), Atom("<=", atom.args[::-1])]
+    if atom.op == Op.EQUAL and domain(atom.args[0]) == "time":
+        return [Atom(Op.AT_MOST, atom.args), Atom(Op.AT_MOST, atom.args[::-1])]
     return []

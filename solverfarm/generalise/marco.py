@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import z3
 
-from blockaid.query.logic.formula import NEAR, Atom, Const, Param, Var
+from blockaid.query.logic.formula import Atom, Const, Op, Param, Var
 from blockaid.query.logic.policy import Theory
 from blockaid.query.logic.values import UNKNOWN
 from blockaid.solverfarm.certify import syntax
@@ -89,7 +89,7 @@ def propose(
     candidates = Candidates(theory, problem, valuation)
     used = {term for condition in problem.conditions for term in condition.args}
     terms = [term for term, value in valuation.values.items() if term in used and value is not UNKNOWN]
-    relations = [atom for atom in candidates.relations(terms) if atom.op != NEAR]
+    relations = [atom for atom in candidates.relations(terms) if atom.op != Op.NEAR]
     everything = problem.assuming([*problem.conditions, *relations])
     encoding = BoundedEncoder(theory, book.not_null, everything, spare, deadline).encode(labels=True)
     session.run("(push)" + syntax.smtlib(encoding, bounded=True, labels_as_switches=True))
@@ -114,7 +114,7 @@ def propose(
 
 
 def _is_pin(atom: Atom) -> bool:
-    return atom.op == "=" and isinstance(atom.args[1], Const)
+    return atom.op == Op.EQUAL and isinstance(atom.args[1], Const)
 
 
 def _pinned(atom: Atom) -> Var | Param:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Row, tables
+from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Op, Row, tables
 from blockaid.query.logic.policy import Rule, Theory
 from blockaid.solverfarm.certify.encoding import Encoder, Encoding
 from blockaid.solverfarm.certify.problem import Axiom, Premise, Problem, Valuation, of_claim, of_question
@@ -41,7 +41,7 @@ class Judge:
 
     def warm_up(self) -> None:
         """Make sure that a prover runs, and do now what the first miss would otherwise wait for."""
-        query = BasicQuery((Attr(0, "a"),), And((Row(0, "t"), Atom("<", (Attr(0, "a"), Attr(0, "a"))))))
+        query = BasicQuery((Attr(0, "a"),), And((Row(0, "t"), Atom(Op.LESS, (Attr(0, "a"), Attr(0, "a"))))))
         if self._prove(Problem(query, (), ()), (), seconds=30).status != "unsat":
             raise RuntimeError("no prover works")
         for rule in self.book.prepared.values() if self.book.theory.tested else ():

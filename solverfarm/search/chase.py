@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from blockaid.query.logic.formula import NEAR, Atom, Formula, Var, conjoin
+from blockaid.query.logic.formula import Atom, Formula, Op, Var, conjoin
 from blockaid.query.logic.policy import GRANTED, NEAR_NOW, Conclusion, Reference, presented
 from blockaid.solverfarm.certify.problem import CLOCK, Axiom, Premise, Problem, presented_variables
 from blockaid.solverfarm.search import matching
@@ -110,7 +110,7 @@ class Chase:
             instance.assume(premise.formula, {OFFSET: premise.offset}, D1, self._bit(premise))
         for condition in self.problem.conditions:
             nodes = [instance.node(term, {}) for term in condition.args]
-            if condition.op == NEAR:
+            if condition.op == Op.NEAR:
                 grant(NEAR_NOW, nodes[0], self._bit(condition))
             else:
                 instance.assert_atom(condition.op, nodes, self._bit(condition))
@@ -171,13 +171,15 @@ class Chase:
 
     def _open_tests(self, instance: Instance) -> list[tuple[list[_Option], int]]:
         """The undecided atoms on which some rule or the goal hangs, each with the option that defeats it first."""
-        found: dict[tuple[str, tuple[int, ...]], int] = {}
+        found: dict[tuple[Op, tuple[int, ...]], int] = {}
 
         def note(_: Binding, why: int, undecided: Undecided) -> bool:
             if undecided is not None:
                 op, nodes = undecided
                 unknown = [node for node in nodes if not instance.present[node]]
-                found.setdefault(("not null", (instance.identity[unknown[0]],)) if unknown else (op, tuple(nodes)), why)
+                found.setdefault(
+                    (Op.NOT_NULL, (instance.identity[unknown[0]],)) if unknown else (op, tuple(nodes)), why
+                )
             return False
 
         for side in (D1, D2):
@@ -185,14 +187,14 @@ class Chase:
                 nodes = [instance.cell(row, column) for column in reference.columns]
                 if all(instance.identity[node] != NULL for node in nodes):
                     for node in (node for node in nodes if not instance.present[node]):
-                        note({}, instance.row_why[row], ("not null", [node]))
+                        note({}, instance.row_why[row], (Op.NOT_NULL, [node]))
             for table, rows in instance.tables[side].items():
                 for key in self.book.keys.get(table, ()) if len(rows) > 1 else ():
                     # Rows that agree on a key and have not been merged must have a NULL in it.
                     values = Counter(tuple(instance.identity[instance.cell(r, c)] for c in key.columns) for r in rows)
                     for node in (node for shared, count in values.items() if count > 1 for node in shared):
                         if node >= 0 and not instance.present[node]:
-                            note({}, 0, ("not null", [node]))
+                            note({}, 0, (Op.NOT_NULL, [node]))
             for rule in self._rules(self.book.constraints, instance, side):
                 matching.search(instance, side, rule.body, {}, note, hopeful=True)
         if self.goal is not None:
@@ -213,7 +215,7 @@ class Chase:
                 if all(instance.present[node] for node in nodes):
                     for parent in instance.tables[side].get(reference.parent, [])[-1:]:
                         for node, column in zip(nodes, reference.parent_columns, strict=True):
-                            tie = partial(_assert, "=", [node, instance.cell(parent, column)])
+                            tie = partial(_assert, Op.EQUAL, [node, instance.cell(parent, column)])
                             guesses.append(([tie, _give_up], 0))
         return guesses
 
@@ -398,7 +400,7 @@ def _conclude(
     depth: int,
 ) -> None:
     if len(conclusions) != 1:
-        options = tuple(conjoin(c.where, *(Atom("same", link) for link in c.links)) for c in conclusions)
+        options = tuple(conjoin(c.where, *(Atom(Op.SAME, link) for link in c.links)) for c in conclusions)
         instance.choices.append((options, binding, side, why, depth))
         instance.version += 1
         return
@@ -408,12 +410,12 @@ def _conclude(
         instance.put(binding[attr.alias], attr.name, node, why)
 
 
-def _options(op: str, nodes: list[int]) -> list[_Option]:
-    opposite = {"not null": "null", "<>": "=", "<": "<=", "<=": "<"}[op]
+def _options(op: Op, nodes: list[int]) -> list[_Option]:
+    opposite = {Op.NOT_NULL: Op.NULL, Op.UNEQUAL: Op.EQUAL, Op.LESS: Op.AT_MOST, Op.AT_MOST: Op.LESS}[op]
     return [partial(_assert, opposite, nodes[::-1]), partial(_assert, op, nodes)]
 
 
-def _assert(op: str, nodes: list[int], instance: Instance, why: int) -> None:
+def _assert(op: Op, nodes: list[int], instance: Instance, why: int) -> None:
     instance.assert_atom(op, nodes, why)
 
 

@@ -12,7 +12,9 @@ from blockaid.query.logic.formula import (
     And,
     Atom,
     Formula,
+    Op,
     Or,
+    Predicate,
     Row,
     Term,
     attrs,
@@ -55,20 +57,22 @@ class Counterexample:
             return (all if isinstance(formula, And) else any)(self.holds(part, binding) for part in formula.parts)
         assert isinstance(formula, Atom)
         op, values = formula.op, [self.value(term, binding) for term in formula.args]
-        if op.startswith("is "):
+        if isinstance(op, Predicate):
             identity = self.instance.identity
             return any(
                 name == op and [identity[n] for n in nodes] == values for name, nodes, _ in self.instance.predicates
             )
-        if op == "null":
+        if op == Op.NULL:
             return values[0] == NULL
-        if op != "same" and NULL in values:
+        if op != Op.SAME and NULL in values:
             return False
-        if op == "not null":
+        if op == Op.NOT_NULL:
             return True
         one, other = values
         return (
-            op in ("same", "=", "<=") if one == other else op == "<>" or (op[0] == "<" and self._is_below(one, other))
+            op in (Op.SAME, Op.EQUAL, Op.AT_MOST)
+            if one == other
+            else op == Op.UNEQUAL or (op in (Op.LESS, Op.AT_MOST) and self._is_below(one, other))
         )
 
     def solutions(self, side: int, join: Join, binding: Binding, depth: int = 0) -> Iterator[Binding]:
@@ -162,7 +166,7 @@ def _is_contained(model: Counterexample, chase: Chase, view: PreparedRule) -> bo
 
 
 def _whole(conclusion: Conclusion) -> Formula:
-    return conjoin(conclusion.where, *(Atom("same", link) for link in conclusion.links))
+    return conjoin(conclusion.where, *(Atom(Op.SAME, link) for link in conclusion.links))
 
 
 def describe(chase: Chase, saturated: Saturated) -> str:

@@ -12,7 +12,7 @@ import time
 from collections.abc import Collection, Mapping
 from typing import Any, Final
 
-from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, Var, conjuncts
+from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Op, Or, Predicate, Row, Term, Var, conjuncts
 from blockaid.query.logic.values import Value
 from blockaid.solverfarm.search.joins import TooHard
 
@@ -45,7 +45,7 @@ class Instance:
         self.constants: dict[int, tuple[str, Any]] = {}
         self.order: list[tuple[int, int, bool, int]] = []  # lower, upper, strictly, why
         self.different: list[tuple[int, int, int]] = []
-        self.predicates: list[tuple[str, tuple[int, ...], int]] = []
+        self.predicates: list[tuple[Predicate, tuple[int, ...], int]] = []
         # Rows. A cell comes into being when it is first looked at.
         self.cells: list[dict[str, int]] = []
         self.row_parent: list[int] = []
@@ -233,19 +233,19 @@ class Instance:
             return None
         return found if (found := self.below(one, other, True)) is not None else self.below(other, one, True)
 
-    def test(self, op: str, nodes: list[int]) -> tuple[int, int]:
+    def test(self, op: Op | Predicate, nodes: list[int]) -> tuple[int, int]:
         """YES, NO or OPEN for an atom over nodes, and why."""
         first = nodes[0]
         one, why = self.identity[first], self.why[first]
-        if op == "null" or op == "not null":
+        if op == Op.NULL or op == Op.NOT_NULL:
             known = NO if self.present[first] else YES if one == NULL else OPEN
-            return (known if op == "null" else -known), why
-        if op.startswith("is "):
+            return (known if op == Op.NULL else -known), why
+        if isinstance(op, Predicate):
             return self._test_predicate(op, nodes)
         second = nodes[1]
         other = self.identity[second]
         both = why | self.why[second]
-        if op == "same":
+        if op == Op.SAME:
             if one == other:
                 return YES, both
             return (NO if one < 0 and other < 0 else OPEN), both
@@ -253,17 +253,17 @@ class Instance:
             return NO, why if one == NULL else self.why[second]
         present = self.present[first] and self.present[second]
         if one == other:
-            return (NO if op in ("<>", "<") else YES if present else OPEN), both
-        if op == "=" or op == "<>":
+            return (NO if op in (Op.UNEQUAL, Op.LESS) else YES if present else OPEN), both
+        if op == Op.EQUAL or op == Op.UNEQUAL:
             apart = self._apart(one, other)
-            return (OPEN, both) if apart is None else (NO if op == "=" else YES, both | apart)
-        if (reason := self.below(one, other, op == "<")) is not None:
+            return (OPEN, both) if apart is None else (NO if op == Op.EQUAL else YES, both | apart)
+        if (reason := self.below(one, other, op == Op.LESS)) is not None:
             return YES, both | reason
-        if (reason := self.below(other, one, op == "<=")) is not None:
+        if (reason := self.below(other, one, op == Op.AT_MOST)) is not None:
             return NO, both | reason
         return OPEN, both
 
-    def _test_predicate(self, op: str, nodes: list[int]) -> tuple[int, int]:
+    def _test_predicate(self, op: Predicate, nodes: list[int]) -> tuple[int, int]:
         wanted = [self.identity[node] for node in nodes]
         for name, arguments, why in self.predicates:
             if name == op and [self.identity[node] for node in arguments] == wanted:
@@ -272,23 +272,23 @@ class Instance:
                 return YES, why
         return OPEN, 0
 
-    def assert_atom(self, op: str, nodes: list[int], why: int) -> None:
-        if op == "null":
+    def assert_atom(self, op: Op | Predicate, nodes: list[int], why: int) -> None:
+        if op == Op.NULL:
             self.unify(nodes[0], self.new_node(identity=NULL), why)
-        elif op.startswith("is "):
+        elif isinstance(op, Predicate):
             self.predicates.append((op, tuple(nodes), why))
             self.version += 1
         else:
-            if op in ("=", "same"):
+            if op in (Op.EQUAL, Op.SAME):
                 self.unify(nodes[0], nodes[1], why)
-            for node in nodes if op != "same" else ():
+            for node in nodes if op != Op.SAME else ():
                 self.require_present(node, why)
-            if op in ("<>", "<", "<="):
+            if op in (Op.UNEQUAL, Op.LESS, Op.AT_MOST):
                 self.version += 1
-                if op == "<>":
+                if op == Op.UNEQUAL:
                     self.different.append((nodes[0], nodes[1], why))
                 else:
-                    self.order.append((nodes[0], nodes[1], op == "<", why))
+                    self.order.append((nodes[0], nodes[1], op == Op.LESS, why))
 
     def assume(self, formula: Formula, binding: Binding, side: int, why: int, depth: int = 0) -> None:
         """Make a formula true, with new rows for its aliases. Its ORs wait among the `choices`."""

@@ -5,7 +5,21 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Or, Row, Term, attrs, cases, conjuncts, tables
+from blockaid.query.logic.formula import (
+    And,
+    Atom,
+    Attr,
+    Const,
+    Formula,
+    Op,
+    Or,
+    Row,
+    Term,
+    attrs,
+    cases,
+    conjuncts,
+    tables,
+)
 
 _MAX_CASES = 1024
 
@@ -59,7 +73,7 @@ def _join(formula: Formula, bound: set[int]) -> Join:
         probes = [
             (0 if isinstance(known, Attr) else 2 if isinstance(known, Const) else 1, attr.alias, attr.name, known)
             for part, _ in tests
-            if isinstance(part, Atom) and part.op in ("=", "same")
+            if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)
             for attr, known in (part.args, part.args[::-1])
             if isinstance(attr, Attr)
             and attr.alias in waiting

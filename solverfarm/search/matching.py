@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from blockaid.query.logic.formula import And, Atom, Attr, Formula, Or, conjuncts
+from blockaid.query.logic.formula import And, Atom, Attr, Formula, Op, Or, Predicate, conjuncts
 from blockaid.solverfarm.search.instance import NO, OPEN, YES, Binding, Instance
 from blockaid.solverfarm.search.joins import Join
 
-Undecided = tuple[str, list[int]] | None  # an atom over nodes, which may yet come out true
+Undecided = tuple[Op, list[int]] | None  # an atom over nodes, which may yet come out true
 # Called with each match, its reason and what it still hangs on. True stops the search.
 Found = Callable[[Binding, int, Undecided], bool]
-_WEAKER = {"<": ("<", "<=", "<>"), "=": ("=", "<=")}
+_WEAKER: dict[Op | Predicate, tuple[Op | Predicate, ...]] = {
+    Op.LESS: (Op.LESS, Op.AT_MOST, Op.UNEQUAL),
+    Op.EQUAL: (Op.EQUAL, Op.AT_MOST),
+}
 
 
 def _holds(instance: Instance, formula: Formula, binding: Binding, hopeful: bool) -> tuple[int, Undecided] | None:
@@ -23,12 +26,16 @@ def _holds(instance: Instance, formula: Formula, binding: Binding, hopeful: bool
     if type(formula) is Atom:
         op = formula.op
         nodes = [instance.node(term, binding) for term in formula.args]
-        if (op == "=" or op == "same") and instance.identity[nodes[0]] != instance.identity[nodes[1]]:
+        if (op == Op.EQUAL or op == Op.SAME) and instance.identity[nodes[0]] != instance.identity[nodes[1]]:
             return None
         status, why = instance.test(op, nodes)
         if status == YES:
             return why, None
-        return (why, (op, nodes)) if hopeful and status == OPEN and op != "null" and not op.startswith("is ") else None
+        return (
+            (why, (op, nodes))
+            if hopeful and status == OPEN and op != Op.NULL and not isinstance(op, Predicate)
+            else None
+        )
     if type(formula) is And:
         return all_hold(instance, formula.parts, binding, hopeful, 0, None)
     assert isinstance(formula, Or)

@@ -10,6 +10,7 @@ from blockaid.query.logic.formula import (
     Atom,
     Attr,
     BasicQuery,
+    Op,
     Param,
     Term,
     atoms,
@@ -71,7 +72,7 @@ class PreparedRule:
     @cached_property
     def satisfied(self) -> list[Join]:
         """The joins that find a constraint's conclusion already true."""
-        whole = [conjoin(c.where, *(Atom("same", link) for link in c.links)) for c in self.rule.conclusions]
+        whole = [conjoin(c.where, *(Atom(Op.SAME, link) for link in c.links)) for c in self.rule.conclusions]
         return [join for formula in whole for join in joins(formula, self.tables)]
 
 
@@ -184,5 +185,5 @@ class Goal:
         for attr in {*query.head, *attrs(query.where)}:
             self.used.setdefault(table_of[attr.alias], set()).add(attr.name)
         copy = substitute(query.where, moved, lambda alias: alias + _GOAL_COPY)
-        self.joins = joins(And((*conjuncts(copy), *(Atom("same", (moved(a), a)) for a in query.head))), table_of)
+        self.joins = joins(And((*conjuncts(copy), *(Atom(Op.SAME, (moved(a), a)) for a in query.head))), table_of)
         self.conclusions: dict[int, list[Conclusion]] = {}  # of each view, cut down for this query

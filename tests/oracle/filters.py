@@ -15,6 +15,7 @@ from blockaid.config.schema.live import read_schema
 from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic import formula
+from blockaid.query.logic.formula import Op, Predicate
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct, field_reader, reading_of
 from blockaid.query.plan.analysis import recognise
@@ -71,7 +72,7 @@ _ENDINGS = (
     "= 0",
 )
 _ROWS = 40
-_ORDERS = {"<": operator.lt, "<=": operator.le}
+_ORDERS = {Op.LESS: operator.lt, Op.AT_MOST: operator.le}
 
 
 def _columns(flavour: str) -> dict[str, tuple[str, list[str]]]:
@@ -97,8 +98,8 @@ def _columns(flavour: str) -> dict[str, tuple[str, list[str]]]:
 
 def _atom(atom: formula.Atom, row: dict[str, Value]) -> bool | None:
     values = [row[term.name] if isinstance(term, formula.Attr) else term.value for term in atom.args]
-    if atom.op in ("null", "not null"):
-        return (values[0] is None) == (atom.op == "null")
+    if atom.op in (Op.NULL, Op.NOT_NULL):
+        return (values[0] is None) == (atom.op == Op.NULL)
     if None in values:
         return False
     if UNKNOWN in values:
@@ -106,7 +107,7 @@ def _atom(atom: formula.Atom, row: dict[str, Value]) -> bool | None:
     if atom.op in _ORDERS:
         return _ORDERS[atom.op](*values)
     if values[0] == values[1] or certainly_distinct(*values):
-        return (values[0] == values[1]) == (atom.op == "=")
+        return (values[0] == values[1]) == (atom.op == Op.EQUAL)
     return None
 
 
@@ -117,7 +118,7 @@ def verdict(condition: formula.Formula, row: dict[str, Value]) -> bool | None:
         verdicts = {verdict(part, row) for part in condition.parts}
         return decisive if decisive in verdicts else None if None in verdicts else not decisive
     if isinstance(condition, formula.Atom):
-        return None if condition.op.startswith("is ") else _atom(condition, row)
+        return None if isinstance(condition.op, Predicate) else _atom(condition, row)
     return True if isinstance(condition, formula.Row) else None
 
 

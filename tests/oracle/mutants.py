@@ -37,7 +37,7 @@ MUTANTS = {
     "case-folding": Mutant("values.py", "return text.lower()", "return text"),
     "unknown-collation-keys": Mutant("values.py", "return text.encode()", "return text"),
     "spelling": Mutant("policy.py", "if column.type in TEXT_TYPES else", "if False else"),
-    "null-under-not": Mutant("conditions.py", ', Atom("null", (left.attr,))], all_of=False)', "], all_of=False)"),
+    "null-under-not": Mutant("conditions.py", ', Atom(Op.NULL, (left.attr,))], all_of=False)', "], all_of=False)"),
     "keys-for-duplicates": Mutant("footprint.py", "head |= self._keys(", "self._keys("),
     "offset-shows-duplicates": Mutant("footprint.py", "not query.offset and query.limit", "query.limit"),
     "string-versus-number": Mutant(

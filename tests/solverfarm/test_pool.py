@@ -13,7 +13,7 @@ from blockaid.config.settings.model import MIB, SolverSettings
 from blockaid.demo import example
 from blockaid.proxy.gate.shapes import ShapeCache
 from blockaid.query.errors import SetupError
-from blockaid.query.logic.formula import Atom, Const
+from blockaid.query.logic.formula import Atom, Const, Op
 from blockaid.query.text.lexer import Mode
 from blockaid.solverfarm.messages import Claim
 from blockaid.solverfarm.pool.farm import Farm
@@ -56,7 +56,7 @@ def test_a_worker_that_runs_out_of_memory_is_replaced_and_its_check_tried_again(
         assert (await farm.ask(EVERY_TITLE)).outcome == "unknown"
         assert not farm.counters
         resource.prlimit(worker.pid, resource.RLIMIT_AS, (MIB, MIB))
-        bulky = Claim(EVERY_TITLE.query, (), (Atom("not null", (Const("text", "x" * 20 * MIB),)),))
+        bulky = Claim(EVERY_TITLE.query, (), (Atom(Op.NOT_NULL, (Const("text", "x" * 20 * MIB),)),))
         assert (await farm.ask(bulky)).outcome == "unknown"
         assert farm.counters == {"worker_deaths": 1}
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from blockaid.query.logic import codec
-from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Const, Or, Row, Var
+from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Const, Op, Or, Row, Var
 from blockaid.query.logic.policy import Conclusion, Key, Reference, Rule, Theory
 from blockaid.solverfarm.certify.encoding import Encoder
 from blockaid.solverfarm.certify.problem import Premise, Problem, of_question
@@ -41,7 +41,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning
 
 
 def cheap(alias, bound):
-    return And((Row(alias, "offers"), Atom("<", (Attr(alias, "price"), bound))))
+    return And((Row(alias, "offers"), Atom(Op.LESS, (Attr(alias, "price"), bound))))
 
 
 def offers_view(name, bound):
@@ -219,14 +219,14 @@ def test_no_process_outlives_the_proxy(server, calendar, stop):
 
 def test_a_column_that_a_premise_constrains_stands_for_no_other():
     def row(alias, key):
-        return And((Row(alias, "t"), Atom("=", (Attr(alias, "id"), Const("num", key)))))
+        return And((Row(alias, "t"), Atom(Op.EQUAL, (Attr(alias, "id"), Const("num", key)))))
 
     links = tuple((Attr(9, column), Attr(0, column)) for column in "ab")
     theory = Theory(views=(Rule("first", row(0, 1), (Conclusion(row(9, 1), links),)),), keys=(Key("t", ("id",)),))
-    either = Or(tuple(Atom("=", (Attr(0, "id"), Const("num", key))) for key in (1, 2)))
+    either = Or(tuple(Atom(Op.EQUAL, (Attr(0, "id"), Const("num", key))) for key in (1, 2)))
     query = BasicQuery((Attr(0, "a"), Attr(0, "b")), And((Row(0, "t"), either)))
     for column in "ab":
-        alike = [And((*row(0, key).parts, Atom("=", (Attr(0, column), Const("num", 5))))) for key in (1, 2)]
+        alike = [And((*row(0, key).parts, Atom(Op.EQUAL, (Attr(0, column), Const("num", 5))))) for key in (1, 2)]
         problem = Problem(query, tuple(Premise(fact, 0, 0, origin) for origin, fact in enumerate(alike)), ())
         with started(racer("z3", "")) as racers:
             assert race(racers, Encoder(theory, {}, problem).encode(), 30).status != "unsat"

@@ -9,7 +9,7 @@ from blockaid.cache.core.template import Template
 from blockaid.config.settings.model import CacheSettings
 from blockaid.proxy.gate.checker import Checker, Outcome
 from blockaid.proxy.gate.request import Request
-from blockaid.query.logic.formula import Atom, Const, Var
+from blockaid.query.logic.formula import Atom, Const, Op, Var
 from blockaid.query.text.lexer import Mode, splitter
 from blockaid.solverfarm.messages import Ruling
 from blockaid.solverfarm.pool import judge as judge_module
@@ -17,7 +17,7 @@ from tests.proxy.gate.conftest import embedded
 from tests.solverfarm.test_provers import messages
 
 BOUND = Var("num", 0)
-ONLY_50 = (Atom("=", (BOUND, Const("num", 50))),)
+ONLY_50 = (Atom(Op.EQUAL, (BOUND, Const("num", 50))),)
 
 
 def conditions(**options):
@@ -59,7 +59,7 @@ def test_with_no_time_to_generalise_the_concrete_template_is_cached():
 def test_one_query_has_only_so_many_templates():
     index = TemplateIndex(10 * MAX_PER_QUERY)
     for number in range(MAX_PER_QUERY + 1):
-        assert index.add(Template(b"query", (), (1,), (Atom("=", (BOUND, Const("num", number))),), ()))
+        assert index.add(Template(b"query", (), (1,), (Atom(Op.EQUAL, (BOUND, Const("num", number))),), ()))
     assert (len(index), index.evictions) == (MAX_PER_QUERY, 1)
 
 

@@ -18,13 +18,13 @@ from blockaid.config.settings.model import Upstream, load_settings
 from blockaid.demo import example
 from blockaid.query.errors import SetupError
 from blockaid.query.logic import codec
-from blockaid.query.logic.formula import Atom, Const, Var
+from blockaid.query.logic.formula import Atom, Const, Op, Var
 from harness.processes import free_port
 from harness.proxies import BLOCKAID, clean_environment
 from tests.proxy.lifecycle.rig import SECRET, ask, misses, operated, redis_server, refusal, until
 from tests.support import calendar
 
-TEMPLATE = Template(b"query", (), (1,), (Atom("=", (Var("text", 0), Const("text", "ada@example.test"))),), ("v",))
+TEMPLATE = Template(b"query", (), (1,), (Atom(Op.EQUAL, (Var("text", 0), Const("text", "ada@example.test"))),), ("v",))
 REQUEST = (
     "SET @TRACE = NULL, @_MY_UID = 2",
     "SELECT * FROM Attendances WHERE UId = 2 AND EId = 5",

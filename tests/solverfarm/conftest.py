@@ -1,0 +1,3 @@
+from tests.proxy.gate.conftest import calendar
+
+__all__ = ["calendar"]
