@@ -34,6 +34,7 @@ _START = rb"(?:[\s(]|/\*(?!M?!).*?\*/|(?:\#|--(?=\s))[^\n]*+|(?!))*+"  # see `le
 _kind_of = re.compile(
     _START + rb"(?:(?P<data>(?:SELECT|INSERT|UPDATE|DELETE|REPLACE|WITH)\b)|(?P<cache>CHECK\s+CACHE\s+READ\b)"
     rb"|(?P<status>SHOW\s+BLOCKAID\s+STATUS[\s;]*\Z)|(?P<context>SET\s+@(?:_|TRACE\b))"
+    rb"|(?P<ours>SET\s+BLOCKAID\s+@)"
     rb"|(?P<inert>(?:BEGIN|START|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|SHOW|SET\s+AUTOCOMMIT\s*=\s*\w+\s*\Z)\b))?",
     re.IGNORECASE | re.DOTALL,
 ).match
@@ -134,13 +135,14 @@ class ShadowGuard:
             own = {"shadow_pending": len(self._waiting), "shadow_dropped": self._dropped}
             rows = [(name, str(count)) for name, count in (self.session.counters | own).items()]
             return Answer(("Variable_name", "Value"), rows)
-        if kind == "context":
+        if kind == "context" or kind == "ours":
             self._has_requests = True
             if self._is_dropping and _ends_request(sql):
                 self._resume(lambda _: self._judge.reset())
         if kind is None or (kind == "context" and _may_change_state(sql)):
             self._knows_state = False
-        return self._send(self._query, sql, len(sql))
+        verdict = self._send(self._query, sql, len(sql))
+        return _OK if kind == "ours" else verdict
 
     def prepare(self, sql: bytes) -> Verdict:
         if not self._knows_state:

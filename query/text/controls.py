@@ -105,6 +105,8 @@ def read_control(tokens: list[Token]) -> Control | SetContext:
         return Control("pass")
     if outline in ("CHECK CACHE READ ?", "CHECK CACHE READ X ?") and tokens[-1].text == Kind.STRING:
         return Control("cache read", Kind.HEX if len(tokens) == 5 else Kind.STRING)
+    if outline.startswith("SET BLOCKAID @"):  # a syntax error to any server, so a client learns if no proxy checks it
+        return _read_set(tokens[2:], is_ours=True)
     if outline.startswith("SET "):
         return _read_set(tokens[1:])
     named = [token.word for token in tokens[: 2 if outline.startswith("SHOW") else 1] if token.type == "word"]
@@ -132,12 +134,12 @@ def _items(tokens: list[Token]) -> list[list[Token]]:
     return items
 
 
-def _read_set(tokens: list[Token]) -> Control | SetContext:
+def _read_set(tokens: list[Token], is_ours: bool = False) -> Control | SetContext:
     items = _items(tokens)
     is_context = [item[0].type == "variable" and not item[0].text.startswith("@@") for item in items]
     if all(is_context):
         return SetContext(tuple(map(_read_assignment, items)))
-    if any(is_context):
+    if any(is_context) or is_ours:
         raise Unsupported("context parameters and server variables in one SET")
     names, restricted = set(), []
     for item in items:
