@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC
 from pathlib import Path
 
 from blockaid.authoring.explain.explanation import Explanation, explain, view_text
@@ -31,43 +30,44 @@ def explain_logged(workspace: Workspace, clock: ClockSettings, path: Path, decis
     records = request_of(path, decision_id)
     if not records:
         raise SetupError(f"{path}: holds no decision {decision_id}; it may be in a log that has been rotated")
+    return explain_last(workspace, clock, records)
+
+
+def explain_last(workspace: Workspace, clock: ClockSettings, records: Sequence[Record]) -> Explanation:
+    """Explain the last of `records`, which are one request's decisions from its start."""
     last = records[-1]
     if last.has_values and last.sql:
         script = _script(workspace, clock, records)
         explanation = explain(workspace, last.request, Player(workspace, clock).play(script, afresh=True))
     else:
         explanation = _as_logged(workspace, records)
-    if last.fields.get("policy", workspace.policy.digest) != workspace.policy.digest:
+    if last.fields.policy not in ("", workspace.policy.digest):
         explanation.notes.append("The decision was made under another policy or schema than this one.")
-    if explanation.verdict != last.fields["verdict"]:
+    if explanation.verdict != last.fields.verdict:
         was = f"refused ({last.reason})" if last.is_block else "allowed"
         explanation.notes.append(f"The log has it as {was}. What follows is the verdict on playing the request again.")
-    if any(record.fields.get("rows_cut") or record.fields.get("dropped") for record in records):
+    if any(record.fields.rows_cut or record.fields.dropped for record in records):
         explanation.notes.append("The log may lack some of this request's statements or rows.")
     return explanation
 
 
 def _as_logged(workspace: Workspace, records: Sequence[Record]) -> Explanation:
     last = records[-1]
-    verdict, decided_by = last.fields["verdict"], last.fields.get("decided_by", "")
     return Explanation(
-        *(last.request, len(records), last.shape, verdict, decided_by, last.reason),
+        *(last.request, len(records), last.shape, last.fields.verdict, last.fields.decided_by, last.reason),
         notes=[]
         if last.has_values
         else [
             "The log has no values, so this is only what it says. For the full explanation, serve with --log-values."
         ],
-        views=[
-            view_text(workspace, name) for name in map(str, last.fields.get("views", ())) if name in workspace.views
-        ],
+        views=[view_text(workspace, name) for name in last.fields.views if name in workspace.views],
         causes=[last.reason] if last.is_block else [],
     )
 
 
 def _script(workspace: Workspace, clock: ClockSettings, records: Sequence[Record]) -> Script:
     last = records[-1]
-    moment = last.time if last.time.tzinfo else last.time.replace(tzinfo=UTC)
-    now = moment.astimezone(clock.tzinfo).replace(tzinfo=None)
+    now = last.time.astimezone(clock.tzinfo).replace(tzinfo=None)
     return Script(last.request, f"{last.path}:{last.line}", [_step(workspace, record) for record in records], now)
 
 
@@ -86,7 +86,7 @@ def _step(workspace: Workspace, record: Record) -> Step:
         # Shadow mode keeps the parameters that the policy does not declare.
         context={name: value for name, value in record.context.items() if name in declared},
         sql_mode=tuple(name for name, is_on in modes.items() if is_on),
-        error=record.fields.get("error", 0),
-        warnings=record.fields.get("warnings", 0),
+        error=record.fields.error,
+        warnings=record.fields.warnings,
     )
-    return Step(sql, rows=record.rows, insert_id=record.fields.get("insert_id", 0), logged=circumstances)
+    return Step(sql, rows=record.rows, insert_id=record.fields.insert_id, logged=circumstances)

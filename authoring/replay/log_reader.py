@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
 import json
@@ -13,61 +12,96 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import msgspec
+import webencodings
+
+from blockaid.authoring.records import checked
 from blockaid.config.files import os_cause
-from blockaid.proxy.log.lines import FORMAT, LINE_START, Fields
+from blockaid.proxy.log.lines import FORMAT, LINE_START
 from blockaid.query.errors import SetupError
 from blockaid.query.text.lexer import Literal, Mode, bind, splitter
 
-_REQUIRED = {"time": str, "id": str, "request": str, "verdict": str, "shape": str}
-_OPTIONAL: dict[str, type | tuple[type, ...]] = {
-    "account": str, "enforced": bool, "decided_by": str, "views": list, "reason": str, "duration_ms": (int, float),
-    "policy": str, "tags": dict, "dropped": int, "context": dict, "sql": (str, dict), "parameters": list,
-    "mode": dict, "rows": list, "rows_cut": bool, "insert_id": int, "warnings": int, "error": int,
-}  # fmt: skip
-_KINDS = _REQUIRED | _OPTIONAL
 _PROGRESS_LINES = 4096
+_CHUNK_BYTES = 1 << 16
+_GZIP_START = b"\x1f\x8b"
+# msgspec would read a named tuple from a list, but the log writes the mode as an object.
+_LoggedMode = msgspec.defstruct("_LoggedMode", [(name, type(usual), usual) for name, usual in Mode()._asdict().items()])
+
+
+class Hex(msgspec.Struct):
+    """Bytes that are not UTF-8."""
+
+    hex: str
+
+
+class LogFields(msgspec.Struct):
+    """A line of the log, as docs/shadow-mode.md describes it. Unknown fields are ignored: later versions add some."""
+
+    time: str
+    id: str
+    request: str
+    verdict: str
+    shape: str
+    account: str = ""
+    enforced: bool = True
+    decided_by: str = ""
+    views: list[str] = []
+    reason: str = ""
+    duration_ms: float = 0
+    policy: str = ""
+    tags: dict[str, str] = {}
+    dropped: int = 0
+    # The rest is there only if the proxy ran with --log-values.
+    context: dict[str, int | str | Hex] = {}
+    sql: str | Hex | None = None
+    parameters: list[tuple[str, str | Hex]] | None = None
+    mode: dict[str, Any] = {}
+    rows: list[list[str | Hex | None]] = []
+    rows_cut: bool = False
+    insert_id: int = 0
+    warnings: int = 0
+    error: int = 0
+
+    def __post_init__(self) -> None:
+        if self.verdict not in ("allow", "block"):
+            raise ValueError("verdict must be allow or block")
 
 
 @dataclass(slots=True)
 class Record:
-    """One decision. What follows `has_values` is there only if the proxy ran with --log-values."""
+    """One decision, and its place in the log."""
 
     path: Path
     line: int
-    fields: Fields
+    fields: LogFields
 
     def error(self, cause: str) -> SetupError:
         return SetupError(f"{self.path}:{self.line}: {cause}")
 
     @property
     def id(self) -> str:
-        return str(self.fields["id"])
+        return self.fields.id
 
     @property
     def request(self) -> str:
-        return str(self.fields["request"])
+        return self.fields.request
 
     @property
     def is_block(self) -> bool:
-        return bool(self.fields["verdict"] == "block")
-
-    @property
-    def was_run(self) -> bool:
-        """Whether the server carried the statement out."""
-        return not (self.is_block and self.fields.get("enforced", True)) and "error" not in self.fields
+        return self.fields.verdict == "block"
 
     @property
     def shape(self) -> str:
-        return str(self.fields["shape"])
+        return self.fields.shape
 
     @property
     def reason(self) -> str:
-        return str(self.fields.get("reason", ""))
+        return self.fields.reason
 
     @property
     def time(self) -> datetime:
         try:
-            time = datetime.fromisoformat(self.fields["time"])
+            time = datetime.fromisoformat(self.fields.time)
             return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
         except (ValueError, OverflowError):
             raise self.error("time is not in ISO 8601 form") from None
@@ -75,50 +109,42 @@ class Record:
     @property
     def route(self) -> str:
         """The code that sent the statement, as its query tags name it; empty if it has none."""
-        tags = self.fields.get("tags") or {}
+        tags = self.fields.tags
         controller = tags.get("namespaced_controller") or tags.get("controller")
         if controller:
-            return f"{controller}#{tags['action']}" if tags.get("action") else str(controller)
-        return str(tags.get("route") or tags.get("job") or "")
+            return f"{controller}#{tags['action']}" if tags.get("action") else controller
+        return tags.get("route") or tags.get("job") or ""
 
     @property
     def has_values(self) -> bool:
-        return "sql" in self.fields
+        return self.fields.sql is not None
 
     @property
     def sql(self) -> bytes:
-        return self._bytes(self.fields.get("sql", ""))
+        return self._bytes(self.fields.sql or "")
 
     @property
     def parameters(self) -> list[tuple[str, bytes]] | None:
         """Of a prepared statement, as (kind, text)."""
-        bound = self.fields.get("parameters")
-        if bound is not None and not all(isinstance(pair, list) and len(pair) == 2 for pair in bound):
-            raise self.error("parameters must be pairs of a kind and a value")
-        return None if bound is None else [(str(kind), self._bytes(text)) for kind, text in bound]
+        bound = self.fields.parameters
+        return None if bound is None else [(kind, self._bytes(text)) for kind, text in bound]
 
     @property
     def context(self) -> dict[str, int | str | bytes]:
-        given = self.fields.get("context", {})
-        return {name: value if isinstance(value, int | str) else self._bytes(value) for name, value in given.items()}
+        given = self.fields.context
+        return {name: self._bytes(value) if isinstance(value, Hex) else value for name, value in given.items()}
 
     @property
     def mode(self) -> Mode:
-        given, defaults = self.fields.get("mode", {}), Mode()._asdict()
-        for name, value in given.items():
-            if name not in defaults:
-                raise self.error("mode has an unknown key")
-            if type(value) is not type(defaults[name]):
-                raise self.error(f"mode's {name} must be {'a string' if 'charset' in name else 'true or false'}")
-        return Mode(**given)
+        try:
+            return Mode(*msgspec.structs.astuple(checked(self.fields.mode, _LoggedMode)))
+        except ValueError as problem:
+            raise self.error(f"mode.{problem}") from None
 
     @property
     def rows(self) -> list[list[bytes | None]]:
         """Each field as the text protocol spells it."""
-        rows = self.fields.get("rows", [])
-        if not all(isinstance(row, list) for row in rows):
-            raise self.error("each of rows must be a list")
-        return [[None if field is None else self._bytes(field) for field in row] for row in rows]
+        return [[None if field is None else self._bytes(field) for field in row] for row in self.fields.rows]
 
     def statement(self) -> tuple[bytes, list[Literal]]:
         """The lexer's shape and literals, with any parameters bound. Raises `Unsupported`."""
@@ -130,11 +156,13 @@ class Record:
         except (IndexError, KeyError):
             raise self.error("parameters do not fit the statement") from None
 
-    def _bytes(self, value: Any) -> bytes:
+    def _bytes(self, value: str | Hex) -> bytes:
         try:
-            return value.encode() if isinstance(value, str) else bytes.fromhex(value["hex"])
-        except (KeyError, TypeError, ValueError):
-            raise self.error('a value must be a string or {"hex": "..."}') from None
+            return value.encode() if isinstance(value, str) else bytes.fromhex(value.hex)
+        except ValueError:
+            raise self.error(
+                'a value must be valid Unicode text, or hexadecimal digits as in {"hex": "ff00"}'
+            ) from None
 
 
 class LogReader:
@@ -165,6 +193,7 @@ class LogReader:
                 for number, line in enumerate(_lines(file), 1):
                     if self._progress and not number % _PROGRESS_LINES and file.seekable():
                         self._progress(file.tell())
+                    # Logs that were joined end to end may have a byte order mark at the start of each.
                     if (line := line.lstrip("\ufeff").strip()) and (record := self._parse(number, line)):
                         yield record
         except EOFError:
@@ -182,32 +211,39 @@ class LogReader:
                 return None
             cause = getattr(problem, "msg", "too large or too deeply nested")
             raise SetupError(f"{self.path}:{number}: not a line of a decision log: {cause}") from None
-        record = Record(self.path, number, fields)
+        place = f"{self.path}:{number}"
         if not isinstance(fields, dict) or not isinstance(fields.get("format"), int):
-            raise record.error("not a line of a decision log: it has no format number")
+            raise SetupError(f"{place}: not a line of a decision log: it has no format number")
         if fields["format"] > FORMAT:
-            raise record.error(f"the log is in format {fields['format']}, but this Blockaid reads up to {FORMAT}")
-        if not fields.keys() >= _REQUIRED.keys():
-            raise record.error(f"the field {min(_REQUIRED.keys() - fields.keys())} is missing")
-        for name, value in fields.items():
-            if not isinstance(value, _KINDS.get(name, object)):
-                raise record.error(f"the field {name} has the wrong type")
-        if fields["verdict"] not in ("allow", "block"):
-            raise record.error("verdict must be allow or block")
-        return record
+            raise SetupError(
+                f"{place}: the log is in format {fields['format']}, but this Blockaid reads up to {FORMAT}"
+            )
+        try:
+            return Record(self.path, number, checked(fields, LogFields))
+        except ValueError as problem:
+            raise SetupError(f"{place}: {problem}") from None
 
 
 def _is_cut(problem: json.JSONDecodeError) -> bool:
-    """Whether it begins as a log's line does, and is well formed until it stops."""
+    """Whether the text is the start of a log's line: its only fault is that it ends too early."""
     start, rest = LINE_START.decode(), problem.doc[problem.pos :]
     stops = problem.msg.startswith("Unterminated") or (len(rest) < 12 and not any(mark in rest for mark in "}],"))
     return stops and start.startswith(problem.doc[: len(start)])
 
 
-def _lines(file: io.BufferedReader) -> io.TextIOWrapper:
-    start = file.peek(2)[:2]
-    encoding = "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8"
-    return io.TextIOWrapper(gzip.GzipFile(fileobj=file) if start == b"\x1f\x8b" else file, encoding, "replace")
+def _lines(file: io.BufferedReader) -> Iterator[str]:
+    """Decoded a chunk at a time, so that memory does not grow with the log."""
+    stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_START) else file
+    texts, _ = webencodings.iter_decode(iter(lambda: stream.read1(_CHUNK_BYTES), b""), "utf-8")
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    unfinished: list[str] = []
+    for text in texts:
+        *line_ends, rest = newlines.decode(text).split("\n")
+        for end in line_ends:
+            yield "".join([*unfinished, end])
+            unfinished = []
+        unfinished.append(rest)
+    yield "".join(unfinished)
 
 
 def size_of(path: Path) -> int:

@@ -9,8 +9,11 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, Final, TypeAlias
+from typing import Final, TypeAlias, TypeVar
 
+import msgspec
+
+from blockaid.authoring.records import checked
 from blockaid.config.files import read_text
 from blockaid.query.errors import SetupError
 
@@ -22,11 +25,35 @@ _VERDICTS = ("allow", "block", "either")
 _GAP = re.compile(r"(?:\s+|(?://|#)[^\n]*)*")
 _CLOCK = re.compile(r"\{now(?:([-+][0-9]{1,6})([smhd]))?\}")
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_WANTED = {
+    "context": 'an object of integers, strings or nulls, such as {"_MY_UID": 2}',
+    "steps": "a list of steps",
+    "sql": "the text of a statement",
+    "rows": 'a list of rows, such as [[2, 5]] or [{"id": 2}]',
+}
+
+
+class _WrittenRequest(msgspec.Struct):
+    format: object = FORMAT
+    name: object = None
+    context: dict[str, int | bool | str | None] = {}
+    now: object = None
+    steps: list[object] = []
+
+
+class _WrittenStep(msgspec.Struct):
+    sql: str = ""
+    expect: object = "either"
+    rows: list[list[object] | dict[str, object]] | None = None
+    insert_id: object = 0
+
+
+_Written = TypeVar("_Written", _WrittenRequest, _WrittenStep)
 
 
 @dataclass(frozen=True)
 class Circumstances:
-    """What a log knows of a step, and a file would say by statements."""
+    """The session's state and the server's reply at a logged step. A request file sets state with SET instead."""
 
     context: Context
     sql_mode: tuple[str, ...]
@@ -93,13 +120,13 @@ def _documents(path: Path, text: str) -> Iterator[tuple[int, object]]:
         return gap.end() if (gap := _GAP.match(text, position)) else position
 
     decoder = json.JSONDecoder(parse_float=_number, parse_constant=str, strict=False)
-    position = skip(0)
+    position, line, counted = skip(0), 1, 0
     is_array = text.startswith("[", position)
     position = skip(position + is_array)
     while position < len(text):
         if is_array and text[position] == "]" and skip(position + 1) == len(text):
             return
-        line = text.count("\n", 0, position) + 1
+        line, counted = line + text.count("\n", counted, position), position
         try:
             document, position = decoder.raw_decode(text, position)
         except json.JSONDecodeError as problem:
@@ -114,8 +141,9 @@ def _documents(path: Path, text: str) -> Iterator[tuple[int, object]]:
         raise SetupError(f"{path}:{text.count(chr(10)) + 1}: not valid JSON: the array is never closed")
 
 
-def _fields(document: object, what: str, known: Sequence[str]) -> dict[str, Any]:
-    """Other fields are the author's notes, unless one is so close to ours that it must be a slip."""
+def _record(document: object, what: str, record_type: type[_Written]) -> _Written:
+    """Unknown fields are the author's notes, unless one is so close to a known one that it must be a typing mistake."""
+    known = record_type.__struct_fields__
     if not isinstance(document, dict):
         raise ValueError(f"{what} must be a JSON object")
     fields = {name.strip().lower(): value for name, value in document.items()}
@@ -123,55 +151,51 @@ def _fields(document: object, what: str, known: Sequence[str]) -> dict[str, Any]
         for meant in known:
             if meant not in fields and (name.startswith(meant) or name == meant[:-1] or sorted(name) == sorted(meant)):
                 raise ValueError(f'{what} has a field "{name}"; did you mean "{meant}"?')
-    return {name: value for name, value in fields.items() if value is not None}
+    try:
+        return checked({name: value for name, value in fields.items() if value is not None}, record_type, _WANTED)
+    except ValueError as problem:
+        raise ValueError(f"in {what}, {problem}") from None
 
 
 def script_of(document: object, place: str, now: datetime) -> Script:
     """Raises ValueError, with the cause."""
-    fields = _fields(document, "a request", ("format", "name", "context", "now", "steps"))
-    if str(fields.get("format", FORMAT)) != str(FORMAT):
-        raise ValueError(f"the request is in format {fields['format']}, and this version reads format {FORMAT}")
-    if "now" in fields:
+    request = _record(document, "a request", _WrittenRequest)
+    if str(request.format) != str(FORMAT):
+        raise ValueError(f"the request is in format {request.format}, and this version reads format {FORMAT}")
+    if request.now is not None:
         try:
-            now = datetime.fromisoformat(str(fields["now"]).strip())
+            now = datetime.fromisoformat(str(request.now).strip())
         except ValueError:
             raise ValueError('"now" must be a time such as "2030-01-31 12:00:00"') from None
         now = now.astimezone(UTC).replace(tzinfo=None) if now.tzinfo else now
-    context, steps = fields.get("context", {}), fields.get("steps")
-    if not isinstance(context, dict):
-        raise ValueError('"context" must be an object, such as {"_MY_UID": 2}')
-    for name, value in context.items():
+    for name in request.context:
         if not re.fullmatch(r"@?\w+", name, re.ASCII):
             raise ValueError(f"{name!r} is not the name of a context parameter")
-        if not isinstance(value, int | str | None):
-            raise ValueError(f"the value of {name} must be an integer, a string or null")
-    if not isinstance(steps, list) or not steps:
+    if not request.steps:
         raise ValueError('a request needs "steps", a list with at least one statement')
     return Script(
-        name=str(fields.get("name", place)),
+        name=place if request.name is None else str(request.name),
         place=place,
-        steps=[_step(step, f"step {number}", now) for number, step in enumerate(steps, 1)],
+        steps=[_step(step, f"step {number}", now) for number, step in enumerate(request.steps, 1)],
         now=now,
         context={
             name.lstrip("@").upper(): _with_clock(value, now) if isinstance(value, str) else value
-            for name, value in context.items()
+            for name, value in request.context.items()
         },
     )
 
 
 def _step(document: object, what: str, now: datetime) -> Step:
-    fields = _fields(document, what, ("sql", "expect", "rows", "insert_id"))
-    sql, rows, insert_id = fields.get("sql"), fields.get("rows"), fields.get("insert_id", 0)
-    expect = str(fields.get("expect", "either")).strip().lower()
-    if not isinstance(sql, str) or not sql.strip():
+    step = _record(document, what, _WrittenStep)
+    expect, insert_id = str(step.expect).strip().lower(), str(step.insert_id)
+    if not step.sql.strip():
         raise ValueError(f'{what} needs "sql", the text of a statement')
     if expect not in _VERDICTS:
         raise ValueError(f'"expect" of {what} must be allow, block or either, not {expect!r}')
-    if not re.fullmatch(r"[0-9]{1,20}", str(insert_id)):
+    if not re.fullmatch(r"[0-9]{1,20}", insert_id):
         raise ValueError(f'"insert_id" of {what} must be a whole number')
-    if rows is not None and not (isinstance(rows, list) and all(isinstance(row, list | dict) for row in rows)):
-        raise ValueError(f'"rows" of {what} must be a list of rows, such as [[2, 5]] or [{{"id": 2}}]')
-    return Step(_with_clock(sql, now), expect, rows and [_row(row, what, now) for row in rows], int(insert_id))
+    rows = None if step.rows is None else [_row(row, what, now) for row in step.rows]
+    return Step(_with_clock(step.sql, now), expect, rows, int(insert_id))
 
 
 def _row(row: list[object] | dict[str, object], what: str, now: datetime) -> Row:

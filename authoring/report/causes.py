@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import json
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 
-from blockaid.authoring.explain.logged import explain_logged
+from blockaid.authoring.explain.logged import explain_last
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.report.summary import Violation
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import SetupError
 
-_MAX_CHARACTERS = 8 << 20  # of all the requests that are held for it
+_MAX_CHARACTERS = 8 << 20  # bounds the memory that the requests to explain take together
 
 
 def add_explanations(
@@ -42,11 +39,7 @@ def add_explanations(
 
 def _lines(workspace: Workspace, clock: ClockSettings, request: Sequence[Record]) -> list[str]:
     try:
-        # A log of this request alone, since explaining reads its whole log.
-        with tempfile.NamedTemporaryFile("w", suffix=".jsonl") as log:
-            log.writelines(f"{json.dumps(record.fields)}\n" for record in request)
-            log.flush()
-            found = explain_logged(workspace, clock, Path(log.name), request[-1].id)
+        found = explain_last(workspace, clock, request)
     except SetupError as problem:
         return [f"It could not be played again: {problem}"]
     if found.verdict == "allow":

@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Final
+from typing import Final, NamedTuple
 
 from blockaid.authoring.replay.log_reader import LogReader, Record
 
@@ -17,9 +17,26 @@ OTHERS: Final = "(others)"
 _MAX_PER_GROUP = 12  # routes, and reasons
 _MAX_SHAPE, _MAX_NAME = 3000, 300
 _MAX_PERIODS = 180
-# How much of an ISO time names a period, from the finest.
-PERIODS: Final = {19: "second", 18: "10 seconds", 16: "minute", 15: "10 minutes", 13: "hour", 10: "day", 7: "month"}
 _STEPS_PER_DOUBLING = 8  # of the durations' histogram
+
+
+class Period(NamedTuple):
+    """The width of a bar in the timeline."""
+
+    name: str
+    seconds: int
+    prefix_length: int  # ISO times in one period share this many leading characters
+
+
+PERIODS: Final = (
+    Period("second", 1, 19),
+    Period("10 seconds", 10, 18),
+    Period("minute", 60, 16),
+    Period("10 minutes", 600, 15),
+    Period("hour", 3600, 13),
+    Period("day", 86_400, 10),
+    Period("month", 31 * 86_400, 7),
+)
 
 
 def _cut(text: str, length: int) -> str:
@@ -51,6 +68,8 @@ class Violation:
 
 @dataclass
 class Durations:
+    """A histogram with logarithmic steps."""
+
     count: int = 0
     longest: float = 0.0
     steps: Counter[int] = field(default_factory=Counter)
@@ -87,7 +106,7 @@ class Summary:
     views: Counter[str] = field(default_factory=Counter)
     policies: Counter[str] = field(default_factory=Counter)
     paths: dict[str, Durations] = field(default_factory=dict)  # "gate", "fast accept", "cache" or "solver"
-    period: int = max(PERIODS)
+    period: Period = PERIODS[0]
     timeline: dict[str, list[int]] = field(default_factory=dict)  # decisions and blocks in each period
 
     @classmethod
@@ -125,35 +144,36 @@ class Summary:
     def _add(self, record: Record) -> None:
         fields, time, route = record.fields, record.time.isoformat(timespec="seconds")[:19] + "Z", record.route
         self.decisions += 1
-        self.dropped += fields.get("dropped", 0)
+        self.dropped += fields.dropped
         self.first, self.last = min(self.first or time, time), max(self.last, time)
         _count(self.routes, route)
-        _count(self.policies, fields.get("policy", ""), 20)
-        for view in fields.get("views", ()):
-            _count(self.views, str(view))
-        path = fields.get("decided_by", "gate")
+        _count(self.policies, fields.policy, 20)
+        for view in fields.views:
+            _count(self.views, view)
+        path = fields.decided_by or "gate"
         path = path if path in ("gate", "fast accept", "cache") else "solver"
         if path not in self.paths:
             self.paths[path] = Durations()
-        self.paths[path].add(fields.get("duration_ms", 0))
-        while len(self.timeline) >= _MAX_PERIODS and self.period > min(PERIODS):
+        self.paths[path].add(fields.duration_ms)
+        while len(self.timeline) >= _MAX_PERIODS and self.period != PERIODS[-1]:
             self.coarsen()
-        counts = self.timeline.setdefault(time[: self.period], [0, 0])
+        counts = self.timeline.setdefault(time[: self.period.prefix_length], [0, 0])
         counts[0] += 1
         if record.is_block:
             counts[1] += 1
             self._add_block(record, time, route)
 
     def coarsen(self) -> None:
-        self.period = max(length for length in PERIODS if length < self.period)
+        """Merge the timeline into the next longer period."""
+        self.period = PERIODS[PERIODS.index(self.period) + 1]
         finer, self.timeline = self.timeline, {}
         for time, (decisions, blocks) in finer.items():
-            counts = self.timeline.setdefault(time[: self.period], [0, 0])
+            counts = self.timeline.setdefault(time[: self.period.prefix_length], [0, 0])
             counts[0] += decisions
             counts[1] += blocks
 
     def _add_block(self, record: Record, time: str, route: str) -> None:
-        is_enforced = record.fields.get("enforced", True)
+        is_enforced = record.fields.enforced
         self.blocked += 1
         self.enforced += is_enforced
         name = _cut(route, _MAX_NAME)

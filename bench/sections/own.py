@@ -8,17 +8,38 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
-from typing import Any
 from urllib.parse import urljoin, urlsplit
 
+import msgspec
 import requests
 
 from bench import pages
 from bench.report import Report
 from bench.run import BenchError, Data, Run
 from bench.site import BASELINE, SETTINGS, TIMEOUT, Page, Site
+from blockaid.authoring.records import checked
 
 _SETTINGS = [setting for setting in SETTINGS if setting != "cold"]  # only a proxy of ours can be made to forget
+
+
+class _PageEntry(msgspec.Struct, forbid_unknown_fields=True):
+    name: str
+    path: str
+    contains: str
+    status: int = 200
+    visitor: bool = False
+
+
+class _Login(msgspec.Struct, forbid_unknown_fields=True):
+    path: str
+    fields: dict[str, str | int]
+
+
+class _SiteFile(msgspec.Struct, forbid_unknown_fields=True):
+    urls: dict[str, str]
+    pages: list[_PageEntry]
+    login: _Login | None = None
+    logs: list[str] = []
 
 
 class _Forms(HTMLParser):
@@ -36,7 +57,7 @@ class _Forms(HTMLParser):
             self.found[-1][1][given["name"]] = given.get("value", "") if given.get("type") == "hidden" else None
 
 
-def _login(path: str, fields: Mapping[str, str], base_url: str, user: str | None) -> requests.Session:
+def _login(path: str, fields: Mapping[str, str | int], base_url: str, user: str | None) -> requests.Session:
     session = requests.Session()
     session.trust_env = False  # an HTTP proxy would be measured too
     if user is None:
@@ -71,46 +92,32 @@ class _Logs:
         return reasons
 
 
-def _checked(where: str, given: object, kinds: Mapping[str, type], required: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(given, dict):
-        raise ValueError(f"{where} must be a table")
-    for key, value in given.items():
-        if key not in kinds:
-            raise ValueError(f"{where} has the unknown key {key!r}; it takes {', '.join(kinds)}")
-        if not isinstance(value, kinds[key]):
-            raise ValueError(f"{key} in {where} must be of type {kinds[key].__name__}")
-    if missing := [key for key in required if key not in given]:
-        raise ValueError(f"{where} lacks {missing[0]}")
-    return given
-
-
-def _site(given: dict[str, Any], folder: Path) -> Site:
-    _checked("the file", given, {"urls": dict, "pages": list, "login": dict, "logs": list}, ("urls", "pages"))
-    urls = _checked("[urls]", given["urls"], dict.fromkeys(_SETTINGS, str), [BASELINE])
-    for url in urls.values():
+def _site(given: _SiteFile, folder: Path) -> Site:
+    for setting, url in given.urls.items():
+        if setting not in _SETTINGS:
+            raise ValueError(f"[urls] has the unknown key {setting!r}; it takes {', '.join(_SETTINGS)}")
         if urlsplit(url).scheme not in ("http", "https"):
             raise ValueError(f"{url!r} is not an HTTP URL")
-    login = given.get("login", {"path": "/", "fields": {}})
-    _checked("[login]", login, {"path": str, "fields": dict}, ("path", "fields"))
-    listed = []
-    for page in given["pages"]:
-        kinds = {"name": str, "path": str, "contains": str, "status": int, "visitor": bool}
-        _checked("a page", page, kinds, ("name", "path", "contains"))
-        user = "user" if "login" in given and not page.get("visitor") else None
-        listed.append(Page(page["name"], page["path"], user, page.get("status", 200), page["contains"]))
+    if BASELINE not in given.urls:
+        raise ValueError(f"[urls] lacks {BASELINE}")
+    login = given.login or _Login("/", {})
+    listed = [
+        Page(page.name, page.path, "user" if given.login and not page.visitor else None, page.status, page.contains)
+        for page in given.pages
+    ]
     if not listed or len({page.name for page in listed}) < len(listed):
         raise ValueError("there must be pages, each with a name of its own")
-    for path in (login["path"], *(page.path for page in listed)):
+    for path in (login.path, *(page.path for page in listed)):
         if not path.startswith("/"):
             raise ValueError(f"the path {path!r} must start with /")
-    logs = _Logs([folder / str(log) for log in given.get("logs", ())])
-    bases = {setting: url.rstrip("/") for setting, url in urls.items()}
-    return Site(listed, bases, partial(_login, login["path"], login["fields"]), logged_refusals=logs.refusals)
+    logs = _Logs([folder / log for log in given.logs])
+    bases = {setting: url.rstrip("/") for setting, url in given.urls.items()}
+    return Site(listed, bases, partial(_login, login.path, login.fields), logged_refusals=logs.refusals)
 
 
 def read_site(file: Path) -> Site:
     try:
-        return _site(tomllib.loads(file.read_text(encoding="utf-8-sig")), file.parent)
+        return _site(checked(tomllib.loads(file.read_text(encoding="utf-8-sig")), _SiteFile), file.parent)
     except (ValueError, OSError) as problem:
         raise BenchError(f"{file}: {problem}") from None
 

@@ -84,7 +84,7 @@ def test_a_newly_logged_refusal_stops_the_run(site_of, tmp_path):
         ("modified =", "cached =", "lacks modified"),
         ("modified =", "modifed =", "unknown key 'modifed'"),
         ("URL/", "shop:80", "not an HTTP URL"),
-        ("403", '"403"', "must be of type int"),
+        ("403", '"403"', "status: expected int, got str"),
         ('"denied"', '"inbox"', "a name of its own"),
         ('"/login"', '"login"', "must start with /"),
         ("decisions.jsonl", "absent.jsonl", "absent.jsonl"),

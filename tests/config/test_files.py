@@ -16,7 +16,6 @@ TEXT = "première\n\nligne 😀\n"
         (codecs.BOM_UTF8, "utf-8"),
         (codecs.BOM_UTF16_LE, "utf-16-le"),
         (codecs.BOM_UTF16_BE, "utf-16-be"),
-        (codecs.BOM_UTF32_LE, "utf-32-le"),
     ],
 )
 def test_encodings_and_line_endings(tmp_path, mark, encoding, newline):
@@ -30,6 +29,7 @@ def test_encodings_and_line_endings(tmp_path, mark, encoding, newline):
         ("a\r\nb\r\nprès".encode("latin-1"), "f:3: not valid UTF-8"),
         ("a\nb".encode("utf-16")[:-1], "f:2: not valid UTF-16"),
         ("ab".encode("utf-16-le"), "f:1: holds a NUL"),
+        ("ab".encode("utf-32"), "f:1: holds a NUL.*save it as UTF-8"),
     ],
 )
 def test_undecodable_files(tmp_path, data, message):

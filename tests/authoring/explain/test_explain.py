@@ -12,8 +12,8 @@ from blockaid.config.ddl.script import read_ddl
 from blockaid.config.settings.model import ClockSettings
 from harness.proxies import running_proxy
 from harness.servers import load_folder, load_script
+from tests.authoring.explain.real_server import assert_holds, recorded
 from tests.authoring.projects import SCHEMA, Project, enrolled, step
-from tests.authoring.real_server import assert_holds, recorded
 from tests.support.shared import CORPUS, needs_corpus
 
 COURSE = "SELECT * FROM courses WHERE id = 3"

@@ -9,7 +9,10 @@ from blockaid.config.ddl.script import read_ddl
 from blockaid.config.policy.folder import load_policy
 from harness.proxies import running_proxy
 from harness.servers import load_folder
-from tests.proxy.shadow.traffic import blockaid, corpus_requests, line, play, settled, statements
+from tests.proxy.shadow.traffic import corpus_requests, play, settled, statements
+from tests.support.calendar import FOLDER
+from tests.support.command import blockaid
+from tests.support.logs import line
 from tests.support.shared import CORPUS, needs_corpus
 
 SCHEMA = """
@@ -19,6 +22,13 @@ CREATE TABLE orders (id INT PRIMARY KEY, user_id INT, token VARCHAR(20) UNIQUE, 
 CREATE TABLE items (id INT PRIMARY KEY, order_id INT, price INT);
 """
 MY_ORDERS = ("SELECT id FROM orders WHERE user_id = 1", [["1"], ["8"]])
+
+
+@pytest.fixture
+def empty_policy(tmp_path):
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "empty/policies.sql").touch()
+    return tmp_path / "empty"
 
 
 @pytest.fixture
@@ -108,22 +118,23 @@ def test_it_says_what_it_cannot_draft_and_what_it_needs(suggest):
     assert (code, "--log-values" in messages) == (2, True)
 
 
-def test_init_writes_a_policy_that_loads_and_no_password(server, calendar, tmp_path):
+def test_init_writes_a_policy_that_loads_and_no_password(server, database, tmp_path):
+    load_folder(server, database, FOLDER)
     server.execute(None, "CREATE USER novice@'127.0.0.1' IDENTIFIED BY 's3cret'")
     try:
-        server.execute(None, f"GRANT REFERENCES, TRIGGER ON {calendar}.* TO novice@'127.0.0.1'")
-        command = ("init", tmp_path, "--upstream", server.url(calendar, "novice", "s3cret"))
+        server.execute(None, f"GRANT REFERENCES, TRIGGER ON {database}.* TO novice@'127.0.0.1'")
+        command = ("init", tmp_path, "--upstream", server.url(database, "novice", "s3cret"))
         assert blockaid(*command)[0] == 0
         code, _, messages = blockaid(*command)
     finally:
         server.execute(None, "DROP USER novice@'127.0.0.1'")
     assert (code, "exists already" in messages) == (2, True)
     settings = tomllib.loads((tmp_path / "blockaid.toml").read_text())
-    assert (settings["mode"], settings["upstream"]["url"]) == ("shadow", server.url(calendar, "novice"))
+    assert (settings["mode"], settings["upstream"]["url"]) == ("shadow", server.url(database, "novice"))
     views = tmp_path / "policy/policies.sql"
     views.write_text(views.read_text().replace("-- CREATE", "CREATE"))
     assert "`Attendances` WHERE `UId` = _MY_UID" in views.read_text()
-    assert blockaid("check", "--config", tmp_path / "blockaid.toml", "--upstream", server.url(calendar))[0] == 0
+    assert blockaid("check", "--config", tmp_path / "blockaid.toml", "--upstream", server.url(database))[0] == 0
 
 
 @needs_corpus

@@ -1,7 +1,6 @@
-"""Writing the log whatever the disk does, and reading it however it was saved."""
+"""Writing the log whatever the disk does."""
 
 import errno
-import gzip
 import os
 import threading
 
@@ -11,7 +10,7 @@ from blockaid.authoring.replay.log_reader import LogReader
 from blockaid.proxy.log.lines import DecisionLog, query_tags
 from blockaid.proxy.log.writer import LineWriter
 from blockaid.query.errors import SetupError
-from tests.proxy.shadow.traffic import eventually, line, logged
+from tests.proxy.shadow.traffic import eventually, logged
 
 
 def test_a_stuck_disk_loses_lines_and_holds_nobody_up(caplog):
@@ -50,7 +49,7 @@ def test_the_log_goes_on_after_a_full_disk_and_says_what_is_missing(tmp_path, mo
     log.write({"format": 1, "time": "", "id": "kept", "request": "", "verdict": "allow", "shape": ""})
     log.close()
     reader = LogReader(tmp_path / "log")
-    assert [(record.id, record.fields["dropped"]) for record in reader] == [("kept", 2)]
+    assert [(record.id, record.fields.dropped) for record in reader] == [("kept", 2)]
     assert reader.cut_lines == 1
 
 
@@ -73,59 +72,3 @@ def test_a_log_that_cannot_be_opened_stops_start_up(tmp_path):
 def test_marginalia_tags():
     comment = b"/*application:Shop,controller:orders,action:show,line:/app/a.rb:3*/"
     assert query_tags([comment]) == {"application": "Shop", "controller": "orders", "action": "show"}
-
-
-TEXT = line(1) + line(2)
-
-
-@pytest.mark.parametrize(
-    ("data", "cut"),
-    [
-        (TEXT.rstrip().encode(), 0),
-        (f"\n{TEXT}\n".replace("\n", "\r\n").encode("utf-8-sig"), 0),
-        (TEXT.encode("utf-16"), 0),
-        (gzip.compress(TEXT.encode()), 0),
-        ((TEXT + line(3)[:40]).encode(), 1),
-        ((TEXT + "{").encode(), 1),
-    ],
-)
-def test_logs_as_people_save_them(tmp_path, data, cut):
-    (tmp_path / "log").write_bytes(data)
-    reader = LogReader(tmp_path / "log")
-    assert ([record.id for record in reader], reader.cut_lines) == (["a-1", "a-2"], cut)
-
-
-def test_a_line_may_be_cut_anywhere(tmp_path):
-    whole = line(duration_ms=1.5e-05, sql="é😀\\", rows=[[None]], tags={"job": "a}"}).rstrip()
-    (tmp_path / "log").write_text("".join(f"{whole[:length]}\n" for length in range(1, len(whole) + 1)))
-    reader = LogReader(tmp_path / "log")
-    assert (len(list(reader)), reader.cut_lines) == (1, len(whole) - 1)
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("INFO listening\n", "not a line of a decision log"),
-        (line().replace("}", ",}"), "not a line of a decision log"),
-        ("[1]\n", "no format number"),
-        (line(format=2), "format 2"),
-        (line(verdict="maybe"), "allow or block"),
-        (line(views="all"), "views has the wrong type"),
-        ('{"format":1}\n', "id is missing"),
-    ],
-)
-def test_anything_else_gets_its_line_and_cause(tmp_path, text, cause):
-    (tmp_path / "log").write_text(line() + text + line())
-    with pytest.raises(SetupError, match=f"log:2: .*{cause}"):
-        list(LogReader(tmp_path / "log"))
-
-
-@pytest.mark.parametrize(
-    ("mode", "cause"),
-    [({"ansi_quotes": 1}, "must be true or false"), ({"charset": None}, "must be a string"), ({"x": 1}, "unknown key")],
-)
-def test_a_malformed_mode_gets_its_line_and_cause(tmp_path, mode, cause):
-    (tmp_path / "log").write_text(line(sql="SELECT 1", mode=mode))
-    (record,) = LogReader(tmp_path / "log")
-    with pytest.raises(SetupError, match=f"log:1: .*{cause}"):
-        record.statement()

@@ -10,8 +10,9 @@ import pytest
 
 from blockaid.authoring.replay.log_reader import LogReader
 from blockaid.authoring.report import summary as report
-from tests.proxy.shadow.traffic import blockaid, line
 from tests.support.calendar import FOLDER, POLICY
+from tests.support.command import blockaid
+from tests.support.logs import line
 
 EVENT = "SELECT Title FROM Events WHERE EId = ?"
 HOSTILE = '</code></pre></title><script>document.title="run"</script><img src=x onerror="document.title=1">&amp;'
@@ -83,7 +84,7 @@ def test_every_table_is_bounded(tmp_path):
     assert (len(summary.timeline), sum(total for total, _ in summary.timeline.values())) == (42, count)
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed; `make test` obtains it")
+@pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed; `make test-all` obtains it")
 def test_in_a_browser_sql_stays_text_and_the_filter_works(log, tmp_path):
     assert blockaid("report", log, "-o", tmp_path / "report.html")[0] == 0
     (tmp_path / "driver.html").write_text(DRIVER)
