@@ -6,16 +6,19 @@ PACKAGES := $(shell sed -n 's/^"blockaid\.[a-z_]*" = "\([a-z_]*\)"$$/\1/p' pypro
 # Goes before a command that should run the compiled build, as users do. With PLAIN=1 it runs the source as it is.
 IS_PLAIN := $(filter-out 0,$(PLAIN))
 COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/python -m harness.builds) && PYTHONPATH=$$built)
+# Two processes, each with a database server of its own. The tests of one file stay together and in order.
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: oracle fuzz mutants
-.PHONY: bench
-.PHONY: soak test-stores
-.PHONY: help install demo test test-mysql test-clients lint format
+.PHONY: help install demo lint format test test-all test-slow test-mysql test-clients test-stores
+.PHONY: oracle mutants fuzz soak bench redmine
+.NOTPARALLEL:
 
 help:
 	@echo "make demo        watch the proxy guard a small calendar; needs no database"
-	@echo "make test        run the tests on a scratch MariaDB; PLAIN=1 skips compiling"
-	@echo "make test-mysql  run the tests on a scratch MySQL"
+	@echo "make test        the tests to run at every change, on a scratch MariaDB"
+	@echo "make test-all    make test, then the next two"
+	@echo "make test-slow   the tests that make test leaves out, on the compiled build; PLAIN=1 skips compiling"
+	@echo "make test-mysql  the tests that depend on the server, on a scratch MySQL and the compiled build"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
@@ -39,15 +42,19 @@ demo: $(INSTALLED)
 	@$(BIN)/blockaid demo
 
 test: $(INSTALLED)
-	@scripts/tools.sh mariadb eprover
+	@scripts/tools.sh mariadb eprover redis
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: test test-slow test-mysql
+
+test-slow: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover redis ruby_mysql2
 	@scripts/tools.sh chromium || true  # without it, one test is skipped
-	@scripts/tools.sh redis ruby_mysql2
-	$(COMPILED) $(BIN)/pytest $(ARGS)
+	$(COMPILED) $(PYTEST) -m slow $(ARGS)
 
 test-mysql: $(INSTALLED)
-	@scripts/tools.sh mysql eprover
-	@scripts/tools.sh redis ruby_mysql2
-	$(COMPILED) BLOCKAID_TEST_SERVER=mysql $(BIN)/pytest $(ARGS)
+	@scripts/tools.sh mariadb mysql eprover redis
+	$(COMPILED) BLOCKAID_TEST_SERVER=mysql $(PYTEST) -m both_servers $(ARGS)
 
 test-clients: $(INSTALLED)
 	@scripts/tools.sh mariadb mysql ruby_mysql2 other_clients
@@ -68,7 +75,6 @@ fuzz: $(INSTALLED)
 	$(BIN)/python -m tests.fuzz sql $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz packets $(FUZZ_SECONDS)
 
-.PHONY: redmine
 redmine: $(INSTALLED)
 	@$(BIN)/python -m examples.redmine $(ARGS)
 

@@ -14,11 +14,12 @@ from harness.proxies import clean_environment, running_proxy
 from harness.servers import ROOT, load_folder
 from tests.proxy.lifecycle.rig import until
 from tests.support import calendar
+from tests.support.logs import line
 
 # The dependencies, setuptools among them, are borrowed from this environment, so nothing is downloaded.
 OFFLINE = ("--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
 NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
-NOT_SHIPPED = ("tests", "bench", "examples")
+NOT_SHIPPED = ("tests", "bench", "examples", "harness")
 
 
 def run(*command, cwd, **extra):
@@ -72,13 +73,20 @@ def test_all_source_is_installed_under_one_name(installed):
 def test_the_installed_copy_is_the_one_that_runs(installed):
     script = "import blockaid; print(*blockaid.__path__, sep='\\n')"
     found = run(installed / "bin/python", "-c", script, cwd=installed)
-    assert [Path(line) for line in found.splitlines()] == [site_packages(installed) / "blockaid"]
+    assert [Path(path) for path in found.splitlines()] == [site_packages(installed) / "blockaid"]
     assert str(installed / "bin/python") in (installed / "bin/blockaid").read_text()
 
 
 def test_demo(installed):
     output = run(installed / "bin/blockaid", "demo", cwd=installed)
     assert (output.count("ALLOWED"), output.count("REFUSED")) == (6, 2)
+
+
+def test_the_report_has_its_template_style_and_script(installed, tmp_path):
+    (tmp_path / "log").write_text(line())
+    run(installed / "bin/blockaid", "report", "log", "-o", "report.html", cwd=tmp_path)
+    for name in ("page.css", "page.js"):
+        assert (ROOT / "authoring/report" / name).read_text() in (tmp_path / "report.html").read_text()
 
 
 def test_serve(route, installed, server, database):
@@ -116,7 +124,7 @@ def test_an_earlier_builds_modules_are_not_shipped(tmp_path):
     shutil.copytree(ROOT, tmp_path / "source", ignore=NOT_SOURCE)
     build = (sys.executable, "-m", "pip", "wheel", *OFFLINE, "./source")
     run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")
-    (built,) = tmp_path.glob("source/build/lib*/blockaid/query")
+    (built,) = tmp_path.glob("source/build/lib*/blockaid/query/text")
     (built / f"lexer{sysconfig.get_config_var('EXT_SUFFIX')}").write_bytes(b"outdated")
     (built / "lexer.py").write_bytes(b"outdated, though its date is later")
     run(*build, cwd=tmp_path, BLOCKAID_COMPILE="0")

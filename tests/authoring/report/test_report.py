@@ -10,6 +10,7 @@ import pytest
 
 from blockaid.authoring.replay.log_reader import LogReader
 from blockaid.authoring.report import summary as report
+from blockaid.authoring.report.page import page
 from tests.support.calendar import FOLDER, POLICY
 from tests.support.command import blockaid
 from tests.support.logs import line
@@ -59,10 +60,28 @@ def test_times_are_in_utc(tmp_path):
 
 
 def test_with_a_policy_it_explains_and_lists_unused_views(log, tmp_path):
-    page = tmp_path / "report.html"
-    assert blockaid("report", log, "-o", page, "--policy", POLICY, "--schema", FOLDER / "schema.sql")[0] == 0
-    assert "Nearest view: my_events" in page.read_text()
-    assert "<td>fellow_attendees</td><td>0</td>" in page.read_text()
+    output = tmp_path / "report.html"
+    assert blockaid("report", log, "-o", output, "--policy", POLICY, "--schema", FOLDER / "schema.sql")[0] == 0
+    assert "Nearest view: my_events" in output.read_text()
+    assert "<td>fellow_attendees</td><td>0</td>" in output.read_text()
+
+
+def test_an_empty_log_makes_a_page(tmp_path):
+    (tmp_path / "log").touch()
+    assert "no decisions" in page(report.Summary.of(LogReader(tmp_path / "log")), "log")
+
+
+def test_the_timeline_widens_its_periods_to_fit(tmp_path):
+    (tmp_path / "log").write_text(line(time="2026-03-02T09:14:07Z") + line(time="2026-03-04T09:14:07Z") * 2)
+    text = page(report.Summary.of(LogReader(tmp_path / "log")), "log")
+    assert "Decisions per hour (at most 2)" in text
+    assert re.findall(r'<rect class="all" x="(.*?)"', text) == ["0.1", "48.1"]
+
+
+def test_text_from_the_log_is_escaped(log):
+    text = page(report.Summary.of(LogReader(log)), HOSTILE, [HOSTILE])
+    assert (text.count("<script"), text.count("<img")) == (1, 0)
+    assert HOSTILE in html.unescape(text)
 
 
 def test_the_log_is_never_overwritten(log):
@@ -84,6 +103,7 @@ def test_every_table_is_bounded(tmp_path):
     assert (len(summary.timeline), sum(total for total, _ in summary.timeline.values())) == (42, count)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="chromium is not installed; `make test-all` obtains it")
 def test_in_a_browser_sql_stays_text_and_the_filter_works(log, tmp_path):
     assert blockaid("report", log, "-o", tmp_path / "report.html")[0] == 0
