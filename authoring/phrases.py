@@ -24,10 +24,12 @@ from blockaid.query.logic.formula import (
 from blockaid.query.logic.policy import NEAR_NOW, is_pseudo
 from blockaid.query.logic.values import Value, show
 
-_MIRRORED = {Op.LESS: ">", Op.AT_MOST: ">="}
+# For writing a comparison with its sides swapped.
+MIRRORED: dict[Op | Predicate, str] = {Op.LESS: ">", Op.AT_MOST: ">="}
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
+    """Such as "a, b and c", or "a, b and 7 more"."""
     *most, last = list(dict.fromkeys(names)) or ["nothing"]
     if len(most) >= limit + 1:
         return f"{', '.join(most[:limit])} and {len(most) + 1 - limit} more"
@@ -42,16 +44,22 @@ def constant(value: Value, domain: str, spellings: Spellings) -> str:
     return show(spellings.of(value) if isinstance(value, str) and domain.startswith("text") else value, domain)
 
 
+def alias_names(table_of: dict[int, str], separator: str) -> dict[int, str]:
+    """A table's first alias takes the table's name. Later ones add `separator` and a number, from 2."""
+    seen: Counter[str] = Counter()
+    names = {}
+    for alias, table in table_of.items():
+        seen[table] += 1
+        names[alias] = table if seen[table] == 1 else f"{table}{separator}{seen[table]}"
+    return names
+
+
 class Phrases:
-    """For the formulas over one rule's aliases. A table's second alias is `table#2`."""
+    """Writes one rule's terms and formulas as SQL-like text, in which a table's second alias is `table#2`."""
 
     def __init__(self, table_of: dict[int, str], spellings: Spellings) -> None:
         self._spellings, self._tables = spellings, table_of
-        seen: Counter[str] = Counter()
-        self.aliases: dict[int, str] = {}
-        for alias, table in table_of.items():
-            seen[table] += 1
-            self.aliases[alias] = table if seen[table] == 1 else f"{table}#{seen[table]}"
+        self.aliases = alias_names(table_of, "#")
 
     def term(self, term: Term) -> str:
         if isinstance(term, Attr):
@@ -78,10 +86,11 @@ class Phrases:
             if name.endswith(("LIKE", "REGEXPLIKE")) and len(args) == 2:
                 return f"{term(args[0])} {name.replace('REGEXPLIKE', 'REGEXP')} {term(args[1])}"
             return f"the view's {name} test on {', '.join(map(term, args))}"
-        first, second = (self._is_column(arg) and term(arg) == self.term(arg) for arg in args)
+        # A column reads better on the left: `price > 5`, not `5 < price`.
+        is_left_column, is_right_column = (self._is_column(arg) and term(arg) == self.term(arg) for arg in args)
         sign = "<=>" if op == Op.SAME else str(op)
-        if second and not first:
-            sign, args = _MIRRORED.get(op, sign), args[::-1]
+        if is_right_column and not is_left_column:
+            sign, args = MIRRORED.get(op, sign), args[::-1]
         return f"{term(args[0])} {sign} {term(args[1])}"
 
     def _is_column(self, term: Term) -> bool:

@@ -1,4 +1,4 @@
-"""Names and values written as SQL, in which they stay names and values."""
+"""Writing names and values as SQL, quoted so that no text in them can be read as code."""
 
 from __future__ import annotations
 
@@ -47,12 +47,12 @@ def statement(shape: bytes, literals: Sequence[Literal], backslash_escapes: bool
 
 
 class Spellings:
-    """Formulas hold text folded as its collation compares it. This gives back the letter case in which it was met."""
+    """Restores letter case for display. Under a case-insensitive collation, formulas hold 'Admin' as 'admin'."""
 
     def __init__(self, sql: Iterable[str] = (), values: Iterable[str] = ()) -> None:
-        met = [*values, *(found.replace("''", "'") for text in sql for found in _STRING.findall(text))]
-        self._exact = set(met)
-        self._folded = {text.lower(): text for text in reversed(met)}
+        seen = [*values, *(found.replace("''", "'") for text in sql for found in _STRING.findall(text))]
+        self._exact = set(seen)
+        self._folded = {text.lower(): text for text in reversed(seen)}
 
     def of(self, text: str) -> str:
         return text if text in self._exact else self._folded.get(text, text)

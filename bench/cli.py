@@ -54,7 +54,7 @@ _SECTIONS: dict[str, _Section] = {
 def _measure(sections: Mapping[str, Callable[[Run], Data]], file: Path, scale: float, corpus: Path) -> list[str]:
     """Returns the sections that failed. One failure does not cost the others their results."""
     console, failed = Console(stderr=True, markup=False, highlight=False), []
-    # Drawing takes the interpreter's lock from the measurements, so it is kept rare.
+    # Drawing holds the interpreter's lock, which disturbs the measurements, so it is kept rare.
     with contextlib.ExitStack() as stack, Progress(console=console, transient=True, refresh_per_second=1) as progress:
         run = Run(scale, corpus, progress, stack)
         taken = results.circumstances(run)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import datetime
-import json
 import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 from pymysql.converters import escape_item
 
 from bench.drivers import Refused, TextClient
@@ -70,16 +70,26 @@ class Suite:
         return [request for request in self.requests if request.is_compliant and not request.is_second_user]
 
 
+class _WrittenStep(msgspec.Struct):
+    sql: str
+    expect: str
+
+
+class _WrittenRequest(msgspec.Struct):
+    name: str
+    steps: list[_WrittenStep]
+    context: dict[str, object] = {}
+
+
 def _read_requests(path: Path) -> Iterator[Request]:
     for number, line in enumerate(path.read_text(encoding="utf-8-sig").split("\n"), 1):
         if not line.strip():
             continue
         try:
-            record = json.loads(line)
-            steps = [(step["sql"], step["expect"]) for step in record["steps"]]
-            request = Request(record["name"], dict(record.get("context", {})), steps)
-        except (ValueError, KeyError, TypeError) as problem:
-            raise BenchError(f"{path}:{number}: not a request: {problem!r}") from None
+            written = msgspec.json.decode(line, type=_WrittenRequest)
+        except msgspec.DecodeError as problem:
+            raise BenchError(f"{path}:{number}: not a request: {problem}") from None
+        request = Request(written.name, written.context, [(step.sql, step.expect) for step in written.steps])
         if not all(re.fullmatch(r"\w+", name) for name in request.context):
             raise BenchError(f"{path}:{number}: a context parameter's name must be one word")
         yield request

@@ -17,7 +17,7 @@ from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Key, Reference
 
-_ENOUGH = 1000  # offending rows to count
+_MAX_COUNTED_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Breach:
 
 
 def assumptions(workspace: Workspace) -> list[Assumption]:
-    """Those of the policy's files, and the schema's foreign keys, which a load with their checks off may break."""
+    """The policy's constraints, and the schema's foreign keys, which rows loaded with checks off may break."""
     folder, policy = workspace.folder, workspace.policy
     found = [_of_key(f"{entry.path}:{entry.line}", key) for entry, key in declared_keys(folder, policy.schema)]
     places = {ref: f"{entry.path}:{entry.line}" for entry, ref in declared_references(folder, policy.schema)}
@@ -66,13 +66,13 @@ def _of_reference(place: str, reference: Reference) -> Assumption:
 
 
 def verify(upstream: Upstream, assumed: Sequence[Assumption], advance: Callable[[int], None]) -> list[Breach]:
-    """One that cannot be verified is reported too. No stored value is. Raises `SetupError` if the server is lost."""
+    """Those that are false or cannot be checked. Quotes no data. Raises `SetupError` if the server is lost."""
     breaches: list[Breach] = []
     try:
         with connect(upstream) as connection, connection.cursor() as cursor:
             cursor.execute("SET SESSION TRANSACTION READ ONLY")
             for assumption in assumed:
-                if message := _fault(cursor, assumption):
+                if message := _breach_message(cursor, assumption):
                     breaches.append(Breach(assumption.place, message, assumption.sql))
                     if not connection.open:
                         raise SetupError(f"{assumption.place}: {message}")
@@ -82,12 +82,12 @@ def verify(upstream: Upstream, assumed: Sequence[Assumption], advance: Callable[
     return breaches
 
 
-def _fault(cursor: Cursor, assumption: Assumption) -> str:
+def _breach_message(cursor: Cursor, assumption: Assumption) -> str:
     try:
-        count = cursor.execute(f"{assumption.sql} LIMIT {_ENOUGH}")
+        count = cursor.execute(f"{assumption.sql} LIMIT {_MAX_COUNTED_ROWS}")
     except pymysql.Error as error:
         return f"cannot verify that {assumption.claim}: {_cause(error)}"
-    exceptions = counted(count, "exception") + (" or more" if count == _ENOUGH else "")
+    exceptions = counted(count, "exception") + (" or more" if count == _MAX_COUNTED_ROWS else "")
     return f"it is not true that {assumption.claim}: the data has {exceptions}" if count else ""
 
 

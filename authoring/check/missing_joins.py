@@ -1,7 +1,9 @@
 """Views whose tables fall into groups that no condition ties together.
 
-That is right where one group only says who the user is, as in "an administrator sees every account". It is wrong where
-that group says what the user is to one thing among many, as in "an instructor of some course sees every assignment".
+    SELECT a.* FROM assignments a, instructors i WHERE i.user_id = _ME     -- is a.course_id = i.course_id missing?
+
+This lets an instructor of any course see every assignment. But the same form is right where one group only says who
+the user is, as in "an administrator sees every account". So a warning needs a further sign, such as a likely join.
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ def _equalities(body: Formula) -> list[Atom]:
 class JoinFinder:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
-        # For each column, the keys that it refers to: by a foreign key, or as the views that join on it suggest.
+        # Signs of a likely join: the keys to which each column refers, and the pairs that other rules join.
         self._targets: dict[TableColumn, set[TableColumn]] = {}
         self._joined: set[frozenset[TableColumn]] = set()
         for reference in policy.theory.references:
@@ -51,23 +53,24 @@ class JoinFinder:
         groups = _groups(rule.body, table_of)
         if len(groups) < 2:
             return
-        phrases, fixed = Phrases(tables(rule.body), Spellings()), self._fixed(rule.body, table_of)
+        phrases, fixed = Phrases(tables(rule.body), Spellings()), self._fixed_by_context(rule.body, table_of)
         shown = {term.alias for c in rule.conclusions for _, term in c.links if isinstance(term, Attr)}
         about_user, filtered = _compared_with(rule.body, Param), _compared_with(rule.body, Const)
         for one, other in combinations(groups, 2):
-            if one & about_user and other & about_user:  # the context ties them
+            if one & about_user and other & about_user:  # both depend on the user, which links them
                 continue
-            # A group that finds the user's own row, and asks nothing of it, must have been meant for a join.
-            idle = {alias for group in (one, other) if not group & (shown | filtered) for alias in group}
-            settled = {attr for attr in fixed if isinstance(attr, Attr) and attr.alias not in idle}
+            # A group that is neither shown nor filtered does nothing, so it was probably meant to be joined.
+            unused = {alias for group in (one, other) if not group & (shown | filtered) for alias in group}
+            settled = {attr for attr in fixed if isinstance(attr, Attr) and attr.alias not in unused}
             hint = self._likely_condition(table_of, one, other, settled)
             is_product = bool(one & shown and other & shown) and not (one <= fixed or other <= fixed)
-            if hint or is_product or (idle - about_user and shown & (one | other) and not idle & about_user):
+            has_stray_table = bool(unused and not unused & about_user and shown & (one | other))
+            if hint or is_product or has_stray_table:
                 left, right = (listed(phrases.aliases[alias] for alias in sorted(group)) for group in (one, other))
                 question = f"; is {' = '.join(map(phrases.term, hint))} missing?" if hint else ""
                 yield f"has no condition that joins {left} to {right}{question}"
 
-    def _fixed(self, body: Formula, table_of: dict[int, str]) -> set[Attr | int]:
+    def _fixed_by_context(self, body: Formula, table_of: dict[int, str]) -> set[Attr | int]:
         """The attributes, and the aliases, for which the context leaves only one choice."""
         fixed: set[Attr | int] = set()
         size = -1
@@ -101,6 +104,7 @@ class JoinFinder:
 
 
 def _compared_with(body: Formula, kind: type) -> set[int]:
+    """The aliases that have a column tested against a term of this kind."""
     tests = (atom for atom in atoms(body) if any(isinstance(term, kind) for term in atom.args))
     return {attr.alias for atom in tests for attr in attrs(atom)}
 

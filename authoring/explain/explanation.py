@@ -77,7 +77,7 @@ def view_text(workspace: Workspace, name: str, lacks: Sequence[str] = ()) -> Vie
 def explain_requests(
     workspace: Workspace, clock: ClockSettings, scripts: Sequence[Script], name: str | None, step: int | None
 ) -> list[Explanation]:
-    """Without a `step`: those that are refused or fail their test, or else a request's last. Raises `SetupError`."""
+    """Explain `step`, or else each step that is refused or fails its test, or else the last. Raises `SetupError`."""
     chosen = [script for script in scripts if name in (None, script.name)]
     if not chosen:
         file, names = scripts[0].place.rpartition(":")[0], listed(repr(script.name) for script in scripts)
@@ -95,7 +95,7 @@ def explain_requests(
 
 
 def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Explanation:
-    """The last of these steps of a request."""
+    """Explain the last of `steps`, which are one request's from its start."""
     *earlier, played = steps
     context = {
         name: int(text) if kind == Kind.INTEGER else text.decode(errors="replace")
@@ -126,12 +126,12 @@ def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Expl
                 first=witness_sql.inserts(workspace.policy, witness.first),
                 second=witness_sql.inserts(workspace.policy, witness.second),
                 change=witness_sql.change(workspace.policy, witness.first, witness.second),
-                answers=[[[_plain(value) for value in row] for row in answer] for answer in witness.answers],
+                answers=[[[_for_json(value) for value in row] for row in answer] for answer in witness.answers],
             )
     return explanation
 
 
-def _plain(value: object) -> object:
+def _for_json(value: object) -> object:
     return f"0x{value.hex()}" if isinstance(value, bytes) else value
 
 
@@ -155,12 +155,14 @@ def _rows_used(played: Played, earlier: Sequence[Played]) -> list[EarlierRow]:
             for source in earlier:
                 if source.plan and (number := source.sources.get((age, values))) is not None:
                     fact = next(fact for fact in source.plan.facts if fact.key == key)
-                    tested = _tested(fact, source.step.rows[number]) if source.step.rows and fact.from_rows else {}
+                    tested = (
+                        _tested_cells(fact, source.step.rows[number]) if source.step.rows and fact.from_rows else {}
+                    )
                     found[source.number, number] = EarlierRow(source.number, source.step.sql, tested)
     return [found[key] for key in sorted(found)]
 
 
-def _tested(fact: Fact, row: Row) -> dict[str, str | None]:
+def _tested_cells(fact: Fact, row: Row) -> dict[str, str | None]:
     positions = sorted({source.position for source in fact.sources if isinstance(source, ResultColumn)})
     cells = row if isinstance(row, dict) else {fact.result_names[position]: row[position] for position in positions}
     return {name: None if cell is None else cell.decode(errors="replace") for name, cell in cells.items()}

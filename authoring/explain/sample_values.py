@@ -35,7 +35,7 @@ def members(column: Column) -> list[str]:
 
 
 def nth(column: Column, number: int) -> Stored:
-    """Different numbers, from 1, give different values as far as the type has them."""
+    """A value for the column. Each number, from 1, gives another, until the type has no more."""
     kind = column.type
     if kind in INTEGER_TYPES or kind in ("decimal", "float", "double"):
         return number

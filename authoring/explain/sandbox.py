@@ -1,6 +1,6 @@
 """Runs MySQL queries over a few rows in an in-memory SQLite, as a check that shares nothing with the chase.
 
-It declines whatever the two would evaluate differently, so that an answer here is the server's answer.
+It declines whatever SQLite and MySQL might evaluate differently, so an answer here is also the server's.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from blockaid.query.logic.schema import Column, Schema
 from blockaid.query.logic.values import INTEGER_TYPES
 
 Answer: TypeAlias = list[tuple[Any, ...]]
-_ALIKE = {
+_PORTABLE_NODES = {
     exp.Add, exp.Alias, exp.And, exp.Between, exp.Boolean, exp.Case, exp.Coalesce, exp.Column, exp.Count, exp.CTE,
     exp.Distinct, exp.EQ, exp.Except, exp.Exists, exp.From, exp.Group, exp.GT, exp.GTE, exp.Having, exp.Identifier,
     exp.If, exp.In, exp.Intersect, exp.Is, exp.Join, exp.Like, exp.Limit, exp.Literal, exp.LT, exp.LTE, exp.Max,
@@ -41,6 +41,7 @@ class Unsure(Exception):
 
 
 def _kind(column: Column) -> str:
+    """How the column's values compare: "number", "other" or a key of _SORT_KEYS."""
     if column.type in INTEGER_TYPES or column.type in ("decimal", "float", "double", "year"):
         return "number"
     if column.type in TIME_TYPES:
@@ -64,14 +65,14 @@ def _collation(key: Callable[[str], str]) -> Callable[[str, str], int]:
     return lambda one, other: (key(one) > key(other)) - (key(one) < key(other))
 
 
-def _bound(value: Stored, column: Column | None = None) -> object:
+def _for_sqlite(value: Stored, column: Column | None = None) -> object:
     if isinstance(value, datetime):
         return str(value.date() if column and column.type == "date" else value)
     return float(value) if isinstance(value, Decimal) else value
 
 
 class Query:
-    """Its parameters are the names that start with an underscore and are in `parameters`."""
+    """A MySQL query translated for SQLite. Bare names that are in `parameters` become placeholders."""
 
     def __init__(self, sql: str, schema: Schema, parameters: Iterable[str] = ()) -> None:
         """Raises `Unsure`."""
@@ -103,7 +104,7 @@ class Query:
     def _check(self, node: exp.Expr) -> None:
         if isinstance(node, exp.Select):
             node.set("locks", None)
-        if type(node) not in _ALIKE and not isinstance(node, exp.Lock):
+        if type(node) not in _PORTABLE_NODES and not isinstance(node, exp.Lock):
             raise Unsure
         if isinstance(node, exp.Literal) and not (node.name.isascii() and node.name.isprintable()):
             raise Unsure
@@ -132,7 +133,7 @@ def _compares_alike(test: exp.Expr, literal: exp.Expr, kind: str) -> bool:
 
 
 def _without_parentheses(tree: exp.Expr) -> exp.Expr:
-    """SQLite takes none around a whole query or a branch of a UNION."""
+    """SQLite allows no parentheses around a whole query or a branch of a UNION."""
     for node in reversed(list(tree.find_all(exp.Subquery))):
         if node is tree or isinstance(node.parent, exp.SetOperation | exp.CTE):
             outer = exp.select("*").from_(exp.Subquery(this=node.this))
@@ -150,14 +151,14 @@ class Sandbox:
         self._created: set[str] = set()
         self._loaded: Database = {}
         self._steps = 0
-        self._connection.set_progress_handler(self._is_spent, 1000)
+        self._connection.set_progress_handler(self._is_over_budget, 1000)
         for name, key in _SORT_KEYS.items():
             self._connection.create_collation(f"as_{name}", _collation(key))
 
     def close(self) -> None:
         self._connection.close()
 
-    def _is_spent(self) -> bool:
+    def _is_over_budget(self) -> bool:
         self._steps += 1
         return self._steps > _MAX_THOUSANDS_OF_STEPS
 
@@ -190,7 +191,7 @@ class Sandbox:
             for row in database.get(name, ()):
                 marks = ", ".join("?" * len(columns))
                 self._execute(
-                    f"INSERT INTO {identifier(name)} VALUES ({marks})", [_bound(row[c.name], c) for c in columns]
+                    f"INSERT INTO {identifier(name)} VALUES ({marks})", [_for_sqlite(row[c.name], c) for c in columns]
                 )
                 self._loaded[name].append(dict(row))
 
@@ -201,7 +202,7 @@ class Sandbox:
         if backwards:
             self._execute("PRAGMA reverse_unordered_selects = ON")
         try:
-            return self._execute(query.sql, {name: _bound(parameters.get(name)) for name in query.parameters})
+            return self._execute(query.sql, {name: _for_sqlite(parameters.get(name)) for name in query.parameters})
         finally:
             if backwards:
                 self._execute("PRAGMA reverse_unordered_selects = OFF")

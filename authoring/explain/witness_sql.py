@@ -12,7 +12,7 @@ from blockaid.authoring.sql_text import identifier, quoted
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.schema import Table
 
-_Placed = tuple[str, Values]
+_TableRow = tuple[str, Values]
 _CHECKS_OFF, _CHECKS_ON = "SET FOREIGN_KEY_CHECKS = 0;", "SET FOREIGN_KEY_CHECKS = 1;"
 
 
@@ -26,7 +26,7 @@ def _insert(table: Table, row: Values) -> str:
     return f"INSERT INTO {identifier(table.name)} ({', '.join(map(identifier, row))}) VALUES ({values});"
 
 
-def _parents_first(policy: Policy, rows: list[_Placed]) -> list[_Placed] | None:
+def _parents_first(policy: Policy, rows: list[_TableRow]) -> list[_TableRow] | None:
     """None if rows refer to each other in a circle."""
     sorter = TopologicalSorter[int](dict.fromkeys(range(len(rows)), ()))
     for reference in references_of(policy):
@@ -44,7 +44,7 @@ def _parents_first(policy: Policy, rows: list[_Placed]) -> list[_Placed] | None:
         return None
 
 
-def _rows(database: Database) -> list[_Placed]:
+def _rows(database: Database) -> list[_TableRow]:
     return [(table, row) for table, rows in database.items() for row in rows]
 
 
@@ -74,7 +74,7 @@ def change(policy: Policy, first: Database, second: Database) -> list[str] | Non
         return [f"DELETE FROM {identifier(table)} WHERE {conditions[id(row)]};" for table, row in reversed(ordered)]
     if len(new) == len(gone) == 1 and new[0][0] == gone[0][0]:
         table, old, row = policy.schema.tables[new[0][0]], gone[0][1], new[0][1]
-        # Naming a column that updates itself keeps it as it was.
+        # An ON UPDATE column is assigned too, or the server would change it.
         names = [c.name for c in table.columns if old[c.name] != row[c.name] or c.auto_updated]
         assignments = ", ".join(f"{identifier(name)} = {_literal(table, name, row[name])}" for name in names)
         return [f"UPDATE {identifier(table.name)} SET {assignments} WHERE {conditions[id(old)]};"]

@@ -53,6 +53,7 @@ class Columns:
         return next((other for other in self.policy.schema.tables if other.lower() in spellings), "")
 
     def may_link(self, one: tuple[str, str], other: tuple[str, str], domain: str) -> bool:
+        """Whether equal values in these two columns suggest a join. Each is a table and a column."""
         if domain == "num":
             entities = {self.entity(*one), self.entity(*other)} - {""}
             return self.identifies(*one) and self.identifies(*other) and len(entities) < 2

@@ -1,4 +1,10 @@
-"""Drafting views from the statements that a log shows to have been blocked."""
+"""Drafting views from the statements that a log shows to have been blocked.
+
+    logged, with _ME = 7:  SELECT id FROM orders WHERE user_id = 7
+    drafted:               SELECT orders.id FROM orders WHERE orders.user_id = _ME
+
+The log is read twice: first to count the values of each literal, which tells constants from input, then to draft.
+"""
 
 from __future__ import annotations
 
@@ -29,14 +35,16 @@ CAUTION = (
     "A draft allows what the application was seen to do, so it also blesses the application's bugs, and any attack "
     "that is in the log. Read every view before you enforce it."
 )
-_OPEN_REQUESTS = 1000  # whose rows are remembered at one time
-_EXAMPLES = 3
+_OPEN_REQUESTS = 1000  # how many requests' rows are remembered at a time
+_SHAPES_SHOWN = 3
 _POLICY_FILES = ("policies.sql", "const-decls.txt", "pk.txt", "fk.txt", "deps.sql", "cache.txt")
-_RISKS = ("unconditional", "lookup", "public", "context")
+_EXPOSURES = ("unconditional", "lookup", "public", "context")  # riskiest first
 
 
 @dataclass
 class _Use:
+    """Gathered from all the statements that led to one draft: the columns to show, and who asked for them."""
+
     head: set[Attr] = field(default_factory=set)
     found_by: set[str] = field(default_factory=set)
     shapes: Counter[str] = field(default_factory=Counter)
@@ -47,7 +55,7 @@ class _Use:
 class View:
     name: str
     sql: str
-    exposure: str  # one of _RISKS
+    exposure: str  # one of _EXPOSURES
     warning: str
     shapes: list[str]  # of the statements that it is for, the most frequent first
     routes: list[str]
@@ -79,9 +87,9 @@ class Suggestion:
             )
         for view in self.views:
             lines += ("", *map(_comment, textwrap.wrap(view.warning, 117)))
-            lines += (_comment(f"For: {shape}") for shape in view.shapes[:_EXAMPLES])
-            if len(view.shapes) > _EXAMPLES:
-                lines.append(_comment(f"and {len(view.shapes) - _EXAMPLES} more"))
+            lines += (_comment(f"For: {shape}") for shape in view.shapes[:_SHAPES_SHOWN])
+            if len(view.shapes) > _SHAPES_SHOWN:
+                lines.append(_comment(f"and {len(view.shapes) - _SHAPES_SHOWN} more"))
             if view.routes:
                 lines.append(_comment(f"From: {', '.join(view.routes)}"))
             lines.append(f"CREATE VIEW {view.name} AS\n{view.sql};")
@@ -139,20 +147,21 @@ class _Drafter:
         if len(self._requests) > _OPEN_REQUESTS:
             self._requests.popitem(last=False)
         history.advance(record)
-        is_wanted = record.is_block and "const-decls.txt does not declare" not in record.reason
-        self._blocked += is_wanted
+        # An undeclared parameter is mended by a declaration, not by a view.
+        needs_view = record.is_block and "const-decls.txt does not declare" not in record.reason
+        self._blocked += needs_view
         try:
             if not record.has_values:
                 raise Unsupported("it was logged without --log-values")
             if record.shape.upper().startswith("CHECK"):
                 raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
             statement = self._statements.read(record)
-            if is_wanted:
+            if needs_view:
                 self._draft(record, statement, history)
             if statement and statement.plan.is_read and (rows := record.rows):
                 history.learn(statement, self._statements.evidence(statement.shape.text, statement.shape.mode), rows)
         except Unsupported as problem:
-            if is_wanted:
+            if needs_view:
                 self._undrafted[record.shape, str(problem)] += 1
 
     def _draft(self, record: Record, statement: Statement | None, history: History) -> None:
@@ -189,7 +198,7 @@ class _Drafter:
         written = [(suggest_text.view_name(draft), suggest_text.view_sql(draft, schema), draft) for draft in uses]
         for stem, sql, draft in sorted(written, key=lambda entry: entry[:2]):
             use = uses[draft]
-            name = next(name for name in _spellings(stem) if name not in names)
+            name = next(name for name in _numbered_names(stem) if name not in names)
             try:
                 view_rules(name, sql, policy)
             except Unsupported as problem:
@@ -203,7 +212,7 @@ class _Drafter:
                 warning += f" The request began from {keys}; to narrow this, set that as a context parameter."
             views.append(View(name, sql, exposure, warning, shapes, routes))
         return Suggestion(
-            views=sorted(views, key=lambda view: _RISKS.index(view.exposure)),
+            views=sorted(views, key=lambda view: _EXPOSURES.index(view.exposure)),
             declarations=[
                 f"{name}:{parameter.type}{' lookup' * parameter.is_lookup};"
                 for name, parameter in needed.items()
@@ -215,7 +224,7 @@ class _Drafter:
         )
 
 
-def _spellings(stem: str) -> Iterator[str]:
+def _numbered_names(stem: str) -> Iterator[str]:
     yield stem
     yield from (f"{stem}_{number}" for number in itertools.count(2))
 
@@ -241,6 +250,6 @@ def suggest(
             " statements and rows: record it with blockaid serve --mode shadow --log FILE --log-values"
         )
     reader = LogReader.advancing(log, advance)
-    for record in itertools.islice(reader, decisions + 1):  # the proxy may still be adding to it
+    for record in itertools.islice(reader, decisions + 1):  # ignore what the proxy has added since the first pass
         drafter.draft(record)
     return replace(drafter.finish({view.name for view in policy.theory.views}), cut_lines=reader.cut_lines)

@@ -1,4 +1,10 @@
-"""Dropping the drafts whose queries other drafts answer."""
+"""Dropping the drafts whose queries other drafts answer.
+
+    wide:    SELECT * FROM orders WHERE user_id = _ME
+    narrow:  SELECT id FROM orders WHERE user_id = _ME AND state = 'paid'
+
+The narrow draft can go: the wide one shows all its rows, and also `state`, which picks them out.
+"""
 
 from __future__ import annotations
 
@@ -8,33 +14,36 @@ from blockaid.authoring.suggest.origins import Draft
 from blockaid.query.logic.formula import Atom, Attr, Formula, Op, Row, attrs, conjuncts, substitute, tables
 
 
-def _moved(part: Formula, aliases: Mapping[int, int]) -> Formula:
-    moved = substitute(part, lambda term: Attr(aliases[term.alias], term.name) if isinstance(term, Attr) else term)
-    if isinstance(moved, Atom) and moved.op in (Op.EQUAL, Op.SAME, Op.UNEQUAL):
-        return Atom(moved.op, tuple(sorted(moved.args, key=repr)))
-    return moved
+def _renamed(part: Formula, aliases: Mapping[int, int]) -> Formula:
+    """With other aliases, and in a form in which `a = b` and `b = a` are equal."""
+    renamed = substitute(part, lambda term: Attr(aliases[term.alias], term.name) if isinstance(term, Attr) else term)
+    if isinstance(renamed, Atom) and renamed.op in (Op.EQUAL, Op.SAME, Op.UNEQUAL):
+        return Atom(renamed.op, tuple(sorted(renamed.args, key=repr)))
+    return renamed
 
 
 def _conditions(draft: Draft) -> list[Formula]:
     return [part for part in conjuncts(draft.where) if not isinstance(part, Row)]
 
 
-def _embeddings(wide: Draft, narrow: Draft, held: set[Formula]) -> Iterator[dict[int, int]]:
-    """Maps of aliases under which each condition of `wide` is one of those `held` by `narrow`."""
-    mine, theirs = list(tables(wide.where).items()), tables(narrow.where)
+def _embeddings(wide: Draft, narrow: Draft, narrow_tests: set[Formula]) -> Iterator[dict[int, int]]:
+    """Each way to map the aliases of `wide` to those of `narrow` so that `narrow` has all its conditions."""
+    wide_tables, narrow_tables = list(tables(wide.where).items()), tables(narrow.where)
     conditions = [(part, {attr.alias for attr in attrs(part)}) for part in _conditions(wide)]
 
     def extend(aliases: dict[int, int]) -> Iterator[dict[int, int]]:
-        if len(aliases) == len(mine):
+        if len(aliases) == len(wide_tables):
             yield aliases
             return
-        alias, table = mine[len(aliases)]
+        alias, table = wide_tables[len(aliases)]
         taken = {aliases[other] for other in aliases.keys() & wide.own}
-        for target, their_table in theirs.items():
-            if their_table == table and (alias not in wide.own or target in narrow.own - taken):
+        for target, narrow_table in narrow_tables.items():
+            if narrow_table == table and (alias not in wide.own or target in narrow.own - taken):
                 more = aliases | {alias: target}
                 if all(
-                    _moved(part, more) in held for part, used in conditions if alias in used and used <= more.keys()
+                    _renamed(part, more) in narrow_tests
+                    for part, used in conditions
+                    if alias in used and used <= more.keys()
                 ):
                     yield from extend(more)
 
@@ -42,17 +51,17 @@ def _embeddings(wide: Draft, narrow: Draft, held: set[Formula]) -> Iterator[dict
 
 
 def answered_by(narrow: Draft, others: Iterable[Draft]) -> list[Draft]:
-    """Drafts that between them show each of this one's own rows, and enough of it to filter and join. Else none."""
+    """Drafts that together show every row that `narrow` reads, with the columns that it returns or tests; or []."""
     same = {alias: alias for alias in tables(narrow.where)}
-    held = {_moved(part, same) for part in _conditions(narrow)}
+    narrow_tests = {_renamed(part, same) for part in _conditions(narrow)}
     missing, used = set(narrow.own), []
     for wide in others:
-        for aliases in _embeddings(wide, narrow, held):
+        for aliases in _embeddings(wide, narrow, narrow_tests):
             covered = {aliases[alias] for alias in wide.own}
             shown = {Attr(aliases[attr.alias], attr.name) for attr in wide.head}
-            applied = {_moved(part, aliases) for part in _conditions(wide)}
+            applied = {_renamed(part, aliases) for part in _conditions(wide)}
             needed = set(narrow.head)
-            for part in held:
+            for part in narrow_tests:
                 if part not in applied or any(attr.alias in narrow.own - covered for attr in attrs(part)):
                     needed |= attrs(part)
             if covered <= missing and all(attr in shown for attr in needed if attr.alias in covered):

@@ -20,13 +20,17 @@ from blockaid.query.logic.schema import Schema, Table
 from blockaid.query.logic.values import TEXT_TYPES
 
 LOG_NAME = "decisions.jsonl"
-_USERS = re.compile(r"(\w+_)?(user|account|member|customer)s?", re.IGNORECASE).fullmatch
+_is_name_of_users = re.compile(r"(\w+_)?(user|account|member|customer)s?", re.IGNORECASE).fullmatch
 
 
 def _user_table(schema: Schema) -> Table | None:
-    """Among the tables that are named like one of users, the one that most others refer to."""
+    """A guess at the table of users: among those with a likely name, the one that most others refer to."""
     referred = Counter(key.parent for table in schema.tables.values() for key in table.foreign_keys)
-    named = [table for table in schema.tables.values() if _USERS(table.name) and table.keys and len(table.keys[0]) == 1]
+    named = [
+        table
+        for table in schema.tables.values()
+        if _is_name_of_users(table.name) and table.keys and len(table.keys[0]) == 1
+    ]
     return max(named, key=lambda t: ("user" in t.name.lower(), referred[t.name], -len(t.name)), default=None)
 
 

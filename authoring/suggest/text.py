@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections import Counter
 from collections.abc import Sequence
 
 from sqlglot.dialects.mysql import MySQL
 
+from blockaid.authoring.phrases import MIRRORED, alias_names
 from blockaid.authoring.sql_text import identifier
 from blockaid.authoring.suggest.origins import CONTEXT, LOOKUP, Draft, parameters
 from blockaid.query.logic.formula import (
@@ -33,7 +33,6 @@ from blockaid.query.logic.values import INTEGER_TYPES
 
 _WIDTH = 116
 _KEYWORDS = {word.lower() for word in (*MySQL.Generator.RESERVED_KEYWORDS, *MySQL.Tokenizer.KEYWORDS)}
-_FLIPPED = {"<": ">", "<=": ">="}
 
 
 def _name(name: str) -> str:
@@ -42,14 +41,12 @@ def _name(name: str) -> str:
 
 
 class _Writer:
+    """The tables that the query read go in FROM, and the earlier rows that led to them go in an EXISTS."""
+
     def __init__(self, draft: Draft, schema: Schema) -> None:
         self._draft, self._schema, self._tables = draft, schema, tables(draft.where)
-        self._aliases: dict[int, str] = {}
-        seen: Counter[str] = Counter()
-        for alias in sorted(self._tables, key=lambda alias: alias not in draft.own):
-            table = self._tables[alias]
-            seen[table] += 1
-            self._aliases[alias] = table if seen[table] == 1 else f"{table}_{seen[table]}"
+        own_first = sorted(self._tables, key=lambda alias: alias not in draft.own)
+        self._aliases = alias_names({alias: self._tables[alias] for alias in own_first}, "_")
 
     def sql(self) -> str:
         own = self._draft.own
@@ -102,7 +99,7 @@ class _Writer:
             return f"{self._term(part.args[0])} IS {part.op.upper()}"
         (left, right), op = part.args, "<=>" if part.op == Op.SAME else str(part.op)
         if not isinstance(left, Attr):
-            left, right, op = right, left, _FLIPPED.get(op, op)
+            left, right, op = right, left, MIRRORED.get(part.op, op)
         return f"{self._term(left)} {op} {self._term(right)}"
 
     def _term(self, term: Term) -> str:

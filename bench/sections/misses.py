@@ -14,7 +14,7 @@ from bench.sweep import KINDS, sweep
 
 _CACHES: dict[str, Mapping[str, object]] = {"cold": {}, "no cache": NO_CACHE}
 _SECONDS = {"ours": 30, "paper": 3}  # for each suite and cache, and again for the requests that end in a refusal
-_COLD_PASSES = 5  # with the chase. One pass has few misses, and is over within one spell of the machine's noise
+_COLD_PASSES = 5  # with the chase, a single pass is too short to average out the machine's noise
 
 
 def measure(run: Run) -> Data:

@@ -23,10 +23,11 @@ class Given:
 
     @property
     def untyped(self) -> str | None:
+        """The text of a variable or a flag, still to be parsed. None for a file's value, which TOML has typed."""
         return self.value.strip() if self.folder is None and isinstance(self.value, str) else None
 
 
-# Raises ValueError with the rest of a sentence whose subject is the setting.
+# Parses one value. Its ValueError, such as "must be true or false", is shown after the setting's name.
 Kind: TypeAlias = Callable[[Given], object]
 
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)

@@ -1,4 +1,8 @@
-"""What can be configured. A field made by `setting` is read from the file, the environment and flags alike."""
+"""What can be configured.
+
+To add a setting, add a field made by `setting`, and a row to docs/configuration.md. The field `timeout` of the section
+`solver` is then read from `[solver] timeout = ...` in the file, and from BLOCKAID_SOLVER_TIMEOUT.
+"""
 
 # ruff: noqa: RUF009 - `setting` and `section` return dataclass fields
 

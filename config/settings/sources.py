@@ -68,7 +68,7 @@ def _from_file(names: Collection[str], path: Path) -> Iterator[tuple[str, Given]
     if version > FORMAT:
         raise SetupError(f"{place('format')}: format {version} needs a newer Blockaid; this one reads format {FORMAT}")
 
-    # TOML cannot give `upstream` both a value and keys, so in a section the URL has a name of its own.
+    # In TOML, `upstream` cannot be both a string and a section, so inside [upstream] the URL is called `url`.
     spellings = {name: name for name in names} | {"upstream.url": "upstream"}
     sections = {name.partition(".")[0] for name in names if "." in name}
     for key, value in document.items():

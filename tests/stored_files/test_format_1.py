@@ -1,4 +1,4 @@
-"""What users have stored must still open. Version 0.1.0 wrote or accepted each file in format_1: never regenerate them."""
+"""Stored files must still open. Version 0.1.0 wrote or accepted each one in format_1, so never regenerate them."""
 
 import contextlib
 import json
