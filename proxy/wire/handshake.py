@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from mysql_mimic.types import Capabilities, uint_2, uint_4
 
-from blockaid.proxy.wire.packets import ProtocolError
+from blockaid.proxy.wire.packets import ProtocolError, read_length
 
 SSL = int(Capabilities.CLIENT_SSL)
 DEPRECATE_EOF = int(Capabilities.CLIENT_DEPRECATE_EOF)
@@ -59,3 +59,35 @@ def mask_response(response: bytes, greeting: Greeting, tls: bool) -> bytes:
     """The client's reply for the server. Clients ask for things that were not offered, and servers grant them."""
     capabilities = capabilities_of(response) & greeting.capabilities & _RELAYED | (SSL if tls else 0)
     return b"".join((uint_4(capabilities), response[4:9], bytes(23), response[SSL_REQUEST_SIZE:]))
+
+
+def plugin_of_response(response: bytes) -> bytes:
+    """The plugin that made the proof in a client's reply, or nothing if the reply names none."""
+    capabilities = Capabilities(capabilities_of(response))
+    at = _after_proof(response, _after_text(response, SSL_REQUEST_SIZE), capabilities)
+    if capabilities & Capabilities.CLIENT_CONNECT_WITH_DB:
+        at = _after_text(response, at)
+    return _plugin(response, at, capabilities)
+
+
+def plugin_of_change_user(command: bytes, client_capabilities: int) -> bytes:
+    """The same for a change of user, where a database and a collation always follow the proof."""
+    capabilities = Capabilities(client_capabilities & ~int(Capabilities.CLIENT_PLUGIN_AUTH_LENENC_CLIENT_DATA))
+    at = _after_proof(command, _after_text(command, 1), capabilities)
+    return _plugin(command, _after_text(command, at) + 2, capabilities)
+
+
+def _after_text(payload: bytes, at: int) -> int:
+    return payload.find(b"\0", at) + 1 or len(payload)
+
+
+def _after_proof(payload: bytes, at: int, capabilities: Capabilities) -> int:
+    if capabilities & Capabilities.CLIENT_PLUGIN_AUTH_LENENC_CLIENT_DATA:
+        return sum(read_length(payload, at))
+    if capabilities & Capabilities.CLIENT_SECURE_CONNECTION:
+        return at + 1 + int.from_bytes(payload[at : at + 1])
+    return _after_text(payload, at)
+
+
+def _plugin(payload: bytes, at: int, capabilities: Capabilities) -> bytes:
+    return payload[at:].partition(b"\0")[0] if capabilities & Capabilities.CLIENT_PLUGIN_AUTH else b""

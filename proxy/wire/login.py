@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import asyncio
 from dataclasses import dataclass
+from typing import NoReturn
 
-from blockaid.proxy.wire import answers, handshake, passwords
+from blockaid.proxy.wire import answers, handshake, methods, passwords
 from blockaid.proxy.wire.conversation import MULTI_STATEMENTS_OFF, MULTI_STATEMENTS_ON
 from blockaid.proxy.wire.leg import Leg
+from blockaid.proxy.wire.methods import CACHING_SHA2, NATIVE
 from blockaid.proxy.wire.options import RelayOptions
-from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, packet_count
+from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, packet_count, unframe
 from blockaid.proxy.wire.replies import read_ending
 from blockaid.proxy.wire.rows import text_fields
 
-_CACHING_SHA2 = b"caching_sha2_password"
 _FAST_SUCCESS, _FULL_EXCHANGE, _KEY_REQUEST = b"\x01\x03", b"\x01\x04", b"\x02"
 # The name that a client gives proves nothing: the server may shorten or convert it, or match an anonymous account.
 # The cast and the limit make the answer independent of the session's character set and sql_select_limit.
 # Real servers run what is in the comments; the demo's, which has no such cast, skips it.
 _ASK_ACCOUNT = b"\x03SELECT /*! CAST( */ CURRENT_USER() /*! AS BINARY) */ AS account LIMIT 1"
+_ASK_DEFINITION = b"\x03SHOW CREATE USER CURRENT_USER()"  # any account may ask this of itself
 
 
 class LoginError(Exception):
@@ -41,6 +43,7 @@ class Login:
         self._server = server
         self._options = options
         self._nonce = b""
+        self._capabilities = 0
         self.deprecate_eof = False
         self.wants_multi_statements = False
 
@@ -61,7 +64,8 @@ class Login:
         response = await self._response()
         self.wants_multi_statements = bool(handshake.capabilities_of(response) & handshake.MULTI_STATEMENTS)
         response = handshake.mask_response(response, greeting, tls=options.upstream_tls is not None)
-        self.deprecate_eof = bool(handshake.capabilities_of(response) & handshake.DEPRECATE_EOF)
+        self._capabilities = handshake.capabilities_of(response)
+        self.deprecate_eof = bool(self._capabilities & handshake.DEPRECATE_EOF)
         if options.upstream_tls is not None:
             server.write(response[: handshake.SSL_REQUEST_SIZE])
             host = "localhost" if isinstance(options.upstream, str) else options.upstream[0]
@@ -70,6 +74,8 @@ class Login:
             except OSError as error:
                 client.write(answers.error(1043, b"08S01", "The proxy could not set up TLS with the database server"))
                 raise UpstreamError(f"TLS with the server failed: {error}") from None
+        if self._loses_secrecy:
+            self._keep_password_secret(handshake.plugin_of_response(response) or NATIVE)
         server.write(response)
         return await self._authenticate()
 
@@ -82,9 +88,43 @@ class Login:
     async def change_user(self, message: bytes, was_enforced: bool) -> Session:
         if not was_enforced:  # they may be on, and that outlives the change
             await self.set_multi_statements(False)
-        self._server.transport.write(message)
         self._client.sequence = self._server.sequence = packet_count(message)
+        if self._loses_secrecy:
+            self._keep_password_secret(handshake.plugin_of_change_user(unframe(message), self._capabilities) or NATIVE)
+        self._server.transport.write(message)
         return await self._authenticate()
+
+    @property
+    def _loses_secrecy(self) -> bool:
+        """Whether the client believes that nobody can listen, while somebody can on the server's leg."""
+        return self._client.secure and not self._server.secure
+
+    def _keep_password_secret(self, plugin: bytes) -> None:
+        if methods.exposes_password(plugin):
+            self._deny(
+                f"{_name(plugin)} could send the password unencrypted from the proxy to the database server. "
+                "Set upstream.tls, or log in with caching_sha2_password or a native password"
+            )
+
+    async def _check_not_admitted_as_proxy(self) -> None:
+        """On a Unix socket the server can see the proxy's system user, and may take that for the client's."""
+        self._server.sequence = 0
+        self._server.write(_ASK_DEFINITION)
+        definition, _ = await self._one_value()
+        if definition is None or not definition.startswith(b"CREATE USER "):
+            self._deny(
+                "the server does not say how this account logs in, which the proxy must know on a Unix socket. "
+                "Renew the password if it has expired, or have the proxy connect by TCP"
+            )
+        if plugin := methods.plugin_trusting_the_peer(definition):
+            self._deny(
+                f"this account uses {_name(plugin)}, which may admit the proxy's system user whatever the password. "
+                "Use an account that takes only a password, or have the proxy connect by TCP"
+            )
+
+    def _deny(self, reason: str) -> NoReturn:
+        self._client.write(answers.error(1045, b"28000", f"Access denied by the proxy: {reason}"))
+        raise LoginError(reason)
 
     async def _connect(self) -> None:
         loop, upstream = asyncio.get_running_loop(), self._options.upstream
@@ -125,20 +165,24 @@ class Login:
     async def _authenticate(self) -> Session:
         """Passes on one client packet for each that the server asks for, so no command can slip in among them."""
         client, server = self._client, self._server
-        plugin = _CACHING_SHA2  # the only one that asks for more without being named in a switch
+        plugin = CACHING_SHA2  # the only one that asks for more without being named in a switch
         while (payload := await self._from_server())[0] != OK:
+            if payload[0] == EOF:  # a switch to another plugin
+                plugin, _, data = payload[1:].partition(b"\0")
+                self._nonce = data[:20]
+                if self._loses_secrecy:
+                    self._keep_password_secret(plugin or b"mysql_old_password")
             client.write(payload)
             if payload[0] == ERROR:
                 raise LoginError("the server refused the login")
-            if payload[0] == EOF:
-                plugin, _, data = payload[1:].partition(b"\0")
-                self._nonce = data[:20]
-            if plugin == _CACHING_SHA2 and payload == _FAST_SUCCESS:
+            if plugin == CACHING_SHA2 and payload == _FAST_SUCCESS:
                 continue
             response = await client.read()
-            if plugin == _CACHING_SHA2 and payload == _FULL_EXCHANGE and client.secure != server.secure:
+            if plugin == CACHING_SHA2 and payload.startswith(_FULL_EXCHANGE) and client.secure != server.secure:
                 response = await self._convert_password(response)
             server.write(response)
+        if isinstance(self._options.upstream, str):
+            await self._check_not_admitted_as_proxy()
         server.sequence = 0
         server.write(_ASK_ACCOUNT)  # answered while the client is busy with its OK
         client.write(payload)
@@ -162,24 +206,35 @@ class Login:
 
     async def _session(self, status: int) -> Session:
         """Reads the answer to `_ASK_ACCOUNT`."""
+        user_at_host, later_status = await self._one_value()
+        if user_at_host is None:
+            return Session("", status)
+        return Session(user_at_host.rpartition(b"@")[0].decode(errors="surrogateescape"), later_status)
+
+    async def _one_value(self) -> tuple[bytes | None, int]:
+        """Reads a result of one row and one column, and the status after it. The value is None after an error."""
         payloads = []
+        status = 0
         endings_left = 1 if self.deprecate_eof else 2
         while endings_left:
             payload = await self._from_server()
             if payload[0] == ERROR:
-                return Session("", status)
+                return None, status
             if payload[0] == EOF:
                 endings_left -= 1
                 status = read_ending(payload, 0, len(payload))[0]
             else:
                 payloads.append(payload)
         if len(payloads) != 3:  # the column count, a column and a row
-            raise ProtocolError("the server did not name the account")
-        user_at_host = text_fields(payloads[2], 1)[0] or b""
-        return Session(user_at_host.rpartition(b"@")[0].decode(errors="surrogateescape"), status)
+            raise ProtocolError("the server did not describe the account")
+        return text_fields(payloads[2], 1)[0] or b"", status
 
     async def _from_server(self) -> bytes:
         payload = await self._server.read()
         if not payload:
             raise ProtocolError("the server sent an empty packet")
         return payload
+
+
+def _name(plugin: bytes) -> str:
+    return plugin[:64].decode(errors="replace")

@@ -9,7 +9,7 @@ import django
 import pymysql
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
-from blockaid_django import Refused, context, middleware, scoped
+from blockaid_django import Refused, Unprotected, context, middleware, scoped
 from blockaid_django.cache import CheckedCache
 from blockaid_django.storage import UnguessableFileSystemStorage
 from blockaid_django.testing import assert_allowed, assert_refused, status
@@ -49,7 +49,7 @@ def project(server, tmp_path_factory):
         common = {"ENGINE": "django.db.backends.mysql", "NAME": database, "USER": "root", "CONN_MAX_AGE": None}
         common |= {"HOST": server.host, "PORT": server.port}
         settings.configure(
-            DATABASES={alias: dict(common) for alias in ("default", "replica", "direct")},
+            DATABASES={alias: dict(common) for alias in ("default", "replica", "direct", "exempt")},
             INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes", "django.contrib.sessions"],
             PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],
             MIDDLEWARE=MIDDLEWARE,
@@ -64,8 +64,12 @@ def project(server, tmp_path_factory):
         for name in ("ann", "ben"):
             get_user_model().objects.create_user(name, password="made up")
         connections.close_all()
-        with running_proxy(policy, server, database) as proxy:
-            for alias in ("default", "replica"):
+        server.execute(
+            None, "CREATE USER IF NOT EXISTS migrator@localhost", f"GRANT ALL ON {database}.* TO migrator@localhost"
+        )
+        connections.settings["exempt"]["USER"] = "migrator"
+        with running_proxy(policy, server, database, toml='exempt_accounts = ["migrator"]') as proxy:
+            for alias in ("default", "replica", "exempt"):
                 connections.settings[alias]["PORT"] = proxy.port
             yield
             connections.close_all()
@@ -103,7 +107,7 @@ def sent(monkeypatch):
     statements, query = [], pymysql.Connection.query
 
     def record(self, sql, *rest):
-        statements.extend([sql] if sql.startswith("SET @") else [])
+        statements.extend([sql] if sql.startswith(("SET @", "SET BLOCKAID")) else [])
         return query(self, sql, *rest)
 
     monkeypatch.setattr(pymysql.Connection, "query", record)
@@ -142,7 +146,7 @@ def test_round_trips(sent, monkeypatch, max_age, ending):
         sent.clear()
         with closing(serve("/notes", cookie)) as response:
             assert response.content.decode() == FIRST
-        assert sent == ["SET @_MY_UID = 1", *ending]
+        assert sent == ["SET BLOCKAID @_MY_UID = 1", *ending]
 
 
 def test_a_response_that_is_never_closed_lends_nothing_to_the_next_request():
@@ -357,7 +361,37 @@ def test_server_errors_are_not_refusals():
     assert not isinstance(caught.value, Refused)
 
 
-def test_without_a_proxy_nothing_is_refused():
+@pytest.mark.parametrize("alias", ["direct", "exempt"])
+@pytest.mark.parametrize("name", ["ann", None])
+def test_a_request_or_job_that_no_proxy_checks_raises(alias, name):
+    client = client_of(name)
+    client.raise_request_exception = True
+    connections[alias].close()
+    for _ in ("a new connection", "a used one"):
+        with pytest.raises(Unprotected, match=f"'{alias}'.*BLOCKAID_REQUIRE_PROXY"):
+            client.get(f"/elsewhere/{alias}")
+    with context(), pytest.raises(Unprotected):
+        note(1, alias)
+    with scoped(_LOGIN="ann"):
+        assert both(alias) == "first second"
+
+
+def test_an_exempt_account_migrates():
+    for target in (["zero"], []):
+        call_command("migrate", "sessions", *target, database="exempt", verbosity=0)
+        assert ("django_session" in connections["exempt"].introspection.table_names()) == (not target)
+
+
+def test_the_check_costs_a_visitor_nothing(sent):
+    client_of("ann")
+    connection.close()
+    sent.clear()
+    assert get(client_of(None), "/notes") == NEITHER
+    assert not any("BLOCKAID" in statement for statement in sent)
+
+
+@override_settings(BLOCKAID_REQUIRE_PROXY=False)
+def test_with_the_check_off_nothing_is_refused_without_a_proxy():
     assert get(client_of("ann"), "/elsewhere/direct") == "first second"
 
 
@@ -373,8 +407,8 @@ def test_the_test_helpers():
             get_user_model().objects.get(pk=2)
         with pytest.raises(AssertionError, match="refused nothing"), assert_refused():
             note(1)
-        with pytest.raises(AssertionError, match="not behind Blockaid"), assert_allowed("direct"):
-            note(1, "direct")
+    with pytest.raises(AssertionError, match="not behind Blockaid"), assert_allowed("direct"):
+        note(1, "direct")
 
 
 @pytest.fixture(scope="module")

@@ -25,9 +25,12 @@ def environment(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Ite
     redis = ["redis-server", "--bind", LOOPBACK, "--port", str(redis_port), "--save", ""]
     with server.scratch_database() as database:
         load_folder(server, database, GEM / "test")
+        server.execute(
+            None, "CREATE USER IF NOT EXISTS migrator@localhost", f"GRANT ALL ON {database}.* TO migrator@localhost"
+        )
         with (
             running(redis, tmp_path_factory.mktemp("redis") / "log", lambda: accepts(redis_port)),
-            running_proxy(GEM / "test/policy", server, database) as proxy,
+            running_proxy(GEM / "test/policy", server, database, toml='exempt_accounts = ["migrator"]') as proxy,
         ):
             yield os.environ | {
                 "LANG": "C.UTF-8",

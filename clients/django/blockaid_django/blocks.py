@@ -11,8 +11,14 @@ from blockaid_django import sessions, work
 @contextmanager
 def context(**parameters: work.Value | None) -> Iterator[None]:
     """Run a job as a request of its own, with these parameters and no others."""
+    with _apart(parameters, needs_proxy=True):
+        yield
+
+
+@contextmanager
+def _apart(parameters: work.Parameters, *, needs_proxy: bool) -> Iterator[None]:
     sessions.attach_existing()
-    job = work.begin(parameters, is_request=False)
+    job = work.begin(parameters, is_request=False, needs_proxy=needs_proxy)
     try:
         yield
     finally:
@@ -25,7 +31,7 @@ def scoped(**parameters: work.Value | None) -> Iterator[None]:
     """Add parameters to the current context, or withdraw them with None, until the block ends. The trace is kept."""
     current = work.current()
     if current is None:
-        with context(**parameters):
+        with _apart(parameters, needs_proxy=False):
             yield
         return
     scope = work.Scope(current, work.checked(parameters))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from django.core.exceptions import ImproperlyConfigured
 from django.db import Error, OperationalError
 from django.dispatch import Signal
 
@@ -21,6 +22,10 @@ class Refused(OperationalError):
     def message(self) -> str:
         """The proxy's reason, and the id of the decision in its log."""
         return str(self.args[1])
+
+
+class Unprotected(ImproperlyConfigured):
+    """A request or job was about to use a connection that no proxy checks. Its statement was not sent."""
 
 
 def raise_if_refusal(error: Error, alias: str) -> None:

@@ -17,11 +17,13 @@ from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.signals import connection_created
 
-from blockaid_django.refusals import raise_if_refusal, typed_refusals
+from blockaid_django.refusals import Unprotected, raise_if_refusal, typed_refusals
 from blockaid_django.work import Value, Work, wanted
 
 _SYNTAX_ERROR = 1064
 _UNKNOWN = object()
+# Where a proxy has answered. A new connection with no context has nothing to say, so for it this stands in for asking.
+_proxied_destinations: set[tuple[object, ...]] = set()
 
 
 @dataclass
@@ -54,12 +56,33 @@ def _run(connection: BaseDatabaseWrapper, sql: str, values: Sequence[object] = (
             return list(cursor.fetchall())
 
 
-def _assign(connection: BaseDatabaseWrapper, assignments: Mapping[str, Value | None]) -> None:
+def _destination(connection: BaseDatabaseWrapper) -> tuple[object, ...]:
+    return (connection.alias, *(connection.settings_dict[name] for name in ("HOST", "PORT", "USER")))
+
+
+def _assign(
+    connection: BaseDatabaseWrapper, assignments: Mapping[str, Value | None], needs_proxy: bool = False
+) -> None:
     values = [
         connection.ops.adapt_datetimefield_value(value) if isinstance(value, datetime) else value
         for value in assignments.values()
     ]
-    _run(connection, "SET " + ", ".join(f"@{name} = %s" for name in assignments), values)
+    targets = ", ".join(f"@{name} = %s" for name in assignments)
+    if not needs_proxy:
+        _run(connection, f"SET {targets}", values)
+        return
+    try:
+        _run(connection, f"SET BLOCKAID {targets}", values)  # only the proxy knows this spelling
+    except Error as error:
+        if error.args[:1] != (_SYNTAX_ERROR,):
+            raise
+        _proxied_destinations.discard(_destination(connection))
+        raise Unprotected(
+            f"No Blockaid proxy checks the database {connection.alias!r}: its HOST and PORT are the server's own, or "
+            "its USER is an exempt account. Point it at the proxy with an ordinary account, or leave it out of "
+            "BLOCKAID_DATABASES. To develop without a proxy, set BLOCKAID_REQUIRE_PROXY = False."
+        ) from None  # the server's error quotes the context, which may hold a credential
+    _proxied_destinations.add(_destination(connection))
 
 
 def _synchronise(connection: BaseDatabaseWrapper) -> _Session:
@@ -68,16 +91,17 @@ def _synchronise(connection: BaseDatabaseWrapper) -> _Session:
     trace, held = work.trace, session.parameters
     if session.trace is trace and held == parameters:
         return session
+    needs_proxy = work.needs_proxy and getattr(settings, "BLOCKAID_REQUIRE_PROXY", True)
     previous, session.trace = session.trace, _UNKNOWN  # until the proxy has answered
     if previous is trace:
         changed = {
             name: parameters.get(name) for name in (*held, *parameters) if held.get(name) != parameters.get(name)
         }
         if replaced := [name for name in changed if name in held and name in parameters]:
-            _assign(connection, dict.fromkeys(replaced))  # the proxy refuses to overwrite a value
-        _assign(connection, changed)
-    elif parameters or previous is not None:
-        _assign(connection, {"TRACE": None, **parameters})
+            _assign(connection, dict.fromkeys(replaced), needs_proxy)  # the proxy refuses to overwrite a value
+        _assign(connection, changed, needs_proxy)
+    elif parameters or previous is not None or (needs_proxy and _destination(connection) not in _proxied_destinations):
+        _assign(connection, {"TRACE": None, **parameters}, needs_proxy)
     session.trace, session.work, session.parameters = trace, work, parameters
     return session
 

@@ -31,6 +31,7 @@ class Work:
     parameters: Parameters
     is_request: bool
     outer: Work | None
+    needs_proxy: bool = True  # false for code outside any request or job, which an exempt account may run
     trace: object = field(default_factory=object)  # statements share a trace on the proxy only if they share this
     is_open: bool = True
 
@@ -47,7 +48,7 @@ class Scope:
 
 work_variable: ContextVar[Work | None] = ContextVar("blockaid_work", default=None)
 scopes_variable: ContextVar[tuple[Scope, ...]] = ContextVar("blockaid_scopes", default=())
-_OUTSIDE = Work({}, is_request=False, outer=None)
+_OUTSIDE = Work({}, is_request=False, outer=None, needs_proxy=False)
 
 
 def current() -> Work | None:
@@ -63,8 +64,8 @@ def abandon_request() -> None:
         work.is_open = False
 
 
-def begin(parameters: Parameters, *, is_request: bool) -> Work:
-    work = Work(checked(parameters), is_request, current())
+def begin(parameters: Parameters, *, is_request: bool, needs_proxy: bool = True) -> Work:
+    work = Work(checked(parameters), is_request, current(), needs_proxy)
     work_variable.set(work)
     return work
 

@@ -1,6 +1,7 @@
 # frozen_string_literal: true
 
 require "active_record"
+require "active_support/ordered_options"
 require "blockaid/context"
 require "blockaid/scope"
 require "blockaid/unit"
@@ -11,6 +12,10 @@ module Blockaid
   autoload :Cache, "blockaid/cache"
   autoload :Refused, "blockaid/refused"
   autoload :TestHelper, "blockaid/test_helper"
+  autoload :Unprotected, "blockaid/unprotected"
+
+  # In a Rails application this is `config.blockaid`. Settings are read as they are needed, so initializers may set them.
+  CONFIG = ActiveSupport::OrderedOptions.new.update(context: ->(_request) {}, check_cache: false, require_proxy: true)
 
   class << self
     # Runs the block as a request of its own, with this context and an empty trace.
@@ -20,7 +25,7 @@ module Blockaid
 
     # Adds parameters for the length of the block, within the current request. A nil withdraws one.
     def with(parameters, &block)
-      (Scope.current || Scope.new(Unit.new)).with(parameters).enter(&block)
+      (Scope.current || Scope.new(Unit::Outside.new)).with(parameters).enter(&block)
     end
 
     # Asks the application's function for the context again. Writing to the session does so too.

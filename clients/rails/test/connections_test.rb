@@ -113,7 +113,30 @@ class ConnectionsTest < BlockaidTest
     end
   end
 
-  def test_without_a_proxy_a_request_costs_one_statement_and_changes_nothing
+  def test_a_request_or_job_that_no_proxy_checks_raises
+    job = Class.new(ActiveJob::Base) { def perform(notes) = notes.count }
+    {WrongPort: DIRECT, Exempt: PROXIED.merge("username" => "migrator")}.each do |name, settings|
+      notes = model(name, settings)
+      [1, nil].each do |user|
+        as(user) { 2.times { assert_match "require_proxy", assert_raises(Blockaid::Unprotected) { notes.count }.message } }
+      end
+      assert_raises(Blockaid::Unprotected) { job.perform_now(notes) }
+      assert_raises(Blockaid::Unprotected) { Blockaid.with(login: nil) { job.perform_now(notes) } }
+      assert_raises(Blockaid::Unprotected) { as(1) { Blockaid.check_cache_read("notes/1", notes) } }
+      assert_equal [2, 2], [notes.count, Blockaid.with(login: "bob") { notes.count }]
+    end
+  end
+
+  def test_an_exempt_account_migrates
+    model(:Migrator, PROXIED.merge("username" => "migrator")).connection_pool.with_connection do |connection|
+      connection.create_table(:drafts)
+      assert connection.table_exists?(:drafts)
+      connection.drop_table(:drafts)
+    end
+  end
+
+  def test_with_the_check_off_a_request_costs_one_statement_and_changes_nothing
+    Rails.application.config.blockaid.require_proxy = false
     direct = model(:Direct, DIRECT)
     direct.count
     log = general_log do
@@ -123,6 +146,8 @@ class ConnectionsTest < BlockaidTest
     assert_equal ["SET @TRACE = NULL, @_MY_UID = 1"], log.grep(/\ASET @/)
     assert_nil Blockaid.status(direct)
     assert_nil Blockaid.check_cache_read("anything", direct)
+  ensure
+    Rails.application.config.blockaid.require_proxy = true
   end
 
   def test_status_counts_refusals

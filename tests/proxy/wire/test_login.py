@@ -1,6 +1,8 @@
 """Logins, TLS and changes of user through the relay, on a real server."""
 
 import contextlib
+import getpass
+import socket
 import ssl
 import subprocess
 import uuid
@@ -92,6 +94,118 @@ def test_changing_user_with_a_password(server, upstream, client_tls, certificate
         connection.cmd_change_user(second, PASSWORD, charset=45)
         assert one(connection, "SELECT CURRENT_USER()") == f"{second}@localhost"
         assert [(guard.account, guard.closed) for guard in proxy.guards] == [(first, True), (second, False)]
+
+
+@pytest.fixture(params=["alone", "first", "second"])
+def system_account(request, server):
+    """An account that admits this process's system user over the socket, by itself or beside a password."""
+    name, password = getpass.getuser(), f"mysql_native_password USING PASSWORD('{PASSWORD}')"
+    if server.flavour == "mysql":
+        if not server.execute(None, "SELECT 1 FROM information_schema.plugins WHERE plugin_name = 'auth_socket'"):
+            server.execute(None, "INSTALL PLUGIN auth_socket SONAME 'auth_socket.so'")
+        methods = f"auth_socket AS '{name}'"
+        name = {"alone": "other", "first": "x IDENTIFIED WITH pam", "second": "x OR"}[request.param]
+    else:
+        methods = {
+            "alone": "unix_socket",
+            "first": f"unix_socket OR {password}",
+            "second": f"{password} OR unix_socket",
+        }[request.param]
+    with server.connect() as admin, admin.cursor() as cursor:  # stays open, since the account may be root's own
+        cursor.execute(f"CREATE USER IF NOT EXISTS '{name}'@'localhost'")
+        cursor.execute(f"ALTER USER '{name}'@'localhost' IDENTIFIED WITH {methods}")
+        try:
+            yield name
+        finally:
+            restore = "ALTER USER root@localhost IDENTIFIED BY ''"
+            cursor.execute(restore if name == "root" else f"DROP USER '{name}'@'localhost'")
+
+
+@pytest.fixture
+def ordinary_account(server):
+    with account(server) as name:
+        yield name
+
+
+def test_nobody_logs_in_as_the_proxys_system_user(server, ordinary_account, system_account):
+    server.connect(user=system_account, password="wrong", unix_socket=server.socket).close()  # the server would let it
+    with relay_to(server.socket) as proxy:
+        with pytest.raises(pymysql.Error, match=r"1045.*_socket.*system user"):
+            proxy.pymysql(user=system_account, password="wrong")
+        with proxy.pymysql(user=ordinary_account, password=PASSWORD) as connection:
+            connection._execute_command(0x11, system_account.encode() + b"\0\0\0\x2d\0mysql_native_password\0\0")
+            with pytest.raises(pymysql.Error, match=r"1045.*_socket.*system user"):
+                while connection._read_packet().is_auth_switch_request():
+                    connection.write_packet(bytes(20))
+        assert [guard.account for guard in proxy.guards] == [ordinary_account]
+
+
+def test_an_anonymous_account_and_an_expired_password_over_a_socket(server):
+    with relay_to(server.socket) as proxy:
+        with account(server, "", password=""), proxy.pymysql(user="anyone") as connection:
+            assert one(connection, "SELECT CURRENT_USER()") == "@localhost"
+        with account(server) as user, pytest.raises(pymysql.Error, match="expired"):
+            server.execute(None, f"ALTER USER {user}@localhost PASSWORD EXPIRE")
+            proxy.pymysql(user=user, password=PASSWORD)
+
+
+@pytest.mark.parametrize("far", ["plain", "tls", "socket"])
+def test_a_cleartext_plugin_needs_a_secure_leg_to_the_server(tls_server, client_tls, certificate, far):
+    """MySQL has such a plugin of its own. Otherwise the client offers one, and the server switches from it."""
+    server, context = tls_server
+    upstream = server.socket if far == "socket" else (server.host, server.port)
+    with (
+        relay_to(upstream, client_tls=client_tls, upstream_tls=context if far == "tls" else None) as proxy,
+        account(server) as user,
+    ):
+        options = {"user": user, "password": PASSWORD, "ssl_ca": certificate[0], "use_pure": True}
+        if server.flavour == "mysql" and far != "socket":  # which this plugin does not count as secure
+            server.execute(None, f"ALTER USER {user}@localhost IDENTIFIED WITH sha256_password BY '{PASSWORD}'")
+        else:
+            options["auth_plugin"] = "mysql_clear_password"
+        if far == "plain":
+            with pytest.raises(ConnectorError, match=r"1045.*upstream\.tls"):
+                proxy.connector(**options)
+        else:
+            with proxy.connector(**options) as connection:
+                assert one(connection, "SELECT CURRENT_USER()") == f"{user}@localhost"
+
+
+@pytest.mark.parametrize("plugin", [b"mysql_clear_password", b"dialog", b"sha256_password", b"yet_to_be_invented"])
+@pytest.mark.parametrize("moment", ["reply", "switch", "change of user"])
+def test_no_cleartext_password_reaches_a_plain_leg(upstream, tmp_path, plugin, moment):
+    with RawClient(upstream) as real:
+        greeting, hello = real.greeting, real.hello()
+    proof = bytes([len(PASSWORD)]) + PASSWORD.encode()
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listening,
+        relay_to(listening.getsockname(), address=str(tmp_path / "s")) as proxy,
+        socket.socket(socket.AF_UNIX) as client,
+    ):
+        client.settimeout(20)
+        client.connect(proxy.listener.address)
+        with listening.accept()[0] as far:
+            far.settimeout(20)
+            far.sendall(frame(greeting))
+            client.recv(4096)
+            if moment == "reply":
+                client.sendall(frame(hello[:32] + b"app\0" + proof + plugin + b"\0", 1))
+            else:
+                client.sendall(frame(hello, 1))
+                far.recv(4096)
+            if moment == "switch":
+                client.sendall(frame(PASSWORD.encode(), 3))
+                far.sendall(frame(b"\xfe" + plugin + b"\0", 2))
+            elif moment == "change of user":
+                far.sendall(frame(b"\0\0\0\x02\0\0\0", 2))
+                far.recv(4096)
+                far.sendall(frame(b"\xff\0\0#HY000", 1))
+                client.recv(4096)
+                client.sendall(frame(b"\x11app\0" + proof + b"\0\x2d\0" + plugin + b"\0"))
+            refusal = client.recv(4096)[4:]
+            assert error_code(refusal) == 1045
+            assert plugin in refusal
+            assert far.recv(4096) == b""
 
 
 def test_a_client_hello_sent_with_the_tls_request_is_not_lost(upstream, client_tls, certificate):

@@ -81,10 +81,14 @@ module Blockaid
         @blockaid_link = Link.new(client, names)
       end
       @blockaid_link.follow(Scope.current)
+    rescue StandardError => e
+      raise unless error_number(e) == SYNTAX_ERROR
+
+      raise Unprotected.for(@config[:database]), cause: nil # the server's error quotes the context
     end
 
     def translate_exception(exception, message:, sql:, binds:)
-      return exception if exception.is_a?(Refused)
+      return exception if exception.is_a?(Refused) || exception.is_a?(Unprotected)
       return super unless error_number(exception) == ACCESS_DENIED && exception.message.match?(/\A(\S+: )*blockaid:/)
 
       Refused.new(message, sql: sql, binds: binds).tap do |error|

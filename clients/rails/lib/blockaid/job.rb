@@ -25,7 +25,7 @@ module Blockaid
       unit = Unit.new(blockaid_carried)
       outer = Scope.current&.unit
       # A job performed inside a request with the same context shares its trace, which would otherwise be lost.
-      Scope.new(outer&.context == unit.context ? outer : unit).enter { super }
+      Scope.new(outer.instance_of?(Unit) && outer.context == unit.context ? outer : unit).enter { super }
     end
 
     private

@@ -30,7 +30,8 @@ module Blockaid
 
       statements = trace.equal?(@trace) ? changes_to(context) : [["@TRACE = NULL", *assignments(context)]]
       @trace = UNKNOWN # in case we are refused or interrupted half-way
-      statements.each { |parts| @client.query("SET #{parts.join(', ')}") }
+      verb = scope&.unit&.needs_proxy? ? "SET BLOCKAID" : "SET" # to a server, the first is a syntax error
+      statements.each { |parts| @client.query("#{verb} #{parts.join(', ')}") }
       @context = context
       @trace = trace
     end

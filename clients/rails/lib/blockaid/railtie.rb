@@ -4,9 +4,7 @@ require "rails/railtie"
 
 module Blockaid
   class Railtie < Rails::Railtie
-    config.blockaid = ActiveSupport::OrderedOptions.new
-    config.blockaid.context = ->(_request) {}
-    config.blockaid.check_cache = false
+    config.blockaid = CONFIG
 
     initializer "blockaid.refusals", before: "action_dispatch.configure" do |app|
       responses = app.config.action_dispatch.rescue_responses if app.config.respond_to?(:action_dispatch)

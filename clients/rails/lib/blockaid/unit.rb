@@ -13,6 +13,8 @@ module Blockaid
       @refreshing = false
     end
 
+    def needs_proxy? = CONFIG.require_proxy
+
     def refresh
       return if @source.nil? || @refreshing # the source may itself write to the session
 
@@ -35,6 +37,11 @@ module Blockaid
         Scope.forget_results
       end
       @context = context
+    end
+
+    # What `Blockaid.with` runs in outside any request or job, as in a migration under an exempt account.
+    class Outside < Unit
+      def needs_proxy? = false
     end
   end
 end
