@@ -1,12 +1,14 @@
 """What the proxy and a worker say to each other, as msgpack over the worker's standard input and output.
 
 The proxy sends `Setup` once and the worker answers with `Ready`. Then each `Question` gets a `Ruling`, and if the
-ruling says so, a `Generalisation` after it.
+ruling says so, a `Generalisation`. Those come in the order of their rulings, but later rulings may overtake them.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
+from typing import Final, Literal
 
 from blockaid.query.logic.codec import record
 from blockaid.query.logic.formula import Atom, Param
@@ -57,11 +59,18 @@ class Question:
 
 
 @record
+class Outcome(StrEnum):
+    PROVED = "proved"  # the only one that allows the query
+    REFUTED = "refuted"  # there is a counterexample
+    UNKNOWN = "unknown"  # neither a proof nor a counterexample was found
+    DISPUTED = "disputed"  # a proposed proof was wrong, which is a bug in the search
+    ERROR = "error"  # no worker answered
+
+
+@record
 @dataclass(frozen=True)
 class Ruling:
-    """`outcome` is "proved", "refuted", "unknown", "disputed" (by the provers, of the chase's proof) or "error"."""
-
-    outcome: str
+    outcome: Outcome | Literal["unknown", "error"]
     reason: str = ""
     prover: str = ""  # who decided
     views: tuple[str, ...] = ()
@@ -78,13 +87,7 @@ class Generalisation:
     premises: tuple[int, ...] | None  # among the question's facts; None if there is no template after all
     conditions: tuple[Atom, ...] = ()
     views: tuple[str, ...] = ()
+    grounds: tuple[str, ...] = ()  # the digest of each axiom that its proof rests on: see `grounds`
 
 
-@record
-@dataclass(frozen=True)
-class Claim:
-    """A template from elsewhere, to be proved again. It gets a `Ruling`."""
-
-    query: bytes
-    facts: tuple[bytes, ...]
-    conditions: tuple[Atom, ...]
+NO_TEMPLATE: Final = Generalisation(None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -33,9 +32,9 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo, presented
-from blockaid.solverfarm.certify.problem import Axiom, Premise, Problem
-from blockaid.solverfarm.search.chase import ALL_VIEWS, Chase, Proof
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.certify.problem import Axiom, Premise, Problem, TooHard
+from blockaid.solverfarm.search.budget import Budget
+from blockaid.solverfarm.search.chase import Chase, Effort, Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
 
 _SECONDS = 2.0  # of CPU time, for one question about one view
@@ -90,7 +89,7 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
 
 
 def _chase(book: Rulebook, problem: Problem, with_query: bool = True) -> Proof | None:
-    found = Chase(book, problem, time.process_time() + _SECONDS, ALL_VIEWS, with_query).run()
+    found = Chase(book, problem, Budget(_SECONDS), Effort.ALL_VIEWS, with_query).run()
     return found if isinstance(found, Proof) else None
 
 
@@ -111,7 +110,7 @@ def _as_problem(rule: Rule) -> Problem:
 
     where = rewrite(rule.body, lambda leaf: TRUE if isinstance(leaf, Row) and leaf.alias in granted else leaf)
     near = tuple(Atom(Op.NEAR, (variable,)) for alias, variable in granted.items() if table_of[alias] == NEAR_NOW)
-    return Problem(BasicQuery(tuple(_shown(rule)), substitute(where, term)), (), near)
+    return Problem(BasicQuery(tuple(_shown(rule)), substitute(where, term)), (), near, len(granted))
 
 
 def _shown(rule: Rule) -> list[Attr]:

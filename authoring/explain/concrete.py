@@ -18,7 +18,7 @@ from blockaid.query.logic.formula import Const, atoms
 from blockaid.query.logic.policy import Policy, is_pseudo
 from blockaid.query.logic.schema import Column
 from blockaid.query.logic.values import microseconds
-from blockaid.solverfarm.search.instance import NULL, Instance
+from blockaid.solverfarm.search.saturated import NULL, Saturated, Side
 
 Values: TypeAlias = dict[str, Stored]  # one row
 Database: TypeAlias = dict[str, list[Values]]
@@ -28,36 +28,31 @@ _SECOND, _DAY = 1_000_000, 86_400_000_000
 
 class Valuer:
     def __init__(
-        self, policy: Policy, instance: Instance, spellings: Spellings, flag: int | None, filled: Iterable[int]
+        self, policy: Policy, found: Saturated, spellings: Spellings, flag: int | None, filled: Iterable[int]
     ) -> None:
         """Unknown booleans get `flag`, or if that is None, neither 0 nor 1. What may be NULL is, unless `filled`."""
-        self._policy, self._instance, self._spellings, self._flag = policy, instance, spellings, flag
-        self._rows = [
-            {table: rows for table, rows in side.items() if rows and not is_pseudo(table)} for side in instance.tables
-        ]
+        self._policy, self._found, self._spellings, self._flag = policy, found, spellings, flag
+        self._rows = [{t: found.rows(side, t) for t in found.tables(side) if not is_pseudo(t)} for side in Side]
         self._columns: dict[int, list[tuple[str, Column]]] = {}
         for table, rows in (item for side in self._rows for item in side.items()):
             for row in rows:
                 for column in policy.schema.tables[table].columns:
-                    self._columns.setdefault(self._identity(instance.cell(row, column.name)), []).append(
-                        (table, column)
-                    )
-        self._present = {self._identity(node) for node in filled}
-        self._present |= {self._identity(n) for n, present in enumerate(instance.present) if present}
-        self._compared = {self._identity(node) for pair in instance.different for node in pair[:2]}
+                    self._columns.setdefault(found.cell(row, column.name), []).append((table, column))
+        self._filled = set(filled)
+        self._compared = {value for pair in found.differences() for value in pair}
+        constants = found.constants()
+        # Text that the chase cannot compare. Of several that it holds to be equal, the first serves.
+        self._texts = {value: c.value for c, value in reversed(constants.items()) if isinstance(c.value, bytes)}
         rules = (*policy.theory.views, *policy.theory.constraints)
         literals = (term for rule in rules for atom in atoms(rule.body) for term in atom.args)
-        self._taken = {value for _, value in instance.constants.values()}
+        self._taken = {constant.value for constant in constants}
         self._taken |= {term.value for term in literals if isinstance(term, Const)}
         self._counts: Counter[object] = Counter()
         self._ordered = self._place_ordered()
         self._values: dict[int, Stored] = {NULL: None}
         self.rows: dict[int, Values] = {}
 
-    def _identity(self, node: int) -> int:
-        return self._instance.identity[node]
-
-    def database(self, side: int) -> Database:
+    def database(self, side: Side) -> Database:
         """Raises `NoValue`."""
         for table, rows in self._rows[side].items():
             for row in rows:
@@ -75,7 +70,7 @@ class Valuer:
                     row.update(zip(reference.columns, known[-1], strict=True))
 
     def _cell(self, row: int, column: Column) -> Stored:
-        identity = self._identity(self._instance.cell(row, column.name))
+        identity = self._found.cell(row, column.name)
         if identity not in self._values:
             self._values[identity] = self._choose(identity, column)
         if not fits(column, self._values[identity]):
@@ -83,15 +78,15 @@ class Valuer:
         return self._values[identity]
 
     def _choose(self, identity: int, column: Column) -> Stored:
-        if identity in self._instance.constants:
-            return self._stored(self._instance.constants[identity][1], column)
+        if known := self._found.constant(identity):
+            return self._stored(known.value, column)
         if identity in self._ordered:
             return self._stored(self._ordered[identity], column)
-        for key, node in self._instance.named.items():  # text that the chase cannot compare
-            if isinstance(key, tuple) and isinstance(key[1], bytes) and self._identity(node) == identity:
-                return key[1].decode(errors="replace")
+        if identity in self._texts:
+            return self._texts[identity].decode(errors="replace")
         places = self._columns[identity]
-        if identity not in self._present and all(other.nullable for _, other in places):
+        is_present = identity in self._filled or self._found.is_present(identity)
+        if not is_present and all(other.nullable for _, other in places):
             return None
         if is_flag(column) and self._flag is not None and identity not in self._compared:
             return self._flag
@@ -120,16 +115,14 @@ class Valuer:
 
     def _place_ordered(self) -> dict[int, int | Decimal]:
         """A number or time for each unknown that must lie above or below something."""
-        instance = self._instance
         below: dict[int, dict[int, bool]] = {}  # with whether it is strictly so
-        for lower, upper, strictly, _ in instance.order:
-            if (one := self._identity(lower)) != (other := self._identity(upper)):
-                below.setdefault(other, {})[one] = strictly or below.get(other, {}).get(one, False)
+        for lower, upper, strictly in self._found.orderings():
+            below.setdefault(upper, {})[lower] = strictly or below.get(upper, {}).get(lower, False)
         try:
             order = list(TopologicalSorter(below).static_order())
         except CycleError:
             raise NoValue from None
-        placed = {identity: instance.constants[identity][1] for identity in order if identity in instance.constants}
+        placed: dict[int, Any] = {value: known.value for value in order if (known := self._found.constant(value))}
         ceilings = dict(placed)
         for identity in reversed(order):
             for lower in below.get(identity, ()) if identity in ceilings else ():

@@ -12,8 +12,8 @@ from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
 from blockaid.query.logic.formula import NOW, attrs, column_name, tables, variables
-from blockaid.solverfarm.search.chase import ALL_VIEWS, Saturated
-from blockaid.solverfarm.search.instance import D2, NULL, Instance
+from blockaid.solverfarm.search.chase import Effort
+from blockaid.solverfarm.search.saturated import NULL, Saturated, Side
 
 _MAX_VIEWS = 3
 _MARGIN = 2.5  # how far behind the best fit another may be, and still be worth showing
@@ -29,27 +29,27 @@ class Diagnosis:
 
 def diagnose(workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], spellings: Spellings) -> Diagnosis:
     question = without_contradicted(inquiry)
-    found = chase(workspace, question, ALL_VIEWS)  # further effort would fill the unknown with guesses
+    found = chase(workspace, question, Effort.ALL_VIEWS)  # further effort would fill the unknown with guesses
     if not isinstance(found, Saturated):
         return Diagnosis([inquiry.ruling.reason])
     misses = near_misses(workspace, inquiry, earlier, spellings)
     in_vain = {table for p in earlier if p.plan and not p.sources for fact in p.plan.facts for table in fact.tables}
     diagnosis, fits = Diagnosis(), list[Fit]()
-    fitter, query = Fitter(found.instance, spellings, in_vain), inquiry.check.query
+    fitter, query = Fitter(found, spellings, in_vain), inquiry.check.query
     used = {*query.head, *attrs(query.where)}
     done: set[int] = set()
     # The rows that the query returns come first, and then those that it only tests.
     for alias, table in sorted(tables(query.where).items(), key=lambda item: -sum(a.alias == item[0] for a in used)):
-        row = found.instance.live(found.query_rows[alias]) if alias in found.query_rows else None
+        row = found.query_rows().get(alias)
         if row is None or row in done:
             continue
         done.add(row)
         needed = {attr.name for attr in used if attr.alias == alias}
-        lacking = _lacking(workspace, found.instance, table, row, needed)
+        lacking = _lacking(workspace, found, table, row, needed)
         if lacking == set():
             continue
         options = [fitter.fit(rule.rule, at, row, needed) for rule, at in workspace.book.showing.get(table, ())]
-        subject = _subject(workspace, found.instance, table, row, spellings)
+        subject = _subject(workspace, found, table, row, spellings)
         diagnosis.causes.append(_cause(workspace, table, subject, lacking, options))
         if lacking is None:
             diagnosis.hidden_rows.append(table)
@@ -65,30 +65,25 @@ def diagnose(workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], 
     return diagnosis
 
 
-def _identity(instance: Instance, row: int, name: str) -> int:
-    return instance.identity[instance.cell(row, name)]
-
-
-def _lacking(workspace: Workspace, instance: Instance, table: str, row: int, needed: set[str]) -> set[str] | None:
+def _lacking(workspace: Workspace, found: Saturated, table: str, row: int, needed: set[str]) -> set[str] | None:
     """The attributes of a row that the views leave open. None if they do not even show that it exists."""
     keys = workspace.policy.keys.get(table) or [(name,) for name in needed]
     differences = []
-    for copy in instance.tables[D2].get(table, ()):
-        differing = {name for name in needed if _identity(instance, copy, name) != _identity(instance, row, name)}
+    for copy in found.rows(Side.D2, table):
+        differing = {name for name in needed if found.cell(copy, name) != found.cell(row, name)}
         if not differing or any(
-            all(_identity(instance, copy, name) == _identity(instance, row, name) != NULL for name in key)
-            for key in keys
+            all(found.cell(copy, name) == found.cell(row, name) != NULL for name in key) for key in keys
         ):
             differences.append(differing)
     return min(differences, key=len, default=None)
 
 
-def _subject(workspace: Workspace, instance: Instance, table: str, row: int, spellings: Spellings) -> str:
+def _subject(workspace: Workspace, found: Saturated, table: str, row: int, spellings: Spellings) -> str:
     """The row, by a key if its value is known, and else by what is known of it."""
     known = {
-        name: constant(found[1], found[0], spellings)
-        for name in instance.cells[row]
-        if (found := instance.constants.get(_identity(instance, row, name)))
+        name: constant(value.value, value.domain, spellings)
+        for name in found.attributes(row)
+        if (value := found.constant(found.cell(row, name)))
     }
     key = next((key for key in workspace.policy.keys.get(table, ()) if known.keys() >= set(key)), None)
     conditions = " AND ".join(f"{column_name(name)} = {known[name]}" for name in key or list(known)[:4])

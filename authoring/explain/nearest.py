@@ -27,7 +27,7 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo
-from blockaid.solverfarm.search.instance import D1, NO, NULL, OPEN, YES, Binding, Instance
+from blockaid.solverfarm.search.saturated import NULL, Binding, Saturated, Side, Truth
 
 _BEAM = 24  # partial matches kept at each step
 
@@ -47,9 +47,9 @@ class Fit:
 
 
 class Fitter:
-    def __init__(self, instance: Instance, spellings: Spellings, asked_in_vain: Collection[str]) -> None:
+    def __init__(self, found: Saturated, spellings: Spellings, asked_in_vain: Collection[str]) -> None:
         """`asked_in_vain` holds the tables of the earlier reads that returned no row."""
-        self._instance, self._spellings, self._asked_in_vain = instance, spellings, asked_in_vain
+        self._found, self._spellings, self._asked_in_vain = found, spellings, asked_in_vain
 
     def fit(self, rule: Rule, alias: int, row: int, needed: set[str]) -> Fit:
         table_of = tables(rule.body)
@@ -59,7 +59,7 @@ class Fitter:
         for following in _join_order(table_of, tests, alias):
             decided.add(following)
             table = table_of[following]
-            rows = self._instance.tables[D1].get(table, [])
+            rows = self._found.rows(Side.D1, table)
             options = [
                 option
                 for binding in beam
@@ -87,12 +87,12 @@ class Fitter:
                 shown.update(part.args)
         return sorted({column_name(name) for name in needed if Attr(alias, name) not in shown})
 
-    def _truth(self, test: Formula, binding: Binding) -> int:
+    def _truth(self, test: Formula, binding: Binding) -> Truth:
         if isinstance(test, And | Or):
             truths = [self._truth(part, binding) for part in test.parts]
-            return min(truths, default=YES) if isinstance(test, And) else max(truths, default=NO)
+            return min(truths, default=Truth.YES) if isinstance(test, And) else max(truths, default=Truth.NO)
         assert isinstance(test, Atom)
-        return self._instance.test(test.op, [self._instance.node(term, binding) for term in test.args])[0]
+        return self._found.truth(test, binding)
 
     def _is_anchored(self, tests: list[Formula], alias: int, binding: Binding) -> bool:
         """Whether a row is the one that the view has in mind: some equality that could single it out holds."""
@@ -102,13 +102,12 @@ class Fitter:
             and not any(isinstance(term, Const) for term in test.args)
             and alias in _aliases(test)
             and _aliases(test) <= binding.keys()
-            and self._truth(test, binding) == YES
+            and self._truth(test, binding) == Truth.YES
             for test in tests
         )
 
     def _score(self, table_of: dict[int, str], tests: list[Formula], decided: set[int], binding: Binding) -> float:
         """What the request has established counts for the view, since it shows which view the application meant."""
-        origin = self._instance.row_origin
         score = 0.0
         for alias in decided - binding.keys():
             score -= 0.3 if table_of[alias] in self._asked_in_vain else 1.5
@@ -116,31 +115,31 @@ class Fitter:
             aliases = _aliases(test)
             if aliases <= binding.keys():
                 truth = self._truth(test, binding)
-                is_derived = any(origin[binding[alias]][1] > 0 for alias in aliases)  # by a foreign key, say
+                is_derived = any(self._found.is_derived(binding[alias]) for alias in aliases)
                 is_join = isinstance(test, Atom) and len(aliases) > 1 and test.op == Op.EQUAL
-                if truth == YES:
+                if truth == Truth.YES:
                     score += 0.0 if is_derived else 1.0 if is_join else 0.4
                 elif aliases == {next(iter(binding))}:  # the statement itself could put this right
-                    score -= 0.6 if truth == OPEN else 0.4
+                    score -= 0.6 if truth == Truth.OPEN else 0.4
                 else:
-                    score -= 1.2 if truth == OPEN else 1.3 if is_join else 0.9
+                    score -= 1.2 if truth == Truth.OPEN else 1.3 if is_join else 0.9
             elif aliases <= decided:
                 score -= 0.1
         return score
 
     def _value(self, term: Term, binding: Binding) -> str | None:
-        identity = self._instance.identity[self._instance.node(term, binding)]
-        if identity == NULL:
+        value = self._found.value(term, binding)
+        if value == NULL:
             return "NULL"
-        domain, value = self._instance.constants.get(identity, ("", None))
-        return constant(value, domain, self._spellings) if domain else None
+        known = self._found.constant(value)
+        return constant(known.value, known.domain, self._spellings) if known else None
 
     def _unmet(self, tests: list[Formula], binding: Binding, phrases: Phrases) -> Iterator[str]:
         for test in tests:
-            if _aliases(test) <= binding.keys() and (truth := self._truth(test, binding)) != YES:
+            if _aliases(test) <= binding.keys() and (truth := self._truth(test, binding)) != Truth.YES:
                 values = {phrases.term(term): self._value(term, binding) for term in _terms(test)}
                 known = listed(f"{name} is {value}" for name, value in values.items() if value is not None)
-                if truth == NO:
+                if truth == Truth.NO:
                     but = f"but {known}" if any(values.values()) else "which is false here"
                 else:
                     but = "which nothing in this request shows" + (f" ({known})" if any(values.values()) else "")

@@ -17,10 +17,11 @@ from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Fact, ResultColumn, TableColumn
 from blockaid.query.relevance import Links
 from blockaid.query.translate.inputs import Input
-from blockaid.solverfarm.certify.problem import of_question
+from blockaid.solverfarm.certify.problem import TooHard, of_question
 from blockaid.solverfarm.messages import Question
-from blockaid.solverfarm.search.chase import ALL_VIEWS, EXHAUSTIVE, Chase, Proof, Saturated
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.budget import Budget
+from blockaid.solverfarm.search.chase import Chase, Effort, Proof
+from blockaid.solverfarm.search.saturated import Saturated
 
 CHASE_SECONDS = 5.0  # of CPU time
 _MAX_TRIES = 24  # of each kind of change
@@ -33,11 +34,12 @@ class NearMiss:
     views: frozenset[str]  # those of the proof
 
 
-def chase(workspace: Workspace, question: Question, effort: int, with_query: bool = True) -> Proof | Saturated | None:
+def chase(
+    workspace: Workspace, question: Question, effort: Effort, with_query: bool = True
+) -> Proof | Saturated | None:
     """None if it takes too long."""
     try:
-        deadline = time.process_time() + CHASE_SECONDS
-        return Chase(workspace.book, of_question(question)[0], deadline, effort, with_query).run()
+        return Chase(workspace.book, of_question(question)[0], Budget(CHASE_SECONDS), effort, with_query).run()
     except (TooHard, RecursionError):
         return None
 
@@ -69,8 +71,8 @@ def near_misses(
 
 def _proof_views(workspace: Workspace, question: Question) -> frozenset[str]:
     """Empty unless there is a proof. One without a view, or from impossible rows, shows only an absurd supposition."""
-    proof = chase(workspace, question, EXHAUSTIVE)
-    if not isinstance(proof, Proof) or not isinstance(chase(workspace, question, ALL_VIEWS, False), Saturated):
+    proof = chase(workspace, question, Effort.EXHAUSTIVE)
+    if not isinstance(proof, Proof) or not isinstance(chase(workspace, question, Effort.ALL_VIEWS, False), Saturated):
         return frozenset()
     return frozenset(axiom.name for axiom in proof.axioms if isinstance(axiom, Rule) and axiom.name in workspace.views)
 

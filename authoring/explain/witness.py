@@ -26,8 +26,8 @@ from blockaid.query.logic.schema import Column
 from blockaid.query.text.lexer import Kind, Mode
 from blockaid.solverfarm.certify.problem import CLOCK, of_question
 from blockaid.solverfarm.messages import Question
-from blockaid.solverfarm.search.chase import EXHAUSTIVE, Saturated
-from blockaid.solverfarm.search.instance import D1, D2
+from blockaid.solverfarm.search.chase import Effort
+from blockaid.solverfarm.search.saturated import Saturated, Side
 
 _ROWS_PER_STEP = 2
 _MAX_CHANGES = 60
@@ -131,20 +131,20 @@ class _Search:
 
     def _search(self, question: Question) -> Witness | None:
         """A single change to the first database reads best. Failing that, the second is the chase's own."""
-        found = chase(self._workspace, question, EXHAUSTIVE)
+        found = chase(self._workspace, question, Effort.EXHAUSTIVE)
         if not isinstance(found, Saturated):
             return None
-        query, instance = self._inquiry.check.query, found.instance
-        used = [attr for attr in sorted({*query.head, *attrs(query.where)}, key=str) if attr.alias in found.query_rows]
-        cells = [(instance.live(found.query_rows[attr.alias]), attr) for attr in used]
+        query, query_rows = self._inquiry.check.query, found.query_rows()
+        used = [attr for attr in sorted({*query.head, *attrs(query.where)}, key=str) if attr.alias in query_rows]
+        cells = [(query_rows[attr.alias], attr) for attr in used]
         table_of = tables(query.where)
-        alike = ((row, a.name) for a in used for side in instance.tables for row in side.get(table_of[a.alias], ()))
-        filled = [instance.cell(row, name) for row, name in alike]
+        alike = ((row, a.name) for a in used for side in Side for row in found.rows(side, table_of[a.alias]))
+        filled = [found.cell(row, name) for row, name in alike]
         fallback = None
         for flag, fill in ((0, False), (1, False), (0, True), (1, True), (None, False), (None, True)):
             with suppress(NoValue):
-                valuer = Valuer(self._policy, instance, self._spellings, flag, filled if fill else ())
-                first = valuer.database(D1)
+                valuer = Valuer(self._policy, found, self._spellings, flag, filled if fill else ())
+                first = valuer.database(Side.D1)
                 read = [(table_of[attr.alias], valuer.rows[row], column_name(attr.name)) for row, attr in cells]
                 if fill:
                     self._match_patterns(read)
@@ -154,7 +154,7 @@ class _Search:
                 for second in islice(self._changes(first, read), _MAX_CHANGES):
                     if (witness := self._checked(first, second, seen, answers)) and witness.views_are_equal:
                         return witness
-                witness = self._checked(first, valuer.database(D2), seen, answers)
+                witness = self._checked(first, valuer.database(Side.D2), seen, answers)
                 if witness and (fallback is None or witness.views_are_equal > fallback.views_are_equal):
                     fallback = witness
         return fallback

@@ -1,1 +1,1 @@
-"""Checking a proposed proof: the problem, its encoding, and the provers' race."""
+"""Checking a proposed proof. Trusted. Start with `checker`, which says what is checked and why that is enough."""

@@ -1,8 +1,15 @@
 """Non-compliance as a first-order formula: it is unsatisfiable only if the query is strongly compliant.
 
-All values are of one sort, with one constant for NULL, and each table is a predicate in each database. Columns that
-nothing looks at are left out, which only weakens what is assumed. Columns that only the query's head uses, and that
-the same views project, are represented by one of them, which can be read as the tuple of all.
+Each table is a predicate in each database. For the view `SELECT * FROM offers WHERE price < 100` and the query
+`SELECT label FROM offers WHERE price < ?0`, the formula says, leaving NULL aside:
+
+    offers1(label, price) and price < ?0                           the query returns a row from D1,
+    for all P: not (offers2(label, P) and P < ?0)                  but not from D2,
+    for all L, P: offers1(L, P) and P < 100 implies offers2(L, P)  though the view shows as much there
+
+All values are of one sort, with one constant for NULL. Columns that nothing looks at are left out, which only weakens
+what is assumed. Columns that only the query's head uses, and that the same views project, are represented by one of
+them, which can be read as the tuple of all.
 """
 
 from __future__ import annotations
@@ -10,7 +17,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Final, TypeAlias
+from typing import Any, TypeAlias
 
 from blockaid.query.logic.formula import (
     And,
@@ -19,12 +26,14 @@ from blockaid.query.logic.formula import (
     Const,
     Formula,
     Op,
+    Or,
     Predicate,
     Row,
     Term,
     Var,
     atoms,
     attrs,
+    cases,
     conjuncts,
     tables,
 )
@@ -40,14 +49,33 @@ from blockaid.query.logic.policy import (
     presented,
 )
 from blockaid.query.logic.values import ORDERED_DOMAINS
-from blockaid.solverfarm.certify.problem import CLOCK, Problem, presented_variables
-from blockaid.solverfarm.search.joins import row_cases
+from blockaid.solverfarm.certify.problem import (
+    CLOCK,
+    D1,
+    D2,
+    Axiom,
+    Premise,
+    Problem,
+    Side,
+    TooHard,
+    presented_variables,
+)
+from blockaid.solverfarm.certify.sentences import (
+    NULL,
+    AllOf,
+    AnyOf,
+    Equal,
+    Exists,
+    ForAll,
+    Holds,
+    Less,
+    Not,
+    Sentence,
+    not_null,
+)
 
-# ("and" | "or", *parts), ("not", part), ("=" | "<", term, term), ("holds", predicate, *terms),
-# ("exists", variables, body) or ("forall", variables, triggers, body). Terms are names; variables begin with X.
-Sentence: TypeAlias = tuple[Any, ...]
-Names: TypeAlias = dict[Attr, str]
-NULL: Final = "null"
+Names: TypeAlias = dict[Attr, str]  # the term in each cell
+_MAX_CASES = 1024
 
 
 @dataclass
@@ -58,7 +86,18 @@ class Encoding:
     distinct: list[list[str]] = field(default_factory=list)  # within each list, all differ, and none is NULL
     ascending: list[list[str]] = field(default_factory=list)
     uses_order: bool = False
-    labelled: dict[str, object] = field(default_factory=dict)
+    labelled: dict[str, Premise | Atom | Axiom] = field(default_factory=dict)
+    not_null: set[tuple[str, str]] = field(default_factory=set)  # the tables' columns that it assumes are never NULL
+
+
+def row_cases(formula: Formula) -> list[Formula]:
+    """Formulas whose union is this one, with no row left under an OR. Raises `TooHard` if there are too many."""
+    if not any(isinstance(part, Or | And) and tables(part) for part in conjuncts(formula)):
+        return [formula]
+    found = cases(formula, lambda leaf: isinstance(leaf, Row), _MAX_CASES)
+    if found is None:
+        raise TooHard
+    return found
 
 
 def _as_rule(axiom: Key | Reference, columns: Mapping[str, Sequence[str]]) -> Rule:
@@ -118,40 +157,42 @@ class Encoder:
         self._names: dict[object, str] = {}
         self._values: dict[str, dict[Any, str]] = {}
         self._variables = 0
-        self._used_tables: dict[tuple[str, int], None] = {}
+        self._used_tables: dict[tuple[str, Side], None] = {}
 
     def encode(self, labels: bool = False) -> Encoding:
         """With `labels`, a prover's core names the premises, conditions and axioms that it used."""
 
-        def add(sentence: Sentence, source: object = None) -> None:
-            label = f"l{len(self.out.labelled)}" if labels and source is not None else ""
-            if label:
+        def add(sentence: Sentence, source: Premise | Atom | Axiom | None = None) -> None:
+            label = ""
+            if labels and source is not None:
+                label = f"l{len(self.out.labelled)}"
                 self.out.labelled[label] = source
             self.out.sentences.append((label, sentence))
 
         query, theory = self.problem.query, self.theory
-        rows = self.witnesses(query.where, 1)
-        add(self.sentence(query.where, rows, 1))
+        rows = self.witnesses(query.where, D1)
+        add(self.sentence(query.where, rows, D1))
         for premise in self.problem.premises:
-            add(self.sentence(premise.formula, self.witnesses(premise.formula, 1), 1, premise.offset), premise)
+            add(self.sentence(premise.formula, self.witnesses(premise.formula, D1), D1, premise.offset), premise)
         for condition in self.problem.conditions:
             near = condition.op == Op.NEAR
-            add(self.grant(NEAR_NOW, condition.args[0]) if near else self.sentence(condition, {}, 1), condition)
+            add(self.grant(NEAR_NOW, condition.args[0]) if near else self.sentence(condition, {}, D1), condition)
         add(self.grant(NEAR_NOW, CLOCK))
         for variable in presented_variables(query):
             if presented(variable.domain) in self.columns:
                 add(self.grant(presented(variable.domain), variable))
         self.prepare_tables()
         head = [(attr, rows[attr]) for attr in query.head if attr in rows]
-        add(self.for_all(query.where, 2, dict(head), lambda _: ("or",)))
+        add(self.for_all(query.where, D2, dict(head), lambda _: AnyOf(())))
         for view in theory.views:
-            add(self.rule(view, 1, 2), view)
-        axioms: list[Rule | Key | Reference] = [*theory.constraints, *theory.keys, *theory.references]
+            add(self.rule(view, D1, D2), view)
+        axioms: list[Axiom] = [*theory.constraints, *theory.keys, *theory.references]
         for axiom in axioms:
             rule = axiom if isinstance(axiom, Rule) else _as_rule(axiom, self.columns)
-            add(("and", self.rule(rule, 1, 1), self.rule(rule, 2, 2)), axiom)
+            add(AllOf([self.rule(rule, D1, D1), self.rule(rule, D2, D2)]), axiom)
         for table, side in list(self._used_tables):
             if required := [name for name in self.columns.get(table, ()) if name in self.not_null.get(table, ())]:
+                self.out.not_null.update((table, name) for name in required)
                 present = And(tuple(Atom(Op.NOT_NULL, (Attr(0, name),)) for name in required))
                 add(self.rule(Rule("", Row(0, table), (Conclusion(present),)), side, side))
         for domain, names in self._values.items():
@@ -180,63 +221,64 @@ class Encoder:
             known[key] = self.constant()
         return known[key]
 
-    def predicate(self, key: object, arguments: Sequence[str]) -> Sentence:
+    def predicate(self, key: object, arguments: Sequence[str]) -> Holds:
         if key not in self._names:
             self._names[key] = f"p{len(self.out.predicates)}"
             self.out.predicates[self._names[key]] = len(arguments)
-        return ("holds", self._names[key], *arguments)
+        return Holds(self._names[key], arguments)
 
     def cells(self, table_of: Mapping[int, str]) -> list[Attr]:
         return [Attr(alias, name) for alias, table in table_of.items() for name in self.columns.get(table, ())]
 
     # Formulas
 
-    def witnesses(self, formula: Formula, side: int) -> Names:
+    def witnesses(self, formula: Formula, side: Side) -> Names:
         """Constants for the rows that a formula at the top level says exist."""
         return {attr: self.constant() for attr in self.cells(tables(formula))}
 
     def prepare_tables(self) -> None:
         """Called once all top-level rows are known."""
 
-    def note_table(self, table: str, side: int) -> None:
+    def note_table(self, table: str, side: Side) -> None:
         self._used_tables[table, side] = None
 
-    def row(self, row: Row, names: Names, side: int) -> Sentence:
-        side = 1 if is_pseudo(row.table) else side
+    def row(self, row: Row, names: Names, side: Side) -> Holds:
+        side = D1 if is_pseudo(row.table) else side
         self.note_table(row.table, side)
         return self.predicate((row.table, side), [names[attr] for attr in self.cells({row.alias: row.table})])
 
     def grant(self, table: str, term: Term) -> Sentence:
         name = self.term(term, {})
-        member = self.row(Row(0, table), {Attr(0, GRANTED): name}, 1)
-        return member if table != NEAR_NOW else ("and", member, ("not", ("=", name, NULL)))
+        member = self.row(Row(0, table), {Attr(0, GRANTED): name}, D1)
+        return member if table != NEAR_NOW else AllOf([member, not_null(name)])
 
-    def sentence(self, formula: Formula, names: Names, side: int, offset: int = 0) -> Sentence:
+    def sentence(self, formula: Formula, names: Names, side: Side, offset: int = 0) -> Sentence:
         if isinstance(formula, Row):
             return self.row(formula, names, side)
+        if isinstance(formula, And | Or):
+            parts = [self.sentence(part, names, side, offset) for part in formula.parts]
+            return AllOf(parts) if isinstance(formula, And) else AnyOf(parts)
         if not isinstance(formula, Atom):
-            parts = getattr(formula, "parts")  # noqa: B009 - an unmodelled leaf here is a bug, and raises
-            return (
-                "and" if isinstance(formula, And) else "or",
-                *(self.sentence(p, names, side, offset) for p in parts),
-            )
+            raise TypeError("an unmodelled condition must not reach the provers")
         if any(isinstance(term, Attr) and term not in names for term in formula.args):
-            return ("and",)  # only a premise can speak of a column that was left out, and assuming less is sound
+            return AllOf(())  # only a premise can speak of a column that was left out, and assuming less is sound
         op, terms = formula.op, [self.term(term, names, offset) for term in formula.args]
         if isinstance(op, Predicate):
             return self.predicate(op, terms)
         if op in (Op.NULL, Op.SAME):
-            return ("=", terms[0], terms[1] if op == Op.SAME else NULL)
-        present = [("not", ("=", term, NULL)) for term in dict.fromkeys(terms)]
+            return Equal(terms[0], terms[1] if op == Op.SAME else NULL)
+        present = [not_null(term) for term in dict.fromkeys(terms)]
         if op == Op.NOT_NULL:
             return present[0]
         self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
-        equal, below = ("=", *terms), ("<", *terms)
-        return (
-            "and",
-            *present,
-            {Op.EQUAL: equal, Op.UNEQUAL: ("not", equal), Op.LESS: below, Op.AT_MOST: ("or", below, equal)}[op],
-        )
+        equal, less = Equal(*terms), Less(*terms)
+        meanings: dict[Op, Sentence] = {
+            Op.EQUAL: equal,
+            Op.UNEQUAL: Not(equal),
+            Op.LESS: less,
+            Op.AT_MOST: AnyOf([less, equal]),
+        }
+        return AllOf([*present, meanings[op]])
 
     def _quantify(self, formula: Formula, known: Names) -> tuple[Names, list[str]]:
         """Names for the formula's cells. Cells that it equates share one, which lets triggers do the join."""
@@ -263,24 +305,24 @@ class Encoder:
                     spread()
         return names, fresh
 
-    def for_all(self, body: Formula, side: int, known: Names, then: Callable[[Names], Sentence]) -> Sentence:
-        sentences = []
+    def for_all(self, body: Formula, side: Side, known: Names, then: Callable[[Names], Sentence]) -> Sentence:
+        sentences: list[Sentence] = []
         for case in row_cases(body):
             names, fresh = self._quantify(case, known)
             triggers = [self.row(part, names, side) for part in conjuncts(case) if isinstance(part, Row)]
-            implication = ("or", ("not", self.sentence(case, names, side)), then(names))
-            sentences.append(("forall", fresh, triggers, implication) if fresh else implication)
-        return ("and", *sentences)
+            implication = AnyOf([Not(self.sentence(case, names, side)), then(names)])
+            sentences.append(ForAll(fresh, triggers, implication) if fresh else implication)
+        return AllOf(sentences)
 
-    def exists(self, formula: Formula, side: int, known: Names) -> Sentence:
+    def exists(self, formula: Formula, side: Side, known: Names) -> Sentence:
         names, fresh = self._quantify(formula, known)
         body = self.sentence(formula, names, side)
-        return ("exists", fresh, body) if fresh else body
+        return Exists(fresh, body) if fresh else body
 
-    def rule(self, rule: Rule, side: int, conclusion_side: int) -> Sentence:
+    def rule(self, rule: Rule, side: Side, conclusion_side: Side) -> Sentence:
         def conclude(conclusion: Conclusion, names: Names) -> Sentence:
             kept = set(self.cells(tables(conclusion.where)))
             links = [Atom(Op.SAME, link) for link in conclusion.links if link[0] in kept and link[1] in names]
             return self.exists(And((*links, *conjuncts(conclusion.where))), conclusion_side, names)
 
-        return self.for_all(rule.body, side, {}, lambda names: ("or", *(conclude(c, names) for c in rule.conclusions)))
+        return self.for_all(rule.body, side, {}, lambda names: AnyOf([conclude(c, names) for c in rule.conclusions]))

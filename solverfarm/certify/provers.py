@@ -5,10 +5,11 @@ from __future__ import annotations
 import logging
 import math
 import os
+import re
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import StrEnum
 
 import cvc5
 import z3
@@ -17,17 +18,39 @@ from blockaid.query.logic import codec
 from blockaid.solverfarm.certify import syntax
 from blockaid.solverfarm.certify.encoding import Encoding
 from blockaid.solverfarm.processes import Child, write_all
-from blockaid.solverfarm.search.joins import TooHard
 
 _logger = logging.getLogger(__name__)
 _CHECKS_PER_PROCESS = 20_000  # Z3 keeps every symbol that it has ever seen
+_TPTP_STATUS = re.compile(r"^[%#] SZS status (\w+)", re.MULTILINE)
+_TPTP_LABEL = re.compile(r"file\([^,()]*,\s*'?(l\d+)'?\)")  # Vampire quotes it from 5.1 on
+
+
+@codec.record
+class Status(StrEnum):
+    UNSAT = "unsat"  # the formula has no model, so the query is compliant
+    SAT = "sat"
+    UNKNOWN = "unknown"  # also after a time-out or a crash
 
 
 @dataclass(frozen=True)
 class Answer:
-    status: str  # "unsat", "sat" or "unknown"
-    core: tuple[str, ...] = ()
+    status: Status
+    core: tuple[str, ...] = ()  # the labels of the sentences that a proof used
     prover: str = ""
+
+
+def _smt_answer(output: str, run: Callable[[str], str], wants_core: bool) -> Answer:
+    status = Status(output) if output in ("sat", "unsat") else Status.UNKNOWN
+    core = run("(get-unsat-core)").strip("()").split() if status == Status.UNSAT and wants_core else []
+    return Answer(status, tuple(core))
+
+
+def read_tptp_answer(output: str) -> tuple[Status, list[str]]:
+    """The status, and the labels in the proof if there is one. A proof that is cut off counts as unknown."""
+    found = _TPTP_STATUS.search(output)
+    if found and found[1] in ("Unsatisfiable", "ContradictoryAxioms") and "SZS output end" in output:
+        return Status.UNSAT, sorted(set(_TPTP_LABEL.findall(output)))
+    return Status.SAT if found and found[1] == "Satisfiable" else Status.UNKNOWN, []
 
 
 class Z3Session:
@@ -47,12 +70,11 @@ class Z3Session:
 
     def check(self, seconds: float, assuming: tuple[str, ...] = (), wants_core: bool = True) -> Answer:
         limit = f"(set-option :timeout {max(1, round(seconds * 1000))})" if seconds else ""
-        status = self.run(f"{limit}(check-sat-assuming ({' '.join(assuming)}))")
-        core = self.run("(get-unsat-core)").strip("()").split() if status == "unsat" and wants_core else []
-        return Answer(status if status in ("sat", "unsat") else "unknown", tuple(core))
+        return _smt_answer(self.run(f"{limit}(check-sat-assuming ({' '.join(assuming)}))"), self.run, wants_core)
 
 
-def _reply(answer: Answer) -> None:
+def reply(answer: Answer) -> None:
+    """From a racer's process."""
     write_all(1, codec.pack((answer.status, answer.core)))
 
 
@@ -62,7 +84,7 @@ def _serve_z3() -> None:
         requests.feed(data)
         for text, wants_core in requests:
             session.run(f"(push){text}")
-            _reply(session.check(0, wants_core=wants_core))
+            reply(session.check(0, wants_core=wants_core))
             session.run("(pop)")
 
 
@@ -79,9 +101,7 @@ def _run_cvc5(text: str, wants_core: bool, seconds: float) -> None:
             outputs.append(command.invoke(solver, parser.getSymbolManager()))
         return "".join(outputs).strip()
 
-    status = run(f"(set-logic UFLRA){text}(check-sat)")
-    core = run("(get-unsat-core)").strip("()").split() if status == "unsat" and wants_core else []
-    _reply(Answer(status if status in ("sat", "unsat") else "unknown", tuple(core)))
+    reply(_smt_answer(run(f"(set-logic UFLRA){text}(check-sat)"), run, wants_core))
 
 
 class Racer:
@@ -92,7 +112,7 @@ class Racer:
         self.child: Child | None = None
         self._answers = codec.unpacker()
 
-    def start(self, encoding: Encoding, seconds: float) -> None:
+    def start(self, encoding: Encoding, seconds: float) -> Child:
         raise NotImplementedError
 
     def _fork(self, run: Callable[[], None]) -> Child:
@@ -104,9 +124,13 @@ class Racer:
         self._answers.feed(data)
         for status, core in self._answers:
             return Answer(status, core, self.name)
-        return None if data else Answer("unknown", prover=self.name)
+        return None if data else Answer(Status.UNKNOWN, prover=self.name)
 
     def finish(self, has_answered: bool) -> None:
+        """Called when its part in a race is over."""
+        self.stop()
+
+    def stop(self) -> None:
         if self.child is not None:
             self.child.kill()
             self.child = None
@@ -120,7 +144,7 @@ class Z3(Racer):
         self._checks = 0
         self._fork(_serve_z3)
 
-    def start(self, encoding: Encoding, seconds: float) -> None:
+    def start(self, encoding: Encoding, seconds: float) -> Child:
         request = codec.pack((syntax.smtlib(encoding), bool(encoding.labelled)))
         self._checks += 1
         assert self.child is not None
@@ -129,41 +153,18 @@ class Z3(Racer):
         except BrokenPipeError:
             self.finish(has_answered=False)
             write_all(self.child.input, request)
+        return self.child
 
     def finish(self, has_answered: bool) -> None:
         if not has_answered or self._checks >= _CHECKS_PER_PROCESS:
-            super().finish(has_answered)
+            self.stop()
             self._checks = 0
             self._fork(_serve_z3)
 
 
 class Cvc5(Racer):
-    def start(self, encoding: Encoding, seconds: float) -> None:
-        self._fork(lambda: _run_cvc5(syntax.smtlib(encoding), bool(encoding.labelled), seconds))
-
-
-class ModelFinder(Racer):
-    """Looks for a counterexample on ever larger bounded tables. It can answer "sat", and never "unsat"."""
-
-    def __init__(self, bounded: Callable[[int, float], Encoding]) -> None:
-        super().__init__("bounded tables")
-        self._bounded = bounded
-
-    def start(self, encoding: Encoding, seconds: float) -> None:
-        self._fork(lambda: self._search(time.monotonic() + seconds))
-
-    def _search(self, deadline: float) -> None:
-        session = Z3Session()
-        for spare in (1, 2):
-            try:
-                session.run(f"(push){syntax.smtlib(self._bounded(spare, deadline), bounded=True)}")
-            except TooHard:
-                break
-            if session.check(deadline - time.monotonic(), wants_core=False).status == "sat":
-                _reply(Answer("sat"))
-                return
-            session.run("(pop)")
-        _reply(Answer("unknown"))
+    def start(self, encoding: Encoding, seconds: float) -> Child:
+        return self._fork(lambda: _run_cvc5(syntax.smtlib(encoding), bool(encoding.labelled), seconds))
 
 
 class TptpProver(Racer):
@@ -185,7 +186,7 @@ class TptpProver(Racer):
             options = f"--auto --silent --proof-object --tstp-format --cpu-limit={limit + 1}"
         return [self._program, *options.split()]
 
-    def start(self, encoding: Encoding, seconds: float) -> None:
+    def start(self, encoding: Encoding, seconds: float) -> Child:
         def run() -> None:
             with tempfile.TemporaryFile() as problem:  # it has no name, and holds no data or schema names
                 problem.write(syntax.tptp(encoding).encode())
@@ -195,17 +196,17 @@ class TptpProver(Racer):
                 os.execv(self._program, self.command(seconds))
 
         self._output = b""
-        self._fork(run)
+        return self._fork(run)
 
     def read(self, data: bytes) -> Answer | None:
         self._output += data
         if data:
             return None
         output = self._output.decode(errors="replace")
-        status, core = syntax.read_tptp_answer(output)
+        status, core = read_tptp_answer(output)
         first_line = output.strip().partition("\n")[0]
         # A prover at work begins with a comment. One that rejects its options would lose every race unnoticed.
-        if status == "unknown" and first_line and first_line[0] not in "%#" and not self._has_warned:
+        if status == Status.UNKNOWN and first_line and first_line[0] not in "%#" and not self._has_warned:
             self._has_warned = True
             _logger.warning("the prover %s failed, and said: %.200r", self._program, first_line)
         return Answer(status, tuple(core), self.name)

@@ -1,11 +1,16 @@
-"""An encoding as SMT-LIB and as TPTP text, and what the TPTP provers answer. No text holds a value or a name."""
+"""An encoding as text for the provers: SMT-LIB for Z3 and cvc5, and TPTP for Vampire and E.
+
+    Less("c1", "c2")    is    (< (rank c1) (rank c2))    and    lt(c1, c2)
+
+No text holds a value, or the name of a table or column.
+"""
 
 from __future__ import annotations
 
-import re
 from itertools import combinations
 
-from blockaid.solverfarm.certify.encoding import NULL, Encoding, Sentence
+from blockaid.solverfarm.certify.encoding import Encoding
+from blockaid.solverfarm.certify.sentences import NULL, AllOf, AnyOf, Equal, Exists, ForAll, Holds, Less, Not, Sentence
 
 # Order is that of each value's rank among the reals.
 _SMT_UNBOUNDED = "(declare-sort V 0)"
@@ -20,27 +25,26 @@ _TPTP_ORDER = (
     "tff(transitive, axiom, ![X: v, Y: v, Z: v]: ((lt(X, Y) & lt(Y, Z)) => lt(X, Z))).",
     "tff(total, axiom, ![X: v, Y: v]: (lt(X, Y) | X = Y | lt(Y, X))).",
 )
-_STATUS = re.compile(r"^[%#] SZS status (\w+)", re.MULTILINE)
-_LABEL = re.compile(r"file\([^,()]*,\s*'?(l\d+)'?\)")  # Vampire quotes it from 5.1 on
 
 
 def _smt(sentence: Sentence) -> str:
-    kind = sentence[0]
-    if kind == "=":
-        return "true" if sentence[1] == sentence[2] else f"(= {sentence[1]} {sentence[2]})"
-    if kind == "holds":
-        return f"({' '.join(sentence[1:])})" if len(sentence) > 2 else str(sentence[1])
-    if kind == "<":
-        return f"(< (rank {sentence[1]}) (rank {sentence[2]}))"
-    if kind in ("and", "or", "not"):
-        if len(sentence) == 1:
-            return "true" if kind == "and" else "false"
-        return f"({kind} {' '.join(map(_smt, sentence[1:]))})"
-    variables, body = "".join(f"({name} V)" for name in sentence[1]), _smt(sentence[-1])
-    if kind == "forall":
-        triggers = [_smt(atom) for atom in sentence[2] if any(name in sentence[1] for name in atom[2:])]
-        body = f"(! {body} :pattern ({' '.join(dict.fromkeys(triggers))}))"
-    return f"({kind} ({variables}) {body})"
+    if isinstance(sentence, Equal):
+        return "true" if sentence.left == sentence.right else f"(= {sentence.left} {sentence.right})"
+    if isinstance(sentence, Not):
+        return f"(not {_smt(sentence.part)})"
+    if isinstance(sentence, AllOf):
+        return f"(and {' '.join(map(_smt, sentence.parts))})" if sentence.parts else "true"
+    if isinstance(sentence, AnyOf):
+        return f"(or {' '.join(map(_smt, sentence.parts))})" if sentence.parts else "false"
+    if isinstance(sentence, Holds):
+        return f"({sentence.predicate} {' '.join(sentence.terms)})" if sentence.terms else sentence.predicate
+    if isinstance(sentence, Less):
+        return f"(< (rank {sentence.left}) (rank {sentence.right}))"
+    variables, body = "".join(f"({name} V)" for name in sentence.variables), _smt(sentence.body)
+    if isinstance(sentence, Exists):
+        return f"(exists ({variables}) {body})"
+    triggers = [_smt(atom) for atom in sentence.triggers if any(name in sentence.variables for name in atom.terms)]
+    return f"(forall ({variables}) (! {body} :pattern ({' '.join(dict.fromkeys(triggers))})))"
 
 
 def smtlib(encoding: Encoding, bounded: bool = False, labels_as_switches: bool = False) -> str:
@@ -62,21 +66,20 @@ def smtlib(encoding: Encoding, bounded: bool = False, labels_as_switches: bool =
 
 
 def _tptp(sentence: Sentence) -> str:
-    kind = sentence[0]
-    if kind == "=":
-        return f"({sentence[1]} = {sentence[2]})"
-    if kind == "holds":
-        return f"{sentence[1]}({', '.join(sentence[2:])})" if len(sentence) > 2 else str(sentence[1])
-    if kind == "<":
-        return f"lt({sentence[1]}, {sentence[2]})"
-    if kind == "not":
-        return f"(~ {_tptp(sentence[1])})"
-    if kind in ("and", "or"):
-        if len(sentence) == 1:
-            return "$true" if kind == "and" else "$false"
-        return f"({(' & ' if kind == 'and' else ' | ').join(map(_tptp, sentence[1:]))})"
-    variables = ", ".join(f"{name}: v" for name in sentence[1])
-    return f"({'!' if kind == 'forall' else '?'}[{variables}]: {_tptp(sentence[-1])})"
+    if isinstance(sentence, Equal):
+        return f"({sentence.left} = {sentence.right})"
+    if isinstance(sentence, Not):
+        return f"(~ {_tptp(sentence.part)})"
+    if isinstance(sentence, AllOf):
+        return f"({' & '.join(map(_tptp, sentence.parts))})" if sentence.parts else "$true"
+    if isinstance(sentence, AnyOf):
+        return f"({' | '.join(map(_tptp, sentence.parts))})" if sentence.parts else "$false"
+    if isinstance(sentence, Holds):
+        return f"{sentence.predicate}({', '.join(sentence.terms)})" if sentence.terms else sentence.predicate
+    if isinstance(sentence, Less):
+        return f"lt({sentence.left}, {sentence.right})"
+    variables = ", ".join(f"{name}: v" for name in sentence.variables)
+    return f"({'!' if isinstance(sentence, ForAll) else '?'}[{variables}]: {_tptp(sentence.body)})"
 
 
 def tptp(encoding: Encoding) -> str:
@@ -92,11 +95,3 @@ def tptp(encoding: Encoding) -> str:
     for number, (label, sentence) in enumerate(encoding.sentences):
         lines.append(f"tff({label or f'given{number}'}, axiom, {_tptp(sentence)}).")
     return "\n".join(lines) + "\n"
-
-
-def read_tptp_answer(output: str) -> tuple[str, list[str]]:
-    """ "unsat", "sat" or "unknown", and for "unsat" the labels in the proof. A proof that is cut off is unknown."""
-    found = _STATUS.search(output)
-    if found and found[1] in ("Unsatisfiable", "ContradictoryAxioms") and "SZS output end" in output:
-        return "unsat", sorted(set(_LABEL.findall(output)))
-    return "sat" if found and found[1] == "Satisfiable" else "unknown", []

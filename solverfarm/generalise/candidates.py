@@ -1,5 +1,7 @@
 """Candidate atoms: true statements about the variables, from which a template's condition is chosen.
 
+If ?0 and ?2 are both 5, and a view shows `price < 100`, they include `?0 = ?2`, `?0 < 100` and `?0 IS NOT NULL`.
+
 The paper offers every pair of variables. We offer those that some chain of comparisons connects, since no proof can
 relate the others, and a coincidence such as user 1 and TRUE would only make the template less general.
 """

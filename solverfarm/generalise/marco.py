@@ -7,7 +7,6 @@ only a proposal.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 
 import z3
@@ -16,11 +15,11 @@ from blockaid.query.logic.formula import Atom, Const, Op, Param, Var
 from blockaid.query.logic.policy import Theory
 from blockaid.query.logic.values import UNKNOWN
 from blockaid.solverfarm.certify import syntax
-from blockaid.solverfarm.certify.problem import Premise, Problem, Valuation
-from blockaid.solverfarm.certify.provers import Z3Session
+from blockaid.solverfarm.certify.problem import Premise, Problem, TooHard, Valuation
+from blockaid.solverfarm.certify.provers import Status, Z3Session
 from blockaid.solverfarm.generalise.candidates import Candidates
 from blockaid.solverfarm.search.bounded import BoundedEncoder
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.rulebook import Rulebook
 
 _MAX_SEEDS = 200
@@ -29,17 +28,21 @@ _MAX_SEEDS = 200
 class _Subsets:
     """Asks which subsets of the premises and atoms make the bounded formula unsatisfiable."""
 
-    def __init__(self, session: Z3Session, labels: dict[int, str], deadline: float) -> None:
-        self._session, self._labels, self._deadline = session, labels, deadline
+    def __init__(self, session: Z3Session, labels: dict[int, str], budget: Budget) -> None:
+        self._session, self._labels, self._budget = session, labels, budget
         self.fixed: list[object] = []
 
     def core(self, chosen: Sequence[object]) -> list[object] | None:
-        if (seconds := self._deadline - time.monotonic()) <= 0:
-            raise TooHard
+        """The part of `chosen` that the solver needed, with all that is `fixed`. None if they do not suffice."""
+        seconds = self._budget.seconds_left()
         answer = self._session.check(seconds, tuple(self._labels[id(item)] for item in (*self.fixed, *chosen)))
-        if answer.status == "unknown":
+        if answer.status == Status.UNKNOWN:
             raise TooHard
-        return [item for item in chosen if self._labels[id(item)] in answer.core] if answer.status == "unsat" else None
+        return (
+            [item for item in chosen if self._labels[id(item)] in answer.core]
+            if answer.status == Status.UNSAT
+            else None
+        )
 
     def minimal(self, items: Sequence[object]) -> list[object]:
         kept = list(items)
@@ -83,18 +86,18 @@ def propose(
     problem: Problem,
     valuation: Valuation,
     spare: int,
-    deadline: float,
+    budget: Budget,
 ) -> Problem:
-    """Raises `TooHard` past the deadline, which is in `time.monotonic`."""
+    """Raises `TooHard` if the budget runs out."""
     candidates = Candidates(theory, problem, valuation)
     used = {term for condition in problem.conditions for term in condition.args}
     terms = [term for term, value in valuation.values.items() if term in used and value is not UNKNOWN]
     relations = [atom for atom in candidates.relations(terms) if atom.op != Op.NEAR]
     everything = problem.assuming([*problem.conditions, *relations])
-    encoding = BoundedEncoder(theory, book.not_null, everything, spare, deadline).encode(labels=True)
+    encoding = BoundedEncoder(theory, book.not_null, everything, spare, budget).encode(labels=True)
     session.run("(push)" + syntax.smtlib(encoding, bounded=True, labels_as_switches=True))
     try:
-        subsets = _Subsets(session, {id(source): label for label, source in encoding.labelled.items()}, deadline)
+        subsets = _Subsets(session, {id(source): label for label, source in encoding.labelled.items()}, budget)
         axioms = [source for source in encoding.labelled.values() if not isinstance(source, Premise | Atom)]
         subsets.fixed = [*axioms, *problem.conditions]
         premises = subsets.minimal(problem.premises)

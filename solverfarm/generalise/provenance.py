@@ -6,34 +6,34 @@ import contextlib
 from collections.abc import Sequence
 
 from blockaid.query.logic.formula import Atom, Param, Var
-from blockaid.solverfarm.certify.problem import Problem, Valuation
+from blockaid.solverfarm.certify.problem import Problem, TooHard, Valuation
 from blockaid.solverfarm.generalise.candidates import Candidates, weakenings
-from blockaid.solverfarm.search.chase import ALL_VIEWS, Chase, Proof
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.budget import Budget
+from blockaid.solverfarm.search.chase import Chase, Effort, Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
 
 
 class Generaliser:
     """`problem` and `proof` go together at every moment, so running out of time just leaves a less general template."""
 
-    def __init__(self, book: Rulebook, problem: Problem, valuation: Valuation, proof: Proof, deadline: float) -> None:
-        self._book, self._valuation, self._deadline = book, valuation, deadline
+    def __init__(self, book: Rulebook, problem: Problem, valuation: Valuation, proof: Proof, budget: Budget) -> None:
+        self._book, self._valuation, self._budget = book, valuation, budget
         self._effort = proof.effort
         self._whole = problem
         self.problem, self.proof = problem.keeping(proof.premises), proof
 
-    def run(self) -> tuple[Problem, Proof]:
+    def run(self) -> Proof:
         with contextlib.suppress(TooHard):
             self._prefer_shared_views()
             self._minimise_premises()
-            self._book, self._effort = self._book.only(self.proof.axioms), max(self._effort, ALL_VIEWS)
+            self._book, self._effort = self._book.only(self.proof.axioms), max(self._effort, Effort.ALL_VIEWS)
             self._minimise_views()
             self._abstract_values()
             self._minimise_conditions()
-        return self.problem.keeping(self.proof.premises).assuming(self.proof.conditions), self.proof
+        return self.proof
 
     def _accept(self, problem: Problem) -> bool:
-        outcome = Chase(self._book, problem, self._deadline, self._effort).run()
+        outcome = Chase(self._book, problem, self._budget, self._effort).run()
         if isinstance(outcome, Proof):
             self.problem, self.proof = problem.keeping(outcome.premises), outcome
         return isinstance(outcome, Proof)

@@ -1,34 +1,63 @@
-"""The chase, which proposes proofs and finds counterexamples.
+"""The chase, which proposes proofs and finds counterexamples. It is not trusted: see `certify.checker`.
 
-Freeze the query and the trace rows into D1, apply the constraints, evaluate the views on D1, invert them into D2, apply
-the constraints there, and look for the query's row in D2. Where that is not enough, guess; if a guess turns out to
-matter, try its alternatives too. Nothing is allowed on the chase's word alone: a prover certifies what it proposes.
+Say a view shows the offers with `price < 100`, and the query is `SELECT label FROM offers WHERE price < 50`.
+
+1. Put in D1 the trace rows, and a row for the query: an offer with an unknown label, and an unknown price below 50.
+2. Apply the constraints: keys merge rows, and foreign keys add them.
+3. Evaluate the views on D1. This one shows the offer, so D2 must have an offer that looks the same through it.
+4. Look for the query's row in D2. If it is there, the assumptions that led to it are a proof.
+
+Where an OR or a comparison could go either way, guess. If a guess turns out to matter, try its alternatives too.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import partial
+from typing import NamedTuple
 
 from blockaid.query.logic.formula import Atom, Formula, Op, Var, conjoin
 from blockaid.query.logic.policy import GRANTED, NEAR_NOW, Conclusion, Reference, presented
-from blockaid.solverfarm.certify.problem import CLOCK, Axiom, Premise, Problem, presented_variables
+from blockaid.solverfarm.certify.problem import (
+    CLOCK,
+    D1,
+    D2,
+    Axiom,
+    Premise,
+    Problem,
+    Side,
+    TooHard,
+    presented_variables,
+)
 from blockaid.solverfarm.search import matching
-from blockaid.solverfarm.search.instance import D1, D2, NO, NULL, OFFSET, YES, Binding, Closed, Instance
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.solverfarm.search.budget import Budget
+from blockaid.solverfarm.search.instance import NO, NULL, OFFSET, YES, Binding, Choice, Closed, Instance
 from blockaid.solverfarm.search.matching import Undecided
 from blockaid.solverfarm.search.rulebook import PreparedRule, Rulebook
-
-# How far to go before giving up.
-NEARBY = 0  # only the views that show one of the query's own rows
-ALL_VIEWS = 1
-EXHAUSTIVE = 2  # also split on comparisons that could go either way, so that failure leaves a counterexample
+from blockaid.solverfarm.search.saturated import Saturated
 
 _MAX_DEPTH = 6  # rows derived one from another, which cyclic foreign keys would go on with for ever
-_QUERY_DEPTH = -1
-_Option = Callable[[Instance, int], None]
+_QUERY_DEPTH = -1  # marks the query's own rows
+_Option = Callable[[Instance, int], None]  # makes something true, for the given reason
+Assumption = Premise | Atom | Axiom
+
+
+class Effort(IntEnum):
+    """How far to go before giving up."""
+
+    NEARBY = 0  # only the views that show one of the query's own rows
+    ALL_VIEWS = 1
+    EXHAUSTIVE = 2  # also split on comparisons that could go either way, so that failure leaves a counterexample
+
+
+class _Split(NamedTuple):
+    """Cases of which one must hold."""
+
+    options: list[_Option]
+    why: int
 
 
 @dataclass(frozen=True)
@@ -38,64 +67,61 @@ class Proof:
     premises: frozenset[int]  # by origin
     conditions: tuple[Atom, ...]
     axioms: tuple[Axiom, ...]
-    effort: int
+    effort: Effort
 
 
-@dataclass(frozen=True)
-class Saturated:
-    """The chase has nothing left to do, and D2 lacks the query's row."""
-
-    instance: Instance
-    query_rows: Binding
+def proof_from(problem: Problem, used: Sequence[Assumption], effort: Effort) -> Proof:
+    conditions = tuple(part for part in used if isinstance(part, Atom))
+    # A premise is needed even if the proof uses only one of its variables, through which two others are equal.
+    indexes = {term.index for condition in conditions for term in condition.args if isinstance(term, Var)}
+    mentioned = [premise for premise in problem.premises if not indexes.isdisjoint(premise.indexes)]
+    premises = frozenset(part.origin for part in (*used, *mentioned) if isinstance(part, Premise))
+    return Proof(premises, conditions, tuple(part for part in used if isinstance(part, Axiom)), effort)
 
 
 class Chase:
-    def __init__(self, book: Rulebook, problem: Problem, deadline: float, effort: int, with_query: bool = True) -> None:
-        """`deadline` is in `time.process_time`. Without the query, closing means that the premises conflict."""
-        self.book, self.problem, self.deadline, self.effort = book, problem, deadline, effort
+    def __init__(
+        self, book: Rulebook, problem: Problem, budget: Budget, effort: Effort, with_query: bool = True
+    ) -> None:
+        """Without the query, a proof means that the premises conflict."""
+        self.book, self.problem, self.budget, self.effort = book, problem, budget, effort
         self.goal = book.goal(problem.query) if with_query else None
         self.query_rows: Binding = {}
-        self._effort_used = NEARBY
-        self._labels: dict[int, tuple[int, object]] = {}
+        self._effort_used = Effort.NEARBY
+        self._labels: dict[int, tuple[int, Assumption]] = {}  # the bit of each assumption, by its identity
         self._bits = 0
         self._links = self.goal.conclusions if self.goal else {}
 
     def run(self) -> Proof | Saturated:
-        """Raises `TooHard` past the deadline."""
-        instance = Instance(self.book.not_null, self.deadline)
+        """Raises `TooHard` if the budget runs out."""
+        instance = Instance(self.book.not_null, self.budget)
         try:
             self._freeze(instance)
         except Closed as closed:
             outcome: int | Instance = closed.why
         else:
             try:
-                outcome = self._solve(instance, NEARBY)
+                outcome = self._solve(instance, Effort.NEARBY)
             except RecursionError:  # guesses upon guesses
                 raise TooHard from None
         if isinstance(outcome, Instance):
             return Saturated(outcome, self.query_rows)
-        used = [label for bit, label in self._labels.values() if bit & outcome]
-        conditions = tuple(label for label in used if isinstance(label, Atom))
-        # A premise may lend a proof nothing but a variable, through which two others are equal.
-        indexes = {term.index for condition in conditions for term in condition.args if isinstance(term, Var)}
-        lenders = [p for p in self.problem.premises if not indexes.isdisjoint(range(p.offset, p.offset + p.width))]
-        return Proof(
-            frozenset(label.origin for label in (*used, *lenders) if isinstance(label, Premise)),
-            conditions,
-            tuple(label for label in used if isinstance(label, Axiom)),
-            self._effort_used,
+        return proof_from(
+            self.problem, [part for bit, part in self._labels.values() if bit & outcome], self._effort_used
         )
 
     def _new_bit(self) -> int:
         self._bits += 1
         return 1 << self._bits
 
-    def _bit(self, label: object) -> int:
+    def _bit(self, label: Assumption) -> int:
         if (known := self._labels.get(id(label))) is None:
             known = self._labels[id(label)] = (self._new_bit(), label)
         return known[0]
 
     def _freeze(self, instance: Instance) -> None:
+        """Put the query's row, the premises and the conditions into D1."""
+
         def grant(table: str, node: int, why: int) -> None:
             instance.put(instance.new_row(D1, table, why), GRANTED, node, why)
             instance.require_present(node, why)
@@ -118,7 +144,7 @@ class Chase:
 
     # The search
 
-    def _solve(self, instance: Instance, effort: int) -> int | Instance:
+    def _solve(self, instance: Instance, effort: Effort) -> int | Instance:
         """Why every case closes, or a case that does not."""
         while True:
             try:
@@ -126,13 +152,15 @@ class Chase:
             except Closed as closed:
                 self._effort_used = max(self._effort_used, effort)
                 return closed.why
-            if guesses := self._open_choices(instance) or (self._open_tests(instance) if effort == EXHAUSTIVE else []):
-                return self._guess(instance, effort, [(options, why, self._new_bit()) for options, why in guesses])
+            if splits := self._open_choices(instance) or (
+                self._open_tests(instance) if effort == Effort.EXHAUSTIVE else []
+            ):
+                return self._guess(instance, effort, splits)
             if effort == self.effort:
                 return instance
-            effort += 1
+            effort = Effort(effort + 1)
 
-    def _suppose(self, instance: Instance, effort: int, guesses: list[tuple[_Option, int]]) -> int | Instance:
+    def _suppose(self, instance: Instance, effort: Effort, guesses: list[tuple[_Option, int]]) -> int | Instance:
         trial = instance.copy()
         try:
             for option, why in guesses:
@@ -142,15 +170,16 @@ class Chase:
             return closed.why
         return self._solve(trial, effort)
 
-    def _guess(self, instance: Instance, effort: int, guesses: list[tuple[list[_Option], int, int]]) -> int | Instance:
+    def _guess(self, instance: Instance, effort: Effort, splits: list[_Split]) -> int | Instance:
         """Take every first option at once. Most are beside the point, so only one that mattered is revisited."""
-        outcome = self._suppose(instance, effort, [(options[0], why | bit) for options, why, bit in guesses])
+        guesses = [(split, self._new_bit()) for split in splits]
+        outcome = self._suppose(instance, effort, [(split.options[0], split.why | bit) for split, bit in guesses])
         if isinstance(outcome, Instance):
             return outcome
-        used = [guess for guess in guesses if guess[2] & outcome]
+        used = [(split, bit) for split, bit in guesses if bit & outcome]
         if not used:
             return outcome
-        options, why, bit = used[0]
+        (options, why), bit = used[0]
         total = outcome if len(used) == 1 else 0
         for option in options[1:] if len(used) == 1 else [*options[1:], options[0]]:
             outcome = self._suppose(instance, effort, [(option, why | bit)])
@@ -159,17 +188,17 @@ class Chase:
             total |= outcome
         return total & ~bit
 
-    def _open_choices(self, instance: Instance) -> list[tuple[list[_Option], int]]:
-        def take(choice: tuple[tuple[Formula, ...], Binding, int, int, int], option: Formula) -> _Option:
+    def _open_choices(self, instance: Instance) -> list[_Split]:
+        def take(choice: Choice, option: Formula) -> _Option:
             def apply(trial: Instance, why: int) -> None:
                 trial.choices = [other for other in trial.choices if other is not choice]
-                trial.assume(option, dict(choice[1]), choice[2], why, choice[4])
+                trial.assume(option, dict(choice.binding), choice.side, why, choice.depth)
 
             return apply
 
-        return [([take(choice, option) for option in choice[0]], choice[3]) for choice in instance.choices]
+        return [_Split([take(choice, option) for option in choice.options], choice.why) for choice in instance.choices]
 
-    def _open_tests(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+    def _open_tests(self, instance: Instance) -> list[_Split]:
         """The undecided atoms on which some rule or the goal hangs, each with the option that defeats it first."""
         found: dict[tuple[Op, tuple[int, ...]], int] = {}
 
@@ -196,19 +225,21 @@ class Chase:
                         if node >= 0 and not instance.present[node]:
                             note({}, 0, (Op.NOT_NULL, [node]))
             for rule in self._rules(self.book.constraints, instance, side):
-                matching.search(instance, side, rule.body, {}, note, hopeful=True)
+                matching.search(instance, side, rule.body, {}, note, allow_open=True)
         if self.goal is not None:
             for rule in self._rules(self.book.views, instance, D1):
-                matching.search(instance, D1, rule.body, {}, note, hopeful=True)
+                matching.search(instance, D1, rule.body, {}, note, allow_open=True)
             for join in self.goal.joins:
-                matching.search(instance, D2, join, dict(self.query_rows), note, hopeful=True)
+                matching.search(instance, D2, join, dict(self.query_rows), note, allow_open=True)
         # Values that may be NULL go first: a NULL settles every comparison of them.
-        tests = [test for test in found if test[0] == "not null"] or list(found)
-        return [(_options(op, list(nodes)), found[op, nodes]) for op, nodes in tests] or self._open_cycles(instance)
+        tests = [test for test in found if test[0] == Op.NOT_NULL] or list(found)
+        return [_Split(_options(op, list(nodes)), found[op, nodes]) for op, nodes in tests] or self._open_cycles(
+            instance
+        )
 
-    def _open_cycles(self, instance: Instance) -> list[tuple[list[_Option], int]]:
+    def _open_cycles(self, instance: Instance) -> list[_Split]:
         """Tie a chain of foreign keys that was cut off to a row that exists. No proof can rest on such a guess."""
-        guesses: list[tuple[list[_Option], int]] = []
+        guesses: list[_Split] = []
         for side in (D1, D2):
             for row, reference in self._references(instance, side):
                 nodes = [instance.cell(row, column) for column in reference.columns]
@@ -216,12 +247,12 @@ class Chase:
                     for parent in instance.tables[side].get(reference.parent, [])[-1:]:
                         for node, column in zip(nodes, reference.parent_columns, strict=True):
                             tie = partial(_assert, Op.EQUAL, [node, instance.cell(parent, column)])
-                            guesses.append(([tie, _give_up], 0))
+                            guesses.append(_Split([tie, _give_up], 0))
         return guesses
 
     # One case
 
-    def _saturate(self, instance: Instance, effort: int) -> None:
+    def _saturate(self, instance: Instance, effort: Effort) -> None:
         while True:
             self._settle(instance)
             version = instance.version
@@ -242,7 +273,7 @@ class Chase:
         """Apply keys, order and the ORs with one option left, until nothing changes."""
         version = -1
         while version != instance.version:
-            instance.spend(len(instance.cells) + 8 * len(instance.order) + 4 * len(instance.choices))
+            instance.budget.spend(len(instance.cells) + 8 * len(instance.order) + 4 * len(instance.choices))
             version = instance.version
             instance.check_order()
             if instance.choices:
@@ -271,9 +302,9 @@ class Chase:
                 if len(left) == 1:
                     instance.assume(left[0], dict(binding), side, why, depth)
                 else:
-                    instance.choices.append((tuple(left), binding, side, why, depth))
+                    instance.choices.append(Choice(tuple(left), binding, side, why, depth))
 
-    def _apply_keys(self, instance: Instance, side: int, table: str, rows: list[int]) -> None:
+    def _apply_keys(self, instance: Instance, side: Side, table: str, rows: list[int]) -> None:
         for key in self.book.keys.get(table, ()):
             seen: dict[tuple[int, ...], tuple[int, int]] = {}
             for row in rows[:]:
@@ -288,7 +319,7 @@ class Chase:
                     if first != row:
                         instance.merge_rows(side, first, row, why | first_why | self._bit(key))
 
-    def _references(self, instance: Instance, side: int) -> list[tuple[int, Reference]]:
+    def _references(self, instance: Instance, side: Side) -> list[tuple[int, Reference]]:
         return [
             (row, reference)
             for table, rows in instance.tables[side].items()
@@ -297,7 +328,7 @@ class Chase:
             if (row, id(reference)) not in instance.done
         ]
 
-    def _follow_references(self, instance: Instance, side: int) -> None:
+    def _follow_references(self, instance: Instance, side: Side) -> None:
         missing: dict[tuple[object, ...], tuple[int, Reference, list[int]]] = {}
         for row, reference in self._references(instance, side):
             nodes = [instance.cell(row, column) for column in reference.columns]
@@ -310,7 +341,7 @@ class Chase:
                 all(instance.identity[instance.cell(parent, c)] == v for c, v in zip(rest, values[1:], strict=True))
                 for parent in parents
             ):
-                if instance.row_origin[row][1] >= _MAX_DEPTH:
+                if instance.row_depth[row] >= _MAX_DEPTH:
                     continue
                 missing.setdefault((reference.parent, reference.parent_columns, *values), (row, reference, nodes))
             instance.done.add((row, id(reference)))
@@ -318,17 +349,17 @@ class Chase:
             why = instance.row_why[row] | self._bit(reference)
             for node in nodes:
                 why |= instance.why[node]
-            parent = instance.new_row(side, reference.parent, why, max(instance.row_origin[row][1], 0) + 1)
+            parent = instance.new_row(side, reference.parent, why, max(instance.row_depth[row], 0) + 1)
             for column, node in zip(reference.parent_columns, nodes, strict=True):
                 instance.put(parent, column, node, why)
 
     @staticmethod
-    def _rules(by_table: dict[str, list[PreparedRule]], instance: Instance, side: int) -> list[PreparedRule]:
+    def _rules(by_table: dict[str, list[PreparedRule]], instance: Instance, side: Side) -> list[PreparedRule]:
         present = instance.tables[side].keys()
         return [rule for table in present for rule in by_table.get(table, ()) if present >= rule.needs]
 
     def _matches(
-        self, instance: Instance, side: int, rule: PreparedRule, anchor: tuple[int, int] | None = None
+        self, instance: Instance, side: Side, rule: PreparedRule, anchor: tuple[int, int] | None = None
     ) -> list[tuple[Binding, int]]:
         found: list[tuple[Binding, int]] = []
 
@@ -340,17 +371,17 @@ class Chase:
         matching.search(instance, side, join, dict([anchor] if anchor else []), keep)
         return found
 
-    def _apply_constraint(self, instance: Instance, side: int, rule: PreparedRule) -> None:
+    def _apply_constraint(self, instance: Instance, side: Side, rule: PreparedRule) -> None:
         for binding, why in self._matches(instance, side, rule):
             rows = [instance.live(binding[alias]) for alias in rule.tables]
-            depth = max([0, *(instance.row_origin[row][1] for row in rows)]) + 1
+            depth = max([0, *(instance.row_depth[row] for row in rows)]) + 1
             if (key := (id(rule), *rows)) in instance.done or depth > _MAX_DEPTH:
                 continue
             instance.done.add(key)
             if not any(matching.search(instance, side, join, dict(binding), _stop) for join in rule.satisfied):
                 _conclude(instance, rule.rule.conclusions, binding, side, why | self._bit(rule.rule), depth)
 
-    def _invert_views(self, instance: Instance, effort: int) -> None:
+    def _invert_views(self, instance: Instance, effort: Effort) -> None:
         fired = [
             (rule, match)
             for rule, anchor in self._views(instance, effort)
@@ -363,13 +394,13 @@ class Chase:
                 instance.done.add(key)
                 _conclude(instance, self.conclusions(rule), binding, D2, why | self._bit(rule.rule), 0)
 
-    def _views(self, instance: Instance, effort: int) -> Iterator[tuple[PreparedRule, tuple[int, int] | None]]:
-        if effort > NEARBY:
+    def _views(self, instance: Instance, effort: Effort) -> Iterator[tuple[PreparedRule, tuple[int, int] | None]]:
+        if effort > Effort.NEARBY:
             yield from ((rule, None) for rule in self._rules(self.book.views, instance, D1))
             return
         present = instance.tables[D1].keys()
         for row in dict.fromkeys(map(instance.live, instance.anchors)):
-            for rule, alias in self.book.showing.get(instance.row_origin[row][0], ()):
+            for rule, alias in self.book.showing.get(instance.row_table[row], ()):
                 if present >= rule.needs:
                     yield rule, (alias, row)
 
@@ -395,13 +426,13 @@ def _conclude(
     instance: Instance,
     conclusions: list[Conclusion] | tuple[Conclusion, ...],
     binding: Binding,
-    side: int,
+    side: Side,
     why: int,
     depth: int,
 ) -> None:
     if len(conclusions) != 1:
         options = tuple(conjoin(c.where, *(Atom(Op.SAME, link) for link in c.links)) for c in conclusions)
-        instance.choices.append((options, binding, side, why, depth))
+        instance.choices.append(Choice(options, binding, side, why, depth))
         instance.version += 1
         return
     instance.assume(conclusions[0].where, binding, side, why, depth)

@@ -1,26 +1,48 @@
 """The two databases that the chase builds, with unknown values, and why each thing about them is known.
 
-A *node* is a value. A *reason* is a bit set of the assumptions that something was derived from; it may hold too many,
-never too few.
+A *node* is a value in a cell, or a variable or constant. Nodes that are known to be equal share an *identity*.
+
+A *reason*, always called `why`, is a set of the assumptions that something was derived from, with one bit for each. If
+bit 1 is the condition `?0 = 5` and bit 2 is `?1 = 5`, then `?0 = ?1` is known with the reason 0b110. A reason may hold
+too many assumptions, never too few.
 """
 
 from __future__ import annotations
 
 import copy
-import math
-import time
 from collections.abc import Collection, Mapping
-from typing import Any, Final
+from enum import IntEnum
+from typing import Any, Final, NamedTuple
 
 from blockaid.query.logic.formula import And, Atom, Attr, Const, Formula, Op, Or, Predicate, Row, Term, Var, conjuncts
-from blockaid.query.logic.values import Value
-from blockaid.solverfarm.search.joins import TooHard
+from blockaid.query.logic.values import ORDERED_DOMAINS, Value
+from blockaid.solverfarm.certify.problem import Side
+from blockaid.solverfarm.search.budget import Budget
 
-NULL: Final = -1
-D1, D2 = 0, 1
-YES, OPEN, NO = 1, 0, -1
+NULL: Final = -1  # the identity of NULL. Those of constants are below it.
 OFFSET: Final = -1  # in a binding, the key of the number added to each variable's index
 Binding = dict[int, int]  # from alias to row
+
+
+class Truth(IntEnum):
+    """Ordered so that AND is `min` and OR is `max`."""
+
+    NO = -1
+    OPEN = 0
+    YES = 1
+
+
+NO, OPEN, YES = Truth
+
+
+class Choice(NamedTuple):
+    """An OR that is known to hold, though not yet by which of its options."""
+
+    options: tuple[Formula, ...]
+    binding: Binding
+    side: Side
+    why: int
+    depth: int  # that of the rows which an option would add
 
 
 class Closed(Exception):
@@ -31,33 +53,31 @@ class Closed(Exception):
 
 
 class Instance:
-    def __init__(self, not_null: Mapping[str, Collection[str]], deadline: float = math.inf) -> None:
+    def __init__(self, not_null: Mapping[str, Collection[str]], budget: Budget) -> None:
         self.not_null = not_null
-        self.deadline = deadline  # in `time.process_time`
-        self._work = 0
+        self.budget = budget
         self.version = 0  # grows with every change
         # Nodes. Equal ones share an identity: the oldest of them, NULL, or the negative number of their constant.
         self.ring: list[int] = []  # the next in a circle of equal nodes
         self.identity: list[int] = []
         self.present: list[bool] = []  # certainly not NULL
         self.why: list[int] = []  # for its identity, and for its being present
-        self.named: dict[Any, int] = {}
-        self.constants: dict[int, tuple[str, Any]] = {}
+        self.named: dict[Any, int] = {}  # by variable index, by parameter, and by domain and value
+        self.constants: dict[int, Const] = {}  # by identity
         self.order: list[tuple[int, int, bool, int]] = []  # lower, upper, strictly, why
         self.different: list[tuple[int, int, int]] = []
         self.predicates: list[tuple[Predicate, tuple[int, ...], int]] = []
         # Rows. A cell comes into being when it is first looked at.
         self.cells: list[dict[str, int]] = []
-        self.row_parent: list[int] = []
+        self.row_parent: list[int] = []  # the row that a key has shown it to be, or itself
         self.row_why: list[int] = []
         self.merge_why: dict[int, int] = {}  # why a row is its parent
-        self.row_origin: list[tuple[str, int]] = []  # its table, and how many constraints it took to derive it
+        self.row_table: list[str] = []
+        self.row_depth: list[int] = []  # how many constraints it took to derive it
         self.tables: tuple[dict[str, list[int]], ...] = ({}, {})
         self.anchors: list[int] = []  # the rows of the query
-        self.choices: list[
-            tuple[tuple[Formula, ...], Binding, int, int, int]
-        ] = []  # ORs: binding, database, why, depth
-        self.done: set[tuple[Any, ...]] = set()
+        self.choices: list[Choice] = []
+        self.done: set[tuple[Any, ...]] = set()  # which rules have been applied to which rows
         self._indexes: dict[tuple[int, str, str], dict[int, list[int]]] = {}
         self._indexed_version = -1
 
@@ -69,14 +89,6 @@ class Instance:
         other.cells = [cells.copy() for cells in self.cells]
         other.tables = tuple({table: rows.copy() for table, rows in side.items()} for side in self.tables)
         return other
-
-    def spend(self, work: int) -> None:
-        """Raises `TooHard` past the deadline. Reading the clock is a system call, so it is not done every time."""
-        self._work += work
-        if self._work > 256:
-            self._work = 0
-            if time.process_time() > self.deadline:
-                raise TooHard
 
     # Nodes
 
@@ -103,7 +115,7 @@ class Instance:
                 node = self.new_node(present=True)
             else:
                 node = self.new_node(True, -2 - len(self.constants))
-                self.constants[self.identity[node]] = key
+                self.constants[self.identity[node]] = Const(domain, value)
             self.named[key] = node
         return node
 
@@ -111,7 +123,7 @@ class Instance:
         cells = self.cells[row]
         node = cells.get(name)
         if node is None:
-            node = cells[name] = self.new_node(name in self.not_null.get(self.row_origin[row][0], ()))
+            node = cells[name] = self.new_node(name in self.not_null.get(self.row_table[row], ()))
             if self.row_parent[row] != row:
                 version = self.version
                 self.unify(self.cell(self.row_parent[row], name), node, self.merge_why[row])
@@ -156,12 +168,13 @@ class Instance:
 
     # Rows
 
-    def new_row(self, side: int, table: str, why: int, depth: int = 0) -> int:
+    def new_row(self, side: Side, table: str, why: int, depth: int = 0) -> int:
         row = len(self.cells)
         self.cells.append({})
         self.row_parent.append(row)
         self.row_why.append(why)
-        self.row_origin.append((table, depth))
+        self.row_table.append(table)
+        self.row_depth.append(depth)
         self.tables[side].setdefault(table, []).append(row)
         self.version += 1
         return row
@@ -179,17 +192,17 @@ class Instance:
             return
         cells[name] = node
         self.row_why[row] |= why
-        if not self.present[node] and name in self.not_null.get(self.row_origin[row][0], ()):
+        if not self.present[node] and name in self.not_null.get(self.row_table[row], ()):
             self.require_present(node, why)
 
-    def merge_rows(self, side: int, kept: int, gone: int, why: int) -> None:
+    def merge_rows(self, side: Side, kept: int, gone: int, why: int) -> None:
         self.row_parent[gone], self.merge_why[gone] = kept, why
-        self.tables[side][self.row_origin[gone][0]].remove(gone)
+        self.tables[side][self.row_table[gone]].remove(gone)
         self.version += 1
         for name, node in self.cells[gone].items():
             self.unify(self.cell(kept, name), node, why)
 
-    def index(self, side: int, table: str, name: str) -> dict[int, list[int]]:
+    def index(self, side: Side, table: str, name: str) -> dict[int, list[int]]:
         if self._indexed_version != self.version:
             self._indexes, self._indexed_version = {}, self.version
         if (index := self._indexes.get((side, table, name))) is None:
@@ -208,8 +221,11 @@ class Instance:
         def precedes(one: int, other: int) -> bool:
             if one >= NULL or other >= NULL:
                 return False
-            (domain, value), (other_domain, other_value) = constants[one], constants[other]
-            return domain == other_domain and domain in ("num", "time") and bool(value < other_value)
+            first: Any = constants[one]
+            second = constants[other]
+            return bool(
+                first.domain == second.domain and first.domain in ORDERED_DOMAINS and first.value < second.value
+            )
 
         for at, is_strict, why in reached:
             if (at == upper and (is_strict or not strictly)) or precedes(at, upper):
@@ -233,13 +249,13 @@ class Instance:
             return None
         return found if (found := self.below(one, other, True)) is not None else self.below(other, one, True)
 
-    def test(self, op: Op | Predicate, nodes: list[int]) -> tuple[int, int]:
+    def test(self, op: Op | Predicate, nodes: list[int]) -> tuple[Truth, int]:
         """YES, NO or OPEN for an atom over nodes, and why."""
         first = nodes[0]
         one, why = self.identity[first], self.why[first]
         if op == Op.NULL or op == Op.NOT_NULL:
             known = NO if self.present[first] else YES if one == NULL else OPEN
-            return (known if op == Op.NULL else -known), why
+            return (known if op == Op.NULL else Truth(-known)), why
         if isinstance(op, Predicate):
             return self._test_predicate(op, nodes)
         second = nodes[1]
@@ -263,7 +279,7 @@ class Instance:
             return NO, both | reason
         return OPEN, both
 
-    def _test_predicate(self, op: Predicate, nodes: list[int]) -> tuple[int, int]:
+    def _test_predicate(self, op: Predicate, nodes: list[int]) -> tuple[Truth, int]:
         wanted = [self.identity[node] for node in nodes]
         for name, arguments, why in self.predicates:
             if name == op and [self.identity[node] for node in arguments] == wanted:
@@ -290,7 +306,7 @@ class Instance:
                 else:
                     self.order.append((nodes[0], nodes[1], op == Op.LESS, why))
 
-    def assume(self, formula: Formula, binding: Binding, side: int, why: int, depth: int = 0) -> None:
+    def assume(self, formula: Formula, binding: Binding, side: Side, why: int, depth: int = 0) -> None:
         """Make a formula true, with new rows for its aliases. Its ORs wait among the `choices`."""
         parts = conjuncts(formula)
         for part in parts:
@@ -302,7 +318,7 @@ class Instance:
             if type(part) is Atom:
                 self.assert_atom(part.op, [self.node(term, binding) for term in part.args], why)
             elif type(part) is Or:
-                self.choices.append((part.parts, binding, side, why, depth))
+                self.choices.append(Choice(part.parts, binding, side, why, depth))
                 self.version += 1
             elif type(part) is And:
                 self.assume(part, binding, side, why, depth)

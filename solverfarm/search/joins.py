@@ -1,4 +1,8 @@
-"""Join orders for finding the rows that satisfy a formula."""
+"""Join orders for finding the rows that satisfy a formula.
+
+For `members m, projects p WHERE m.user_id = _MY_UID AND p.id = m.project_id`, the first step looks `m` up by the
+parameter and the second looks `p` up by `m.project_id`. Each test is made as soon as its rows are there.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +10,17 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from blockaid.query.logic.formula import (
-    And,
     Atom,
     Attr,
     Const,
     Formula,
     Op,
-    Or,
     Row,
     Term,
     attrs,
-    cases,
     conjuncts,
-    tables,
 )
-
-_MAX_CASES = 1024
-
-
-class TooHard(Exception):
-    """The search has used up its budget."""
+from blockaid.solverfarm.certify.encoding import row_cases
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,16 +40,6 @@ class Join:
 def joins(formula: Formula, bound: Collection[int] = ()) -> list[Join]:
     """One join for each way of choosing among ORs that hold rows. Aliases in `bound` have their rows already."""
     return [_join(case, set(bound)) for case in row_cases(formula)]
-
-
-def row_cases(formula: Formula) -> list[Formula]:
-    """Formulas whose union is this one, with no row left under an OR."""
-    if not any(isinstance(part, Or | And) and tables(part) for part in conjuncts(formula)):
-        return [formula]
-    found = cases(formula, lambda leaf: isinstance(leaf, Row), _MAX_CASES)
-    if found is None:
-        raise TooHard
-    return found
 
 
 def _join(formula: Formula, bound: set[int]) -> Join:

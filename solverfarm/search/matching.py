@@ -1,11 +1,16 @@
-"""Finding the rows of a chase instance that satisfy a formula."""
+"""Finding the rows of a chase instance that satisfy a formula.
+
+An atom such as `price < 100` may be neither known nor ruled out. Normally that is no match. With `allow_open` it is
+one, reported together with that atom, so that the chase can try both ways.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
 from blockaid.query.logic.formula import And, Atom, Attr, Formula, Op, Or, Predicate, conjuncts
-from blockaid.solverfarm.search.instance import NO, OPEN, YES, Binding, Instance
+from blockaid.solverfarm.certify.problem import Side
+from blockaid.solverfarm.search.instance import NO, OPEN, YES, Binding, Instance, Truth
 from blockaid.solverfarm.search.joins import Join
 
 Undecided = tuple[Op, list[int]] | None  # an atom over nodes, which may yet come out true
@@ -13,12 +18,12 @@ Undecided = tuple[Op, list[int]] | None  # an atom over nodes, which may yet com
 Found = Callable[[Binding, int, Undecided], bool]
 _WEAKER: dict[Op | Predicate, tuple[Op | Predicate, ...]] = {
     Op.LESS: (Op.LESS, Op.AT_MOST, Op.UNEQUAL),
-    Op.EQUAL: (Op.EQUAL, Op.AT_MOST),
+    Op.EQUAL: (Op.EQUAL, Op.SAME, Op.AT_MOST),
 }
 
 
-def _holds(instance: Instance, formula: Formula, binding: Binding, hopeful: bool) -> tuple[int, Undecided] | None:
-    """Why a formula without rows is true. If `hopeful`, it may hang on an undecided atom.
+def _holds(instance: Instance, formula: Formula, binding: Binding, allow_open: bool) -> tuple[int, Undecided] | None:
+    """Why a formula without rows is true. If `allow_open`, it may hang on an undecided atom.
 
     Unknown values are distinct, not NULL and satisfy no predicate until shown otherwise, so atoms that say the
     opposite are false here rather than undecided.
@@ -33,15 +38,15 @@ def _holds(instance: Instance, formula: Formula, binding: Binding, hopeful: bool
             return why, None
         return (
             (why, (op, nodes))
-            if hopeful and status == OPEN and op != Op.NULL and not isinstance(op, Predicate)
+            if allow_open and status == OPEN and op != Op.NULL and not isinstance(op, Predicate)
             else None
         )
     if type(formula) is And:
-        return all_hold(instance, formula.parts, binding, hopeful, 0, None)
+        return all_hold(instance, formula.parts, binding, allow_open, 0, None)
     assert isinstance(formula, Or)
     best = None
     for part in formula.parts:
-        if (found := _holds(instance, part, binding, hopeful)) is not None:
+        if (found := _holds(instance, part, binding, allow_open)) is not None:
             if found[1] is None:
                 return found
             best = best or found
@@ -50,10 +55,10 @@ def _holds(instance: Instance, formula: Formula, binding: Binding, hopeful: bool
 
 
 def all_hold(
-    instance: Instance, tests: Sequence[Formula], binding: Binding, hopeful: bool, why: int, undecided: Undecided
+    instance: Instance, tests: Sequence[Formula], binding: Binding, allow_open: bool, why: int, undecided: Undecided
 ) -> tuple[int, Undecided] | None:
     for test in tests:
-        found = _holds(instance, test, binding, hopeful)
+        found = _holds(instance, test, binding, allow_open)
         if found is None:
             return None
         why |= found[0]
@@ -69,11 +74,12 @@ def _implied_by_choice(instance: Instance, formula: Or, binding: Binding) -> int
         if type(part) is Atom:
             nodes = [instance.node(term, binding) for term in part.args]
             wanted[(part.op, *(identity[node] for node in nodes))] = nodes
-    for options, theirs, _, why, _ in instance.choices:
-        for option in options:
+    for choice in instance.choices:
+        why = choice.why
+        for option in choice.options:
             if type(option) is not Atom:
                 break
-            nodes = [instance.node(term, theirs) for term in option.args]
+            nodes = [instance.node(term, choice.binding) for term in option.args]
             keys = [(op, *(identity[node] for node in nodes)) for op in _WEAKER.get(option.op, (option.op,))]
             same = next((wanted[key] for key in keys if key in wanted), None)
             if same is None:
@@ -85,7 +91,7 @@ def _implied_by_choice(instance: Instance, formula: Or, binding: Binding) -> int
     return None
 
 
-def status(instance: Instance, option: Formula, binding: Binding) -> tuple[int, int]:
+def status(instance: Instance, option: Formula, binding: Binding) -> tuple[Truth, int]:
     """YES, OPEN, or NO and why, for an option of an OR, judging by the rows that exist so far."""
     verdict = YES
     for part in conjuncts(option):
@@ -103,7 +109,9 @@ def _lacks_row(atom: Atom, binding: Binding) -> bool:
     return any(type(term) is Attr and term.alias not in binding for term in atom.args)
 
 
-def search(instance: Instance, side: int, join: Join, binding: Binding, found: Found, hopeful: bool = False) -> bool:
+def search(
+    instance: Instance, side: Side, join: Join, binding: Binding, found: Found, allow_open: bool = False
+) -> bool:
     """Report each extension of the binding that satisfies the join. True if `found` stopped the search."""
     tables, steps = instance.tables[side], join.steps
     for step in steps:
@@ -118,13 +126,13 @@ def search(instance: Instance, side: int, join: Join, binding: Binding, found: F
         if step.probe is not None and len(rows) > 2:
             wanted = instance.identity[instance.node(step.probe[1], binding)]
             rows = instance.index(side, step.table, step.probe[0]).get(wanted, ())
-        instance.spend(len(rows))
+        instance.budget.spend(len(rows))
         for row in rows:
             binding[step.alias] = row
-            held = all_hold(instance, step.tests, binding, hopeful, why | instance.row_why[row], undecided)
+            held = all_hold(instance, step.tests, binding, allow_open, why | instance.row_why[row], undecided)
             if held is not None and extend(depth + 1, *held):
                 return True
         return False
 
-    start = all_hold(instance, join.tests, binding, hopeful, 0, None)
+    start = all_hold(instance, join.tests, binding, allow_open, 0, None)
     return start is not None and extend(0, *start)

@@ -21,10 +21,10 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import Conclusion, Key, Reference, Rule, Theory, is_pseudo
-from blockaid.solverfarm.certify.problem import Axiom
+from blockaid.solverfarm.certify.problem import Axiom, not_null_columns
 from blockaid.solverfarm.search.joins import Join, joins
 
-_GOAL_COPY = 1000
+_GOAL_COPY = 1000  # added to each of the query's aliases, to name its row in D2
 _MAX_GOALS = 1024
 
 
@@ -45,6 +45,7 @@ class PreparedRule:
         return any(isinstance(term, Param) for atom in atoms(self.rule.body) for term in atom.args)
 
     def prepare(self) -> list[object]:
+        """Work out now what the chase will ask for."""
         needed = [self.linked, *map(self.body_from, self.projected)] if self.is_view else [self.satisfied]
         return [self.body, *needed]
 
@@ -67,6 +68,7 @@ class PreparedRule:
 
     @cached_property
     def instantiated(self) -> list[Attr]:
+        """What stands in a view for _NOW and for lookup parameters."""
         return [attr for attr in attrs(self.rule.body) if is_pseudo(self.tables[attr.alias])]
 
     @cached_property
@@ -82,9 +84,7 @@ class Rulebook:
         if parent is None:
             self.prepared = {id(rule): PreparedRule(rule, True) for rule in theory.views}
             self.prepared |= {id(rule): PreparedRule(rule, False) for rule in theory.constraints}
-            self.not_null: dict[str, set[str]] = {}
-            for table, column in theory.not_null:
-                self.not_null.setdefault(table, set()).add(column)
+            self.not_null = not_null_columns(theory)
             self._goals: dict[int, Goal] = {}
         else:
             self.prepared, self.not_null = parent.prepared, parent.not_null
@@ -106,10 +106,13 @@ class Rulebook:
             self.references.setdefault(axiom.table, []).append(axiom)
         else:
             rule = self.prepared[id(axiom)]
-            first = next(iter(rule.tables.values()), "")
+            first = min(rule.tables.values(), key=is_pseudo, default="")
             (self.views if rule.is_view else self.constraints).setdefault(first, []).append(rule)
             for alias in rule.projected if rule.is_view else ():
                 self.showing.setdefault(rule.tables[alias], []).append((rule, alias))
+
+    def is_view(self, axiom: Axiom) -> bool:
+        return isinstance(axiom, Rule) and self.prepared[id(axiom)].is_view
 
     def goal(self, query: BasicQuery) -> Goal:
         """Kept by the query's identity, since hashing a query takes as long as chasing a small one."""

@@ -1,32 +1,29 @@
 """The provers, their race, and the farm's processes."""
 
 import contextlib
-import math
 import os
+import re
+import select
 import shutil
 import signal
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from blockaid.query.logic import codec
-from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Const, Op, Or, Row, Var
+from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Const, Op, Or, Row
 from blockaid.query.logic.policy import Conclusion, Key, Reference, Rule, Theory
 from blockaid.solverfarm.certify.encoding import Encoder
-from blockaid.solverfarm.certify.problem import Premise, Problem, of_question
-from blockaid.solverfarm.certify.provers import TptpProver, racer
-from blockaid.solverfarm.certify.race import race
-from blockaid.solverfarm.certify.syntax import read_tptp_answer
-from blockaid.solverfarm.messages import Options, Question
-from blockaid.solverfarm.pool import judge as judge_module
-from blockaid.solverfarm.pool.judge import Judge
+from blockaid.solverfarm.certify.problem import Premise, Problem, TooHard, of_question
+from blockaid.solverfarm.certify.provers import Status, TptpProver, racer, read_tptp_answer
+from blockaid.solverfarm.certify.race import finishers, race
 from blockaid.solverfarm.search import counterexample
-from blockaid.solverfarm.search.chase import EXHAUSTIVE, NEARBY, Chase, Proof
+from blockaid.solverfarm.search.budget import Budget
+from blockaid.solverfarm.search.chase import Chase, Effort
 from blockaid.solverfarm.search.rulebook import Rulebook
 from harness.proxies import running_proxy
 from tests.proxy.gate.conftest import CALENDAR, Client
+from tests.solverfarm.offers import THEORY, decide, question
 
 OUTPUTS = Path(__file__).with_name("prover_outputs")
 PROVERS = [
@@ -40,23 +37,6 @@ PROVERS = [
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 
 
-def cheap(alias, bound):
-    return And((Row(alias, "offers"), Atom(Op.LESS, (Attr(alias, "price"), bound))))
-
-
-def offers_view(name, bound):
-    links = tuple((Attr(9, column), Attr(0, column)) for column in ("price", "label"))
-    return Rule(name, cheap(0, Const("num", bound)), (Conclusion(cheap(9, Const("num", bound)), links),))
-
-
-THEORY = Theory(views=(offers_view("tiny", 1), offers_view("cheap", 100)))
-QUERY = BasicQuery((Attr(0, "label"),), cheap(0, Var("num", 0)))
-
-
-def question(bound):
-    return Question(codec.pack(QUERY), (bound,), (), (), (), (0, 0))
-
-
 def encoded(bound):
     return Encoder(THEORY, {}, of_question(question(bound))[0]).encode(labels=True)
 
@@ -67,8 +47,7 @@ def started(*racers):
         yield racers
     finally:
         for one in racers:
-            if one.child is not None:
-                one.child.kill()
+            one.stop()
 
 
 def script(folder, body):
@@ -76,6 +55,20 @@ def script(folder, body):
     path.write_text(f"#!/bin/sh\n{body}\n")
     path.chmod(0o755)
     return TptpProver("eprover", str(path))
+
+
+def own_verdict(prover, encoding):
+    """What the prover's process wrote, or None if it ended without a verdict."""
+    pipe, output, answer = prover.start(encoding, 2).output, b"", None
+    while answer is None:
+        assert select.select([pipe], (), (), 60)[0]
+        output += (data := os.read(pipe, 1 << 16))
+        answer = prover.read(data)
+    prover.finish(has_answered=bool(data))
+    if not isinstance(prover, TptpProver):
+        return answer.status if data else None
+    found = re.search(rb"SZS status (\w+)", output)
+    return "unsat" if answer.status == Status.UNSAT else found and found[1].decode()
 
 
 def is_running(pid):
@@ -101,19 +94,30 @@ def eventually(condition):
 
 @pytest.mark.parametrize("name", PROVERS)
 def test_each_prover_wins_a_race_and_the_loser_is_killed(name, tmp_path):
-    loser, pids = script(tmp_path, "exec sleep 60"), []
+    loser = script(tmp_path, "exec sleep 60")
     with started(loser, racer(name, shutil.which(name) or "")) as racers:
         encoding = encoded(50)
-        answer = race(racers, encoding, 30, together=True, on_proof=lambda _: pids.append(loser.child.pid))
+        with contextlib.closing(finishers(racers, encoding, 30, together=True)) as answers:
+            answer, pid = next(answers), loser.child.pid
+            assert is_running(pid)
+        assert not is_running(pid)
     assert (answer.status, answer.prover) == ("unsat", name)
     assert THEORY.views[1] in [encoding.labelled[label] for label in answer.core]
-    assert not is_running(pids[0])
 
 
 @pytest.mark.parametrize("name", PROVERS)
 def test_no_prover_proves_what_is_not_compliant(name):
-    with started(racer(name, shutil.which(name) or "")) as racers:
-        assert race(racers, encoded(101), 1).status != "unsat"
+    """The prover must say itself that it has no proof, since a race reports a time-out or a crash as unknown too."""
+    with started(racer(name, shutil.which(name) or "")) as (prover,):
+        assert own_verdict(prover, encoded(100)) == "unsat"
+        assert own_verdict(prover, encoded(101)) in (
+            "sat",
+            "unknown",
+            "Satisfiable",
+            "GaveUp",
+            "ResourceOut",
+            "Timeout",
+        )
 
 
 def test_a_staggered_racer_is_not_started_once_the_race_is_won(tmp_path, monkeypatch):
@@ -136,14 +140,6 @@ def test_a_prover_that_cannot_work_is_reported_once(tmp_path, caplog, output, wa
     with started(script(tmp_path, f"echo; echo '{output}'; exit 1")) as racers:
         assert [race(racers, encoded(50), 30).status for _ in range(2)] == ["unknown", "unknown"]
     assert [output in message and str(tmp_path) in message for message in caplog.messages] == [True] * warnings
-
-
-def test_the_race_waits_for_a_smaller_core(tmp_path):
-    bloated = "".join(f"file('x', l{number})" for number in range(9))
-    quick = script(tmp_path, f'echo "% SZS status Unsatisfiable"; echo "{bloated}"; echo "% SZS output end"')
-    with started(quick, racer("z3", "")) as racers:
-        assert len(race(racers[:1], encoded(50), 30).core) == 9
-        assert race(racers, encoded(50), 30, is_small=lambda answer: len(answer.core) < 9, patience=30).prover == "z3"
 
 
 def test_a_killed_z3_is_replaced():
@@ -170,17 +166,6 @@ def test_real_outputs_on_our_formulas_are_read(output, status):
     assert views == ([THEORY.views[1]] if status == "unsat" else [])
 
 
-def messages(bound, generalise=False, **options):
-    judge, sent = Judge(THEORY, Options((("z3", ""),), timeout=30, **options)), []
-    with started(*judge.racers):
-        judge.decide(replace(question(bound), generalise=generalise), sent.append)
-    return sent
-
-
-def decide(bound, **options):
-    return messages(bound, **options)[0]
-
-
 @pytest.mark.parametrize(("chase", "refuter"), [(True, "chase"), (False, "bounded tables")])
 def test_a_counterexample_ends_the_race(chase, refuter):
     assert decide(100, chase=chase).outcome == "proved"
@@ -188,19 +173,11 @@ def test_a_counterexample_ends_the_race(chase, refuter):
     assert (ruling.outcome, ruling.prover) == ("refuted", refuter)
 
 
-def test_the_chase_alone_allows_nothing(monkeypatch):
-    def mistaken(chase):
-        return Proof(frozenset(), chase.problem.conditions, THEORY.views, NEARBY)
-
-    monkeypatch.setattr(judge_module.Chase, "run", mistaken)
-    assert decide(101).outcome in ("refuted", "disputed")
-
-
 def test_the_race_takes_over_when_the_chase_runs_out_of_budget(monkeypatch):
     def exhausted(_):
-        raise judge_module.TooHard
+        raise TooHard
 
-    monkeypatch.setattr(judge_module.Chase, "run", exhausted)
+    monkeypatch.setattr(Chase, "run", exhausted)
     assert decide(50).outcome == "proved"
 
 
@@ -239,5 +216,5 @@ def test_the_chase_ties_off_a_cycle_of_foreign_keys():
         not_null=(("t", "id"), ("t", "parent")),
     )
     query = BasicQuery((Attr(0, "id"),), Row(0, "t"))
-    chase = Chase(Rulebook(theory), Problem(query, (), ()), math.inf, EXHAUSTIVE)
-    assert counterexample.check(chase, chase.run()) is not None
+    chase = Chase(Rulebook(theory), Problem(query, (), ()), Budget(), Effort.EXHAUSTIVE)
+    assert counterexample.is_counterexample(chase, chase.run())

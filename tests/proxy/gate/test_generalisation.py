@@ -1,6 +1,7 @@
 """A template is proved before it is cached, whatever proposed it, and a query waits for one only so long."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -11,10 +12,11 @@ from blockaid.proxy.gate.checker import Checker, Outcome
 from blockaid.proxy.gate.request import Request
 from blockaid.query.logic.formula import Atom, Const, Op, Var
 from blockaid.query.text.lexer import Mode, splitter
-from blockaid.solverfarm.messages import Ruling
-from blockaid.solverfarm.pool import judge as judge_module
+from blockaid.solverfarm import messages as farm
+from blockaid.solverfarm.generalise import marco
+from blockaid.solverfarm.generalise.provenance import Generaliser
 from tests.proxy.gate.conftest import embedded
-from tests.solverfarm.test_provers import messages
+from tests.solverfarm.offers import messages
 
 BOUND = Var("num", 0)
 ONLY_50 = (Atom(Op.EQUAL, (BOUND, Const("num", 50))),)
@@ -33,20 +35,20 @@ def test_a_template_covers_more_than_its_query(chase):
 
 
 def test_too_general_a_template_from_the_chase_gives_way_to_the_concrete_one(monkeypatch):
-    monkeypatch.setattr(judge_module.Generaliser, "run", lambda self: (self.problem.assuming(()), self.proof))
+    monkeypatch.setattr(Generaliser, "run", lambda self: replace(self.proof, conditions=()))
     assert conditions() == ONLY_50
 
 
 @pytest.mark.parametrize("unsound_below", [2, 9])
 def test_too_general_a_template_from_bounded_tables_is_tried_again_on_larger_ones(monkeypatch, unsound_below):
-    propose, bounds = judge_module.marco.propose, []
+    propose, bounds = marco.propose, []
 
     def misled(*arguments):
         bounds.append(spare := arguments[5])
         found = propose(*arguments)
         return found.assuming(()) if spare < unsound_below else found
 
-    monkeypatch.setattr(judge_module.marco, "propose", misled)
+    monkeypatch.setattr(marco, "propose", misled)
     found = conditions(chase=False, template_budget=60)
     assert found
     assert (bounds, found == ONLY_50) == (([1, 2], False) if unsound_below == 2 else ([1, 2, 3], True))
@@ -67,7 +69,7 @@ def test_a_query_stops_waiting_for_a_template_that_does_not_come(server, calenda
     class NeverGeneralises:
         def ask(self, message, on_template, is_suspect):
             ruling = asyncio.get_running_loop().create_future()
-            ruling.set_result(Ruling("proved", template_follows=True))
+            ruling.set_result(farm.Ruling(farm.Outcome.PROVED, template_follows=True))
             return ruling
 
     policy = embedded(server, calendar, lambda _: None)[1].policy
