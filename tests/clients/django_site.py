@@ -22,6 +22,8 @@ POLICY = {
         SELECT * FROM django_session WHERE session_key = _SESSION_KEY;
         SELECT * FROM auth_user WHERE id = _MY_UID;
         SELECT * FROM auth_user WHERE username = _LOGIN;
+        SELECT id, last_login, is_superuser, username, first_name, last_name, is_staff, date_joined FROM auth_user;
+        SELECT * FROM auth_user_groups;
         SELECT * FROM notes WHERE owner = _MY_UID;
         SELECT * FROM notes WHERE code = _CODE;
         SELECT c.* FROM comments c JOIN notes n ON n.id = c.note WHERE n.owner = _MY_UID;
@@ -126,7 +128,22 @@ def outermost(get_response):
     return middleware
 
 
+def read_password(request):
+    return HttpResponse(auth.get_user_model().objects.get(pk=2).password)
+
+
+def nosy(get_response):
+    """Middleware that is refused."""
+    return read_password
+
+
+async def who_async(request):
+    return HttpResponse((await request.auser()).username)
+
+
 urlpatterns = [
+    path("password", read_password),
+    path("async/who", who_async),
     path("notes", lambda request: HttpResponse(both())),
     path("elsewhere/<using>", lambda request, using: HttpResponse(both(using))),
     path("comment", lambda request: HttpResponse(ask("SELECT body FROM comments WHERE note = 1"))),

@@ -23,6 +23,7 @@ from django.core.management import call_command
 from django.core.signals import request_finished
 from django.db import DatabaseError, connection, connections, transaction
 from django.test import AsyncClient, Client, RequestFactory, override_settings
+from django.test.utils import CaptureQueriesContext
 
 from harness import processes
 from harness.proxies import running_proxy
@@ -353,6 +354,100 @@ def test_an_undeclared_parameter_is_refused_and_leaves_no_context():
         assert both() == FIRST
         with context(_NO_SUCH=1):
             assert both() == NEITHER
+
+
+@pytest.mark.parametrize(("setting", "code"), [({}, 403), ({"BLOCKAID_REFUSAL_STATUS": 404}, 404)])
+def test_a_refusal_that_nothing_catches_is_a_403_or_a_404(setting, code):
+    with override_settings(**setting):
+        responses = [Client().get("/password"), async_to_sync(AsyncClient().get)("/password")]
+        with override_settings(MIDDLEWARE=[*MIDDLEWARE, f"{site.__name__}.nosy"]):
+            responses.append(Client().get("/notes"))
+    assert [response.status_code for response in responses] == [code] * 3
+    assert not any(b"blockaid" in response.content for response in responses)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("BLOCKAID_REFUSAL_STATUS", 200),
+        ("BLOCKAID_SECRET_COLUMNS", "auth.User.password"),
+        *(("BLOCKAID_SECRET_COLUMNS", [label]) for label in ("password", "auth.Usr.password", "auth.User.pasword")),
+        *(("BLOCKAID_SECRET_COLUMNS", [label]) for label in ("auth.User.id", "auth.User.groups")),
+    ],
+)
+def test_a_wrong_setting_stops_start_up(name, value):
+    with override_settings(**{name: value}), pytest.raises(ImproperlyConfigured, match=name):
+        WSGIHandler()
+
+
+@pytest.fixture
+def users():
+    """The manager of users, whose columns that the policy hides from others are secret."""
+    with override_settings(BLOCKAID_SECRET_COLUMNS=[f"auth.User.{n}" for n in ("password", "email", "is_active")]):
+        yield get_user_model().objects
+
+
+def test_no_way_of_loading_models_selects_a_secret(users):
+    ben = users.using("direct").get(username="ben")
+    ben.groups.get_or_create(name="readers")
+    links = users.model.groups.through.objects
+    with context(_MY_UID=1):
+        for found in (users, users.defer("last_name"), users.filter(pk=2).union(users.filter(pk=2))):
+            assert "ben" in [user.username for user in found.all()]
+        joined = links.select_related("user")
+        for found in (
+            joined,
+            joined.only("user"),
+            joined.defer("user__last_name"),
+            links.prefetch_related("user"),
+            links,
+        ):
+            assert [link.user.username for link in found.all()] == ["ben"]
+
+
+def test_a_secret_is_fetched_and_checked_when_it_is_read(users):
+    with context(_MY_UID=1):
+        ann, ben = users.order_by("pk")
+        with CaptureQueriesContext(connection) as queries:
+            assert ann.check_password("made up")
+            assert users.only("password").get(pk=1).password == ann.password
+        assert len(queries) == 2
+        with pytest.raises(Refused):
+            ben.check_password("made up")
+
+
+def test_saving_and_refreshing_neither_fetch_nor_clobber_a_secret(users):
+    with context(_MY_UID=1), transaction.atomic():
+        ann = users.get(pk=1)
+        with CaptureQueriesContext(connection) as queries:
+            ann.email = "ann@example.test"
+            ann.save()
+            ann.refresh_from_db()
+        assert not any("password" in query["sql"] for query in queries)
+        assert (ann.email, ann.is_active, ann.check_password("made up")) == ("ann@example.test", True, True)
+        users.filter(pk=1).update(email="new@example.test")
+        ann.refresh_from_db()
+        assert ann.email == "new@example.test"
+        transaction.set_rollback(True)
+
+
+def test_login_works_with_secrets_and_costs_no_more_queries(users):
+    client = client_of("ann")
+    with CaptureQueriesContext(connection) as queries:
+        assert get(client, "/notes") == FIRST
+    assert ["email" in query["sql"] for query in queries if "auth_user" in query["sql"]] == [False]
+    async_client = async_client_of("ann")
+    assert async_to_sync(async_client.get)("/async/login/ben").content.decode() == SECOND
+    assert async_to_sync(async_client.get)("/async/who").content == b"ben"
+
+
+def test_a_login_that_leaves_the_old_user_on_the_request_changes_the_context(monkeypatch):
+    async def alogin(request, user):  # as in Django 6.0.0
+        await request.session.aset("_auth_user_id", str(user.pk))
+        await user_logged_in.asend(sender=type(user), request=request, user=user)
+
+    monkeypatch.setattr("django.contrib.auth.alogin", alogin)
+    assert async_to_sync(async_client_of("ann").get)("/async/login/ben").content.decode() == SECOND
 
 
 def test_server_errors_are_not_refusals():

@@ -14,7 +14,8 @@ from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 from django.utils.module_loading import import_string
 
-from blockaid_django import sessions, work
+from blockaid_django import responses, sessions, work
+from blockaid_django.secret_columns import secret_fields
 
 
 def _context_function() -> Callable[[HttpRequest], work.Parameters]:
@@ -47,7 +48,8 @@ class BlockaidMiddleware:
     async_capable = True
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
-        _context_function()  # a wrong setting should stop start-up
+        for read_setting in (_context_function, secret_fields, responses.stand_in_for_refusals):
+            read_setting()  # a wrong one should stop start-up
         self._get_response = get_response
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
@@ -76,11 +78,17 @@ class BlockaidMiddleware:
         return response
 
 
-def _change_user(request: HttpRequest | None, **_: object) -> None:
+def _change_user(request: HttpRequest | None) -> None:
     current = work.current()
     if request is not None and current is not None and current.is_request:
         current.restart()
         _identify(current, request)
+
+
+def _on_login(request: HttpRequest | None, user: Any, **_: object) -> None:
+    if request is not None and hasattr(request, "user"):
+        request.user = user  # the `alogin` of Django 6.0.0 leaves the earlier user there
+    _change_user(request)
 
 
 def _on_logout(request: HttpRequest, **_: object) -> None:
@@ -101,11 +109,12 @@ def _on_finish(**_: object) -> None:
     sessions.release_finished()
 
 
+responses.install()
 request_started.connect(_on_start)
 # This follows Django's own receiver, so a connection that is not kept costs no statement.
 request_finished.connect(_on_finish)
 user_logged_out.connect(_on_logout)
-user_logged_in.connect(_change_user)
+user_logged_in.connect(_on_login)
 # The application's receivers were connected earlier, and expect to read the new user's rows.
 with user_logged_in.lock:
     user_logged_in.receivers.insert(0, user_logged_in.receivers.pop())

@@ -11,11 +11,14 @@ require "blockaid/unit"
 module Blockaid
   autoload :Cache, "blockaid/cache"
   autoload :Refused, "blockaid/refused"
+  autoload :SecretColumns, "blockaid/secret_columns"
   autoload :TestHelper, "blockaid/test_helper"
   autoload :Unprotected, "blockaid/unprotected"
 
   # In a Rails application this is `config.blockaid`. Settings are read as they are needed, so initializers may set them.
-  CONFIG = ActiveSupport::OrderedOptions.new.update(context: ->(_request) {}, check_cache: false, require_proxy: true)
+  CONFIG = ActiveSupport::OrderedOptions.new.update(
+    context: ->(_request) {}, require_proxy: true, secret_columns: [], refusal_status: 403, check_cache: false
+  )
 
   class << self
     # Runs the block as a request of its own, with this context and an empty trace.

@@ -36,6 +36,7 @@ class TestApplication < Rails::Application
 
   config.blockaid.context = ->(request) { {my_uid: request.session[:user_id]} }
   config.blockaid.check_cache = true
+  config.blockaid.update(SETTINGS) if defined?(SETTINGS) # a suite's own
 end
 Rails.application.initialize!
 

@@ -1,6 +1,7 @@
 # frozen_string_literal: true
 
 require "application"
+require "timeout"
 
 class RequestsTest < BlockaidTest
   def test_a_user_reads_their_own_rows_and_no_others
@@ -43,6 +44,13 @@ class RequestsTest < BlockaidTest
 
   def test_a_live_action_keeps_its_context
     assert_equal [200, "note of ann"], Browser.new(1).get("/live/1")
+  end
+
+  def test_live_actions_give_their_connections_back
+    pool = ActiveRecord::Base.connection_pool
+    pool.release_connection
+    assert_equal [200, "note of ann"], Browser.new(1).get("/live/1")
+    Timeout.timeout(20) { sleep 0.01 while pool.connections.any?(&:in_use?) }
   end
 
   def test_more_threads_than_connections_never_mix_users

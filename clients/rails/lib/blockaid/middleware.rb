@@ -34,10 +34,17 @@ module Blockaid
       end
     end
 
+    SESSION = if ActionDispatch::Http.const_defined?(:Session, false)
+      ActionDispatch::Http::Session
+    else # up to Rails 8.1
+      require "action_dispatch/request/session"
+      ActionDispatch::Request::Session
+    end
+
     # Logging in and out are writes to the session.
     module SessionWrites
       %i[[]= store delete clear destroy update merge!].each do |name|
-        next unless ActionDispatch::Request::Session.method_defined?(name)
+        next unless SESSION.method_defined?(name)
 
         define_method(name) { |*arguments, &block| super(*arguments, &block).tap { Blockaid.refresh } }
       end
@@ -48,8 +55,19 @@ module Blockaid
       private
 
       def new_controller_thread(&block)
-        scope = Scope.current
-        scope ? super() { scope.enter(&block) } : super
+        scope = Scope.current or return super
+        caller_thread = Thread.current
+        super() do
+          scope.enter(&block)
+        ensure
+          # Rails keeps the thread for later actions, and runs no executor there to return what the request leased.
+          release_blockaid_connections unless Thread.current.equal?(caller_thread)
+        end
+      end
+
+      def release_blockaid_connections
+        handler = ActiveRecord::Base.connection_handler
+        handler.clear_active_connections!(*(:all if handler.respond_to?(:each_connection_pool)))
       end
     end
   end

@@ -6,20 +6,16 @@ module Blockaid
   class Railtie < Rails::Railtie
     config.blockaid = CONFIG
 
-    initializer "blockaid.refusals", before: "action_dispatch.configure" do |app|
-      responses = app.config.action_dispatch.rescue_responses if app.config.respond_to?(:action_dispatch)
-      responses&.reverse_merge!("Blockaid::Refused" => :forbidden)
-    end
+    REFUSAL_STATUSES = {403 => :forbidden, 404 => :not_found}.freeze
 
     initializer "blockaid.requests" do |app|
       require "action_dispatch"
       require "action_dispatch/http/request"
-      require "action_dispatch/request/session"
       require "blockaid/middleware"
 
       # The setting is read late, since the application's initializers may not have run yet.
       app.middleware.use Middleware, ->(request) { app.config.blockaid.context.call(request) }
-      ActionDispatch::Request::Session.prepend(Middleware::SessionWrites)
+      Middleware::SESSION.prepend(Middleware::SessionWrites)
       ActiveSupport.on_load(:action_controller, run_once: true) { ActionController::Live.prepend(Middleware::Live) }
     end
 
@@ -30,7 +26,15 @@ module Blockaid
     end
 
     config.after_initialize do |app|
+      SecretColumns.install(app.config.blockaid.secret_columns)
       Rails.cache.extend(Cache) if app.config.blockaid.check_cache
+
+      status = REFUSAL_STATUSES.fetch(app.config.blockaid.refusal_status) do |other|
+        raise ActiveRecord::ConfigurationError, "config.blockaid.refusal_status must be 403 or 404, not #{other.inspect}"
+      end
+      # The application's own entry for it, if any, stays.
+      wrapper = ActionDispatch::ExceptionWrapper
+      wrapper.rescue_responses = wrapper.rescue_responses.merge("Blockaid::Refused" => status) { |_, own, _| own }
     end
   end
 end
