@@ -1,6 +1,7 @@
 # docker build --tag blockaid .
 # docs/operations.md says how to run the image, and how to add Vampire to it.
-ARG BASE=debian:bookworm-slim
+# Z3's wheel for Arm needs glibc 2.38, which Debian has had since 13.
+ARG BASE=debian:trixie-slim
 
 FROM ${BASE} AS build
 # Debian's stable packages move only for fixes, and a pinned version vanishes from its archive when they do.

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import sqlite3
+import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +18,11 @@ from blockaid.cache.core.sealing import FORMAT
 KEEP_SECONDS: Final = 14 * 86400  # for a shelf that no proxy has touched
 _BATCH = 500
 _TIMEOUT = 2.0
+_creating = threading.Lock()
+
+
+class ShelfLostError(Exception):
+    """The store still answers, but no longer has the entries that this connection saw or added."""
 
 
 class Store(Protocol):
@@ -41,7 +47,10 @@ def open_store(location: str | Path, shelf: str, capacity: int) -> Store:
 class SqliteStore:
     def __init__(self, path: Path, shelf: str, capacity: int) -> None:
         self._shelf, self._capacity, self._position = shelf, capacity, 0
-        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        # Closing any descriptor of a file drops all of the process's locks on it, so one in use is left to SQLite.
+        with _creating:
+            if not path.exists():
+                os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
         self._connection = sqlite3.connect(path, timeout=_TIMEOUT)
         try:
             self._connection.executescript(f"""
@@ -86,7 +95,8 @@ class RedisStore:
         from redis.backoff import NoBackoff
         from redis.retry import Retry
 
-        self._key, self._capacity, self._position = f"blockaid:v{FORMAT}:{shelf}", capacity, b"0"
+        self._key, self._capacity, self._position = f"blockaid:v{FORMAT}:{shelf}", capacity, b""
+        self._has_added = False
         # A silent reconnection would hide a restart, after which the shelf may need filling again.
         self._client: Any = Redis.from_url(
             url,
@@ -98,11 +108,15 @@ class RedisStore:
         )
 
     def read(self) -> list[bytes]:
-        records = self._client.xread({self._key: self._position}, count=_BATCH)
-        if not records:
-            return []
-        ((_, entries),) = records
-        self._position = entries[-1][0]
+        # The range starts with the entry that was read last. If that is gone, Redis was flushed or has evicted the key.
+        entries = self._client.xrange(self._key, self._position or "-", count=_BATCH)
+        if self._position:
+            if not entries or entries.pop(0)[0] != self._position:
+                raise ShelfLostError
+        elif self._has_added and not entries:
+            raise ShelfLostError
+        if entries:
+            self._position = entries[-1][0]
         return [fields.get(b"entry", b"") for _, fields in entries]
 
     def append(self, entries: Sequence[bytes]) -> None:
@@ -111,6 +125,7 @@ class RedisStore:
             batch.xadd(self._key, {b"entry": entry}, maxlen=self._capacity)
         batch.expire(self._key, KEEP_SECONDS)
         batch.execute()
+        self._has_added |= bool(entries)
 
     def close(self) -> None:
         self._client.close()

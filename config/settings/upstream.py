@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from blockaid.config.files import os_cause
+from blockaid.config.files import os_cause, read_text
 from blockaid.query.errors import SetupError
 
 TLS_MODES = ("disabled", "required", "verify-ca", "verify-identity")
@@ -24,6 +24,7 @@ class Upstream:
     socket: str | None = None  # a Unix socket, used in place of host and port
     tls: str = "disabled"  # one of TLS_MODES
     ca: Path | None = None  # None stands for the system's authorities
+    password_file: Path | None = None  # where `password` came from, if from a file
 
     @classmethod
     def from_url(cls, url: str) -> Upstream:
@@ -51,6 +52,10 @@ class Upstream:
     def address(self) -> str:
         """Where the server is, for messages."""
         return self.socket or (f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}")
+
+    def current_password(self) -> str:
+        """Reads the file again, since a token in it may last only minutes. Raises SetupError."""
+        return self.password if self.password_file is None else read_text(self.password_file).rstrip("\n")
 
     def tls_context(self) -> ssl.SSLContext | None:
         """The context for connections to the server, or None if they are in the clear."""

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from blockaid.cache.core.sealing import Seal, binding, identity
 from blockaid.cache.core.template import Template
-from blockaid.cache.stores import Store, open_store
+from blockaid.cache.stores import ShelfLostError, Store, open_store
 from blockaid.proxy.gate.checker import Checker
 
 _logger = logging.getLogger(__name__)
@@ -66,7 +66,8 @@ class Sharing:
             try:
                 await self._exchange()
             except Exception as error:
-                self._report(error)
+                if not isinstance(error, ShelfLostError):  # no fault: the next connection fills it again
+                    self._report(error)
                 self._is_connected = False
                 await self._in_thread(self._disconnect)
             self._has_tried.set()

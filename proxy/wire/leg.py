@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import socket
 import ssl
 from collections.abc import Callable
 from typing import cast
@@ -29,12 +31,16 @@ class Leg(asyncio.Protocol):
         self.secure = False
         self.connected = False
         self.stalled = False  # the peer is not keeping up with our writes
+        self.before_close: Callable[[], None] | None = None
         self._reading = True
         self._waiter: asyncio.Future[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.connected = True
+        # Or a peer that has vanished would keep its connection, and its transaction's locks, for good.
+        with contextlib.suppress(OSError):  # it may have left already
+            transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.connected = False
@@ -64,6 +70,8 @@ class Leg(asyncio.Protocol):
     def close(self) -> None:
         if self.connected:
             self.connected = False
+            if self.before_close is not None and not self.transport.is_closing():
+                self.before_close()
             unsent = self.transport.get_write_buffer_size()
             self.transport.close()
             if unsent:

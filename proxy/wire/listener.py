@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import os
 import socket
 from collections import Counter
 from typing import cast
@@ -43,6 +44,7 @@ class Listener:
         if isinstance(address, str):
             _check_unused(address)
             self._server = await loop.create_unix_server(lambda: _Arrival(self), address, backlog=_BACKLOG)
+            os.chmod(address, 0o777)  # as the servers do: accounts and the folder's mode decide who gets in
             self.address = address
         else:
             self._server = await loop.create_server(

@@ -6,12 +6,12 @@ import asyncio
 from dataclasses import dataclass
 from typing import NoReturn
 
-from blockaid.proxy.wire import answers, handshake, methods, passwords
+from blockaid.proxy.wire import abandoned, answers, handshake, methods, passwords
 from blockaid.proxy.wire.conversation import MULTI_STATEMENTS_OFF, MULTI_STATEMENTS_ON
 from blockaid.proxy.wire.leg import Leg
 from blockaid.proxy.wire.methods import CACHING_SHA2, NATIVE
 from blockaid.proxy.wire.options import RelayOptions
-from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, packet_count, unframe
+from blockaid.proxy.wire.packets import EOF, ERROR, MORE_DATA, OK, ProtocolError, frame, packet_count, unframe
 from blockaid.proxy.wire.replies import read_ending
 from blockaid.proxy.wire.rows import text_fields
 
@@ -44,18 +44,23 @@ class Login:
         self._options = options
         self._nonce = b""
         self._capabilities = 0
+        self._greeting_packet = b""
         self.deprecate_eof = False
         self.wants_multi_statements = False
 
     async def first(self) -> Session:
         client, server, options = self._client, self._server, self._options
+        server.before_close = self._finish_abandoned
         await self._connect()
         payload = await server.read()
+        self._greeting_packet = frame(payload)
         if payload[:1] == bytes([ERROR]):
+            server.before_close = None
             client.write(payload)
             raise UpstreamError("the server turned the connection away")
         greeting = handshake.mask_greeting(payload, offer_tls=options.client_tls is not None)
         if options.upstream_tls is not None and not greeting.capabilities & handshake.SSL:
+            server.before_close = None
             client.transport.write(answers.early_error(1043, "The database server behind the proxy does not offer TLS"))
             raise UpstreamError("the server does not offer TLS")
         self._nonce = greeting.nonce
@@ -66,6 +71,9 @@ class Login:
         response = handshake.mask_response(response, greeting, tls=options.upstream_tls is not None)
         self._capabilities = handshake.capabilities_of(response)
         self.deprecate_eof = bool(self._capabilities & handshake.DEPRECATE_EOF)
+        if self._loses_secrecy:
+            self._keep_password_secret(handshake.plugin_of_response(response) or NATIVE)
+        server.before_close = None  # from here on the connection is the client's
         if options.upstream_tls is not None:
             server.write(response[: handshake.SSL_REQUEST_SIZE])
             host = "localhost" if isinstance(options.upstream, str) else options.upstream[0]
@@ -74,8 +82,6 @@ class Login:
             except OSError as error:
                 client.write(answers.error(1043, b"08S01", "The proxy could not set up TLS with the database server"))
                 raise UpstreamError(f"TLS with the server failed: {error}") from None
-        if self._loses_secrecy:
-            self._keep_password_secret(handshake.plugin_of_response(response) or NATIVE)
         server.write(response)
         return await self._authenticate()
 
@@ -97,7 +103,7 @@ class Login:
     @property
     def _loses_secrecy(self) -> bool:
         """Whether the client believes that nobody can listen, while somebody can on the server's leg."""
-        return self._client.secure and not self._server.secure
+        return self._client.secure and not (self._server.secure or self._options.upstream_tls)
 
     def _keep_password_secret(self, plugin: bytes) -> None:
         if methods.exposes_password(plugin):
@@ -128,15 +134,32 @@ class Login:
 
     async def _connect(self) -> None:
         loop, upstream = asyncio.get_running_loop(), self._options.upstream
+        if isinstance(upstream, str):
+            connecting = loop.create_task(loop.create_unix_connection(lambda: self._server, upstream))
+            self._server.secure = True
+        else:
+            connecting = loop.create_task(loop.create_connection(lambda: self._server, *upstream))
         try:
-            if isinstance(upstream, str):
-                await loop.create_unix_connection(lambda: self._server, upstream)
-                self._server.secure = True
-            else:
-                await loop.create_connection(lambda: self._server, *upstream)
+            await asyncio.shield(connecting)
+        except asyncio.CancelledError:  # the client has left, but the server may have seen us already
+            timer = loop.call_later(self._options.login_timeout, connecting.cancel)
+
+            def close(_: object) -> None:
+                timer.cancel()
+                if not connecting.cancelled() and connecting.exception() is None:
+                    self._server.close()
+
+            connecting.add_done_callback(close)
+            raise
         except OSError as error:
             self._client.transport.write(answers.early_error(1429, "The proxy cannot reach the database server"))
             raise UpstreamError(f"the server is unreachable: {error}") from None
+
+    def _finish_abandoned(self) -> None:
+        server, account = self._server, self._options.own_account
+        if account is not None:
+            received = self._greeting_packet + server.inbox.buffer
+            abandoned.finish_login(server.transport.get_extra_info("socket").fileno(), received, account)
 
     async def _response(self) -> bytes:
         """The client's reply to the greeting, read over TLS if it asks for that."""

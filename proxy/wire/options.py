@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from blockaid.config.settings.upstream import Upstream
 from blockaid.proxy.wire.guard import Watch
 
 Address: TypeAlias = tuple[str, int] | str  # a string is the path of a Unix socket
@@ -23,3 +24,4 @@ class RelayOptions:
     max_statement_bytes: int = 64 * 2**20
     max_prepared_statements: int = 16384  # per connection
     watch_exempt: Callable[[], Watch] | None = None  # called for each login of an exempt account
+    own_account: Upstream | None = None  # finishes the logins that clients abandon

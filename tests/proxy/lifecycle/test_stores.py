@@ -4,6 +4,7 @@ import contextlib
 import json
 import sqlite3
 import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -11,7 +12,7 @@ import redis
 
 from blockaid.cache.core.sealing import Seal, binding
 from blockaid.cache.core.template import Template
-from blockaid.cache.stores import open_store
+from blockaid.cache.stores import ShelfLostError, open_store
 from blockaid.config.policy.folder import load_policy
 from blockaid.config.schema.live import read_schema
 from blockaid.config.settings.model import Upstream, load_settings
@@ -69,6 +70,35 @@ def test_a_sqlite_shelf_is_bounded_and_apart_from_others(tmp_path):
     assert path.stat().st_mode & 0o077 == 0
 
 
+def test_opening_a_sqlite_store_keeps_the_locks_of_this_process(tmp_path):
+    path = tmp_path / "store"
+    open_store(path, "a", 2).close()
+    intruder = f"import sqlite3; sqlite3.connect({str(path)!r}, timeout=0).execute('BEGIN IMMEDIATE')"
+    with contextlib.closing(sqlite3.connect(path)) as writer:
+        writer.execute("BEGIN IMMEDIATE")
+        open_store(path, "b", 2).close()
+        assert "locked" in subprocess.run([sys.executable, "-c", intruder], capture_output=True, text=True).stderr
+
+
+@pytest.mark.parametrize(("has_read", "is_written_again"), [(False, False), (True, False), (True, True)])
+def test_a_flush_of_redis_is_noticed(tmp_path, has_read, is_written_again):
+    with (
+        redis_server(tmp_path, free_port()) as url,
+        redis.Redis.from_url(url) as client,
+        contextlib.closing(open_store(url, "a", 9)) as store,
+    ):
+        store.append([])
+        assert store.read() == []
+        store.append([b"1", b"2"])
+        if has_read:
+            assert (store.read(), store.read()) == ([b"1", b"2"], [])
+        client.flushall()
+        if is_written_again:
+            store.append([b"3"])
+        with pytest.raises(ShelfLostError):
+            store.read()
+
+
 def test_a_store_needs_a_secret_and_shows_none(tmp_path):
     flags = {"policy": "p", "upstream": "mysql://a@127.0.0.1/d", "store.url": "redis://:hunter2@127.0.0.1"}
     for wrong in ({}, {"store.secret": "hunter2"}, {"store.url": "http://:hunter2@127.0.0.1"}):
@@ -118,10 +148,13 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
             assert first.metric("solver_wins_total", prover="z3") == first.metric("miss_seconds_count") == 2
 
             (key,) = client.keys()
+            client.flushall()
+            until(lambda: client.xlen(key) >= 2)
+            assert not first.metric("faults_total", kind="store")
             entries = [fields[b"entry"] for _, fields in client.xrange(key)]
             bound_to = binding(load_policy(calendar.POLICY, live_schema(server, shared_calendar)))
             seal = Seal(SECRET, bound_to)
-            (title,) = (template for template in map(seal.open, entries) if template.premises)
+            title = next(template for template in map(seal.open, entries) if template.premises)
             any_title = replace(title, premises=(), widths=title.widths[:1], conditions=())
             forgeries = (
                 codec.pack(any_title),

@@ -1,6 +1,7 @@
 """Limits, broken peers and the listener's life."""
 
 import asyncio
+import os
 import socket
 import threading
 
@@ -56,6 +57,17 @@ def test_a_taken_address_is_an_error(upstream, tmp_path, unix):
         relay_to(upstream, address=proxy.listener.address),
     ):
         pass
+
+
+def test_any_user_may_open_the_socket(upstream, tmp_path):
+    with relay_to(upstream, address=str(tmp_path / "s")) as proxy:
+        assert os.stat(proxy.listener.address).st_mode & 0o777 == 0o777
+
+
+def test_both_legs_are_kept_alive(proxy, raw):
+    (relay,) = proxy.listener.connections
+    for leg in (relay.client, relay._server):
+        assert leg.transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
 
 
 def test_draining_and_closing(proxy):

@@ -11,6 +11,7 @@ import pymysql
 import pytest
 from mysql.connector import Error as ConnectorError
 
+from blockaid.config.settings.upstream import Upstream
 from blockaid.proxy.wire.packets import frame
 from harness.servers import scratch_server
 from tests.proxy.wire.harness import RawClient, error_code, one, relay_to
@@ -206,6 +207,35 @@ def test_no_cleartext_password_reaches_a_plain_leg(upstream, tmp_path, plugin, m
             assert error_code(refusal) == 1045
             assert plugin in refusal
             assert far.recv(4096) == b""
+
+
+@pytest.mark.parametrize("far", ["plain", "tls", "socket"])
+@pytest.mark.parametrize("reads_greeting", [False, True])
+def test_a_health_check_is_no_aborted_connection(tls_server, tmp_path, far, reads_greeting):
+    server, context = tls_server
+    upstream = server.socket if far == "socket" else (server.host, server.port)
+    with account(server) as user, server.connect() as observer, observer.cursor() as cursor:
+
+        def count(name):
+            cursor.execute("SHOW GLOBAL STATUS LIKE %s", (name,))
+            return int(cursor.fetchone()[1])
+
+        server.connect(user=user, password=PASSWORD).close()  # as reading the schema does
+        tls = "required" if far == "tls" else "disabled"
+        own = Upstream(server.host, user=user, password="an earlier one", tls=tls, password_file=tmp_path / "token")
+        own.password_file.write_text(PASSWORD + "\n")
+        aborted, set_names = count("Aborted_connects"), count("Com_set_option")
+        with relay_to(upstream, own_account=own, upstream_tls=context if far == "tls" else None) as proxy:
+            connections = count("Connections")
+            for _ in range(5):
+                with socket.create_connection(proxy.listener.address, timeout=20) as check:
+                    if reads_greeting:
+                        assert check.recv(4096)
+            proxy.until(lambda: proxy.listener.counters["connections"] == 5 and not proxy.listener.connections)
+            # A check that leaves at once may do so before the proxy connects. Each login sends one SET NAMES.
+            proxy.until(lambda: count("Com_set_option") - set_names == count("Connections") - connections)
+            assert count("Connections") - connections == 5 or not reads_greeting
+            assert (count("Aborted_connects"), proxy.guards) == (aborted, [])
 
 
 def test_a_client_hello_sent_with_the_tls_request_is_not_lost(upstream, client_tls, certificate):
