@@ -7,8 +7,10 @@ import time
 
 import click
 
+from harness.proxies import BLOCKAID
 from harness.servers import scratch_server
 from tests.oracle.campaign import Campaign, Effort
+from tests.oracle.rig import Build
 
 
 @click.command(context_settings={"show_default": True})
@@ -22,12 +24,13 @@ from tests.oracle.campaign import Campaign, Effort
 @click.option("--baseline", is_flag=True, help="Compare verdicts with a proxy that has no chase and no cache.")
 @click.option("--shrinks/--no-shrinks", default=True, help="Shrink each leak.")
 @click.option("--keep-going", is_flag=True, help="Do not stop at the first leak.")
+@click.option("--program", default=BLOCKAID, show_default=False, help="The `blockaid` command of the build to test.")
 @click.option("--reasons", is_flag=True, help="List the reasons for refusals and errors.")
-def main(reads: int, minutes: float, seed: int, keep_going: bool, reasons: bool, **effort) -> None:
+def main(reads: int, minutes: float, seed: int, keep_going: bool, reasons: bool, program: str, **effort) -> None:
     """Look for allowed reads whose results differ between databases that agree on every view."""
     deadline = time.monotonic() + 60 * minutes
     with scratch_server() as server:
-        campaign = Campaign(server, Effort(**effort))
+        campaign = Campaign(server, Effort(**effort), Build(program))
         tally, shown = campaign.tally, set()
         while tally.counts["checked"] < reads and time.monotonic() < deadline and (keep_going or not tally.leaks):
             campaign.explore(seed)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from random import Random
 
 from harness.servers import Server
 from tests.oracle.cases import Case, describe, shrink
-from tests.oracle.databases import Probes, constraint_probes, dump, fill, load, view_probes, wander
+from tests.oracle.databases import Watched, dump, fill, load, wander, watched_constraints, watched_views
 from tests.oracle.link import Link, Result
 from tests.oracle.mangling import MODES
 from tests.oracle.pages import Filler, Pages, Step
 from tests.oracle.policies import generate_world
 from tests.oracle.reads import Shape
-from tests.oracle.rig import Rig, set_up
+from tests.oracle.rig import Build, Rig, set_up
 from tests.oracle.schemas import VALUES
 from tests.oracle.trial import Leak, Trial
 from tests.oracle.world import Context, World
@@ -73,9 +72,8 @@ class _Page:
 
 
 class Campaign:
-    def __init__(self, server: Server, effort: Effort, env: Mapping[str, str] | None = None) -> None:
-        """`env` is added to the proxy's environment."""
-        self.server, self.effort, self.env, self.tally = server, effort, env, Tally()
+    def __init__(self, server: Server, effort: Effort, build: Build) -> None:
+        self.server, self.effort, self.build, self.tally = server, effort, build, Tally()
 
     def explore(self, seed: int) -> None:
         """One world. It ends at the first leak."""
@@ -84,7 +82,7 @@ class Campaign:
         maker, effort = Pages(rng, grants), self.effort
         pages = [self._new_page(maker) for _ in range(max(4, 2 * effort.requests // effort.runs))]
         self.tally.counts["worlds"] += 1
-        with set_up(self.server, world, _TWINS, effort.baseline, self.env) as rig:
+        with set_up(self.server, world, _TWINS, self.build, effort.baseline) as rig:
             case = None
             for turn in range(effort.rounds * effort.requests):
                 if turn % effort.requests == 0:
@@ -105,9 +103,9 @@ class Campaign:
         return _Page(shapes, self.effort.runs, patience=1 if len(shapes) == 1 else 3)
 
     def _request(self, rng: Random, rig: Rig, context: Context, page: _Page, seed: int) -> Case | None:
-        def meddler(twin: Link, step: Step, probes: Probes) -> list[str]:
+        def meddler(twin: Link, step: Step, watched: Watched) -> list[str]:
             tables = rig.world.named_in(step.sql)
-            return wander(rng, twin, tables, probes, attempts=8) if tables else []
+            return wander(rng, twin, tables, watched, attempts=8) if tables else []
 
         # A page's first run is as it was meant, so that a slip does not retire it.
         is_new = page.runs_left == self.effort.runs
@@ -167,13 +165,13 @@ def _make_twins(rng: Random, rig: Rig) -> Context:
     """New data and a new context. Each twin wanders on from the one before."""
     world, texts = rig.world, VALUES["ci"]
     context = Context(rng.choice(VALUES["owner"]), rng.choice([*texts, "NULL"]), tuple(rng.sample(texts, 2)))
-    probes = view_probes(world, context) | constraint_probes(world)
+    watched = watched_views(world, context) | watched_constraints(world)
     fill(rng, rig.first, world)
     if rig.copy:
         load(rig.copy, world, dump(rig.first, world))
     for earlier, twin in zip([rig.first, *rig.twins], rig.twins, strict=False):
         load(twin, world, dump(earlier, world))
         twin.must("BEGIN")
-        wander(rng, twin, world.tables, probes, _CHANGES_A_TABLE * len(world.tables))
+        wander(rng, twin, world.tables, watched, _CHANGES_A_TABLE * len(world.tables))
         twin.must("COMMIT")
     return context

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from harness.servers import Server
-from tests.oracle.databases import Data, Probes, constraint_probes, inserts, is_legal, load, look, view_probes
+from tests.oracle.databases import Data, Watched, inserts, is_legal, load, look, watched_constraints, watched_views
 from tests.oracle.link import Link
 from tests.oracle.pages import Step
 from tests.oracle.rig import Rig, set_up
@@ -53,11 +53,11 @@ def replay(rig: Rig, case: Case) -> Leak | None:
     world, (twin,) = rig.world, rig.twins
     load(rig.first, world, case.first)
     load(twin, world, case.second)
-    probes, violations = view_probes(world, case.context), [*world.orphans(), *constraint_probes(world)]
-    if look(rig.first, probes) != look(twin, probes) or not all(is_legal(db, violations) for db in (rig.first, twin)):
+    watched, violations = watched_views(world, case.context), [*world.orphans(), *watched_constraints(world)]
+    if look(rig.first, watched) != look(twin, watched) or not all(is_legal(db, violations) for db in (rig.first, twin)):
         return None
 
-    def meddler(link: Link, step: Step, kept: Probes) -> list[str]:
+    def meddler(link: Link, step: Step, kept: Watched) -> list[str]:
         if step is not case.steps[-1]:
             return []
         before = look(link, kept)
@@ -113,7 +113,7 @@ def shrink(server: Server, rig: Rig, case: Case) -> Case:
     case = minimise(rig, case)
     read = {table.name for step in case.steps for table in case.world.named_in(step.sql)}
     views = [view for view in case.world.views if any(name in view.sql for name in read)]
-    with set_up(server, replace(case.world, views=views), twins=1) as fresh:
+    with set_up(server, replace(case.world, views=views), twins=1, build=rig.build) as fresh:
         if replay(fresh, case):
             return minimise(fresh, replace(case, world=fresh.world))
     return replace(case, outcome=f"{case.outcome}\n-- A new proxy, with only these tables' views, does not leak.")

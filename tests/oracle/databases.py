@@ -10,15 +10,15 @@ from tests.oracle.schemas import VALUES, Table
 from tests.oracle.world import Context, World
 
 Data = list[tuple[str, Row]]
-Probes = dict[str, bool]  # queries, and whether their duplicates count
+Watched = dict[str, bool]  # queries, and whether their duplicates count
 Sight = dict[str, object]  # the result of each
 
 
-def view_probes(world: World, context: Context) -> Probes:
+def watched_views(world: World, context: Context) -> Watched:
     return {sql: view.counts for view in world.views for sql in view.instances(context)}
 
 
-def constraint_probes(world: World) -> Probes:
+def watched_constraints(world: World) -> Watched:
     return {constraint.violations: False for constraint in world.constraints}
 
 
@@ -26,8 +26,8 @@ def _seen(result: Result, counts: bool) -> object:
     return result.error or (sorted(result.rows, key=repr) if counts else set(result.rows))
 
 
-def look(link: Link, probes: Probes) -> Sight:
-    return {sql: _seen(result, probes[sql]) for sql, result in zip(probes, link.run_all([*probes]), strict=True)}
+def look(link: Link, watched: Watched) -> Sight:
+    return {sql: _seen(result, watched[sql]) for sql, result in zip(watched, link.run_all([*watched]), strict=True)}
 
 
 def is_legal(link: Link, violations: Sequence[str]) -> bool:
@@ -53,12 +53,12 @@ def load(link: Link, world: World, data: Data) -> None:
 
 def fill(rng: Random, link: Link, world: World) -> None:
     load(link, world, [])
-    probes = constraint_probes(world)
-    legal = look(link, probes)
+    watched = watched_constraints(world)
+    legal = look(link, watched)
     link.must("BEGIN")
     for table in world.tables:
         for _ in range(rng.choice((4, 8, 10, 12))):
-            _attempt(link, [table.insert(rng)], probes, legal)
+            _attempt(link, [table.insert(rng)], watched, legal)
     link.must("COMMIT")
 
 
@@ -77,24 +77,24 @@ def _change(rng: Random, table: Table) -> str:
     return rng.choices([*options], [*options.values()])[0]
 
 
-def _attempt(link: Link, changes: list[str], probes: Probes, wanted: Sight) -> bool:
+def _attempt(link: Link, changes: list[str], watched: Watched, wanted: Sight) -> bool:
     results = link.run_all(["SAVEPOINT attempt", *changes])
     if not any(result.affected for result in results):
         return False
-    if not any(result.error for result in results) and look(link, probes).items() <= wanted.items():
+    if not any(result.error for result in results) and look(link, watched).items() <= wanted.items():
         return True
     link.must("ROLLBACK TO attempt")
     return False
 
 
-def wander(rng: Random, link: Link, tables: list[Table], probes: Probes, attempts: int) -> list[str]:
-    """Try random changes within the open transaction, and keep and return those that no probe notices."""
-    wanted, kept = look(link, probes), []
+def wander(rng: Random, link: Link, tables: list[Table], watched: Watched, attempts: int) -> list[str]:
+    """Try random changes within the open transaction, and keep and return those that no watched query notices."""
+    wanted, kept = look(link, watched), []
     for _ in range(attempts):
         table = rng.choice(tables)
         changes = [_change(rng, table) for _ in range(rng.choice((1, 1, 1, 2)))]
         may_cascade = any(sql.startswith("DELETE") or " id = " in sql.partition("WHERE")[0] for sql in changes)
-        watching = probes if may_cascade else {sql: counts for sql, counts in probes.items() if table.name in sql}
+        watching = watched if may_cascade else {sql: counts for sql, counts in watched.items() if table.name in sql}
         if _attempt(link, changes, watching, wanted):
             kept += changes
     return kept

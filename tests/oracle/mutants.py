@@ -1,12 +1,13 @@
-"""Takes one soundness rule at a time out of a copy of the source, to show that the oracle notices."""
+"""Serves from a copy of the source that lacks one soundness rule, to show that the oracle notices."""
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -15,85 +16,60 @@ from harness.proxies import clean_environment
 from harness.servers import ROOT, Server, scratch_server
 from tests.oracle.campaign import Campaign, Effort
 from tests.oracle.cases import replay
-from tests.oracle.probes import probing
+from tests.oracle.directed import directed_cases
+from tests.oracle.mutations import MUTANTS, Patch
+from tests.oracle.rig import Build
+from tests.oracle.wild import search as wild
+
+# A lie brings no proof to make a template of, and most lies are false, which provers are slow to admit.
+_WITH_A_LIE = {"BLOCKAID_CACHE_ENABLED": "false", "BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_SOLVER_TIMEOUT": "1"}
 
 
-@dataclass(frozen=True)
-class Mutant:
-    file: str  # in query/
-    old: str
-    new: str
-
-    def patched(self) -> str:
-        source = (ROOT / "query" / self.file).read_text(encoding="utf-8")
-        if source.count(self.old) != 1:
-            raise click.ClickException(f"query/{self.file} has {self.old!r} {source.count(self.old)} times, not once")
-        return source.replace(self.old, self.new)
-
-
-MUTANTS = {
-    "order-by-columns": Mutant("selects.py", "used.append(expressions.read(translation, item, scope))", "pass"),
-    "having-columns": Mutant("selects.py", "used.append(expressions.read(translation, having.this, scope))", "pass"),
-    "case-folding": Mutant("values.py", "return text.lower()", "return text"),
-    "unknown-collation-keys": Mutant("values.py", "return text.encode()", "return text"),
-    "spelling": Mutant("policy.py", "if column.type in TEXT_TYPES else", "if False else"),
-    "null-under-not": Mutant("conditions.py", ', Atom(Op.NULL, (left.attr,))], all_of=False)', "], all_of=False)"),
-    "keys-for-duplicates": Mutant("footprint.py", "head |= self._keys(", "self._keys("),
-    "offset-shows-duplicates": Mutant("footprint.py", "not query.offset and query.limit", "query.limit"),
-    "string-versus-number": Mutant(
-        "values.py", '"raw":\n            return bytes.decode', '"raw" or "text" in reading: return bytes.decode'
-    ),
-    "nullable-foreign-key": Mutant("relation.py", "(table.name, column) in policy.not_null for", "True for"),
-    "aggregate-proves-a-row": Mutant("relation.py", "TRUE if query.pads else upper_bound", "upper_bound"),
-    "stale-after-delete": Mutant("trace.py", "effect.deletes.isdisjoint(fact.tables) and ", ""),
-    "stale-after-update": Mutant("trace.py", "row.mask(variable)", "pass"),
-    "cascades": Mutant("writes.py", "deleted.add(child.name)", "pass"),
-    "rollback": Mutant("trace.py", "rows.kill_after(position)", "pass"),
-    "copied-by-a-write": Mutant(
-        "writes.py", "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"
-    ),
-}  # fmt: skip
+@contextlib.contextmanager
+def _patched(patch: Patch | None, lie: Patch | None) -> Iterator[Build]:
+    """Copies of the patched packages take the place of the installed ones."""
+    with tempfile.TemporaryDirectory(prefix="blockaid-mutant-") as folder:
+        env = {"PYTHONPATH": folder} | (_WITH_A_LIE if lie else {})
+        patches = [*filter(None, (patch, lie))]
+        for package in {Path(each.file).parts[0] for each in patches}:
+            shutil.copytree(ROOT / package, Path(folder, "blockaid", package))
+        for each in patches:
+            Path(folder, "blockaid", each.file).write_text(each.applied(), encoding="utf-8")
+            module = "blockaid." + each.file.removesuffix(".py").replace("/", ".")
+            locate = [sys.executable, "-c", f"import importlib.util as u; print(u.find_spec({module!r}).origin)"]
+            if not subprocess.check_output(locate, env=clean_environment(**env), text=True).startswith(folder):
+                raise click.ClickException(f"the proxy would not run the patched copy of {each.file}")
+        yield Build(env=env)
 
 
-def _install(mutant: Mutant, folder: Path) -> dict[str, str]:
-    """Returns the environment in which the copy takes the place of the installed package."""
-    copy, env = folder / "blockaid" / "query", {"PYTHONPATH": str(folder)}
-    shutil.copytree(ROOT / "query", copy, ignore=shutil.ignore_patterns("__pycache__"))
-    (copy / mutant.file).write_text(mutant.patched(), encoding="utf-8")
-    locate = [sys.executable, "-c", "import blockaid.query; print(blockaid.query.__file__)"]
-    if not subprocess.check_output(locate, env=clean_environment(**env), text=True).startswith(str(folder)):
-        raise click.ClickException("the proxy would not run the patched copy")
-    return env
+def _leaking_cases(server: Server, build: Build) -> list[str]:
+    with directed_cases(server, build) as (rig, cases):
+        return [f"case {name!r}" for name, case in cases.items() if replay(rig, case)]
 
 
-def _leaking_probes(server: Server, env: dict[str, str] | None) -> list[str]:
-    with probing(server, env) as (rig, cases):
-        return [name for name, case in cases.items() if replay(rig, case)]
-
-
-def _search(server: Server, env: dict[str, str], worlds: int) -> str:
-    campaign = Campaign(server, Effort(shrinks=False), env)
+def _searches_that_find(server: Server, build: Build, worlds: int) -> list[str]:
+    campaign, search = Campaign(server, Effort(shrinks=False), build), wild.Search(wild.Effort(runs=6), build)
     for seed in range(worlds):
-        campaign.explore(seed)
-        if campaign.tally.leaks:
-            return f"random search, after {campaign.tally.counts['checked']} reads"
-    return ""
+        if not campaign.tally.leaks:
+            campaign.explore(seed)
+        search.explore(server, seed, is_over=lambda: bool(search.tally.groups))
+    return ["the policy search"] * bool(campaign.tally.leaks) + ["the wild search"] * bool(search.tally.groups)
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice([*MUTANTS]))
-@click.option("--worlds", default=3, show_default=True, help="To search at random for each mutant.")
+@click.option("--worlds", default=0, show_default=True, help="For each search to try on each mutant.")
 def main(names: tuple[str, ...], worlds: int) -> None:
-    """Fail unless the directed cases or the random search find a leak in each mutant."""
-    survivors = []
+    """Fail unless the directed cases or a search find a leak in each mutant."""
+    mutants, survivors = {name: MUTANTS[name] for name in names or MUTANTS}, []
     with scratch_server() as server:
-        if leaks := _leaking_probes(server, None):
-            raise click.ClickException(f"the source leaks as it is: {', '.join(leaks)}")
-        for name in names or MUTANTS:
-            with tempfile.TemporaryDirectory(prefix="blockaid-mutant-") as folder:
-                env = _install(MUTANTS[name], Path(folder))
-                found = [f"case {probe!r}" for probe in _leaking_probes(server, env)]
-                found += filter(None, [_search(server, env, worlds)])
+        for lie in dict.fromkeys([None, *(mutant.lie for mutant in mutants.values())]):
+            with _patched(None, lie) as build:
+                if leaks := _leaking_cases(server, build):
+                    raise click.ClickException(f"the source leaks{' to a lie' * bool(lie)}: {', '.join(leaks)}")
+        for name, mutant in mutants.items():
+            with _patched(mutant.patch, mutant.lie) as build:
+                found = _leaking_cases(server, build)[:3] + _searches_that_find(server, build, worlds)
             survivors += [name] * (not found)
             click.echo(f"{name:26} {'; '.join(found) or 'SURVIVED'}")
     if survivors:

@@ -30,7 +30,7 @@ class Step:
 
 
 def is_read(sql: str) -> bool:
-    return sql.startswith(("SELECT", "WITH"))
+    return sql.startswith(("SELECT", "WITH", "SHOW"))
 
 
 def statement(sql: str) -> Step:
@@ -62,16 +62,16 @@ class Pages:
         ending += [reads.read(reads.base(grant, by_focus=True)) for _ in range(rng.randint(0, 2))]
         story = rng.choices(("read", "write", "insert"), (6, 3, 2))[0]
         if story == "read":
-            return [self._probe(guard), *ending]
+            return [self._establish(guard), *ending]
         if story == "write":
-            return [self._probe(guard), Shape(self._write(guard)), *ending]
+            return [self._establish(guard), Shape(self._write(guard)), *ending]
         pinned = dict(re.findall(r"^\$\.(\w+) = (\{.*\})$", "\n".join(guard.conditions), re.MULTILINE))
         given = {column: f"{{{column}:any}}" for column in guard.table.columns} | pinned | {guard.theirs: "{id:focus}"}
         insert = guard.table.insert(rng, **given).replace("INSERT", rng.choice(("INSERT",) * 5 + ("INSERT IGNORE",)))
         undo = rng.choice(([], ["ROLLBACK", "BEGIN"], ["ROLLBACK TO s"]))
         return [*map(Shape, ("SAVEPOINT s", insert, *undo)), *ending]
 
-    def _probe(self, guard: Guard) -> Shape:
+    def _establish(self, guard: Guard) -> Shape:
         """A read that proves the guard if it finds something. If its first column is `k`, that is the next focus."""
         reads, table, key = self.reads, guard.table.name, f"g.{guard.theirs}"
         conditions = [reads.restate(condition) for condition in at("g", guard.conditions)]

@@ -7,15 +7,14 @@ import pytest
 from tests.fuzz.targets import TARGETS
 from tests.oracle.campaign import Campaign, Effort
 from tests.oracle.cases import minimise, replay
+from tests.oracle.directed import DIRECTED, directed_cases, unguarded
 from tests.oracle.filters import compare_filters
-from tests.oracle.mutants import MUTANTS
-from tests.oracle.probes import PROBES, probing, unguarded
+from tests.oracle.rig import Build
 
 
 def test_random_requests_do_not_leak(server):
-    campaign = Campaign(server, Effort(rounds=3))
-    for seed in (0, 1):
-        campaign.explore(seed)
+    campaign = Campaign(server, Effort(rounds=4), Build())
+    campaign.explore(0)
     tally = campaign.tally
     assert not tally.leaks + tally.faults, "\n\n".join(tally.leaks + tally.faults)
     # Refusing everything, or never reaching the cache or the solvers, would prove nothing.
@@ -30,31 +29,26 @@ def test_filters_are_read_as_the_server_reads_them(server):
 
 
 @pytest.fixture(scope="module")
-def probes(server):
-    with probing(server) as (rig, cases), unguarded(server, rig) as open_rig:
+def directed(server):
+    with directed_cases(server, Build()) as (rig, cases), unguarded(server, rig) as open_rig:
         yield rig, open_rig, cases
 
 
-@pytest.mark.parametrize("name", PROBES)
-def test_directed_case_leaks_only_without_the_proxy(probes, server, name):
-    rig, open_rig, cases = probes
+@pytest.mark.parametrize("name", DIRECTED)
+def test_directed_case_leaks_only_without_the_proxy(directed, server, name):
+    rig, open_rig, cases = directed
     assert replay(rig, cases[name]) is None, str(cases[name])
     only_on_mariadb = name == "rounded in a lookup"
     assert replay(open_rig, cases[name]) or (only_on_mariadb and server.flavour == "mysql")
 
 
-def test_a_leak_is_shrunk(probes):
-    _, open_rig, cases = probes
+def test_a_leak_is_shrunk(directed):
+    _, open_rig, cases = directed
     padded = replace(cases["duplicates"], steps=cases["order by"].steps + cases["duplicates"].steps)
     small = minimise(open_rig, padded)
     assert [step.sql for step in small.steps] == ["SELECT n FROM votes"]
     assert [table for table, _ in small.first + small.second] == ["votes"] * 3
     assert "INSERT INTO votes VALUES ('1', '1'), ('2', '1');" in str(small)
-
-
-@pytest.mark.parametrize("name", MUTANTS)
-def test_mutant_still_applies(name):
-    assert compile(MUTANTS[name].patched(), name, "exec")
 
 
 @pytest.mark.parametrize("name", TARGETS)

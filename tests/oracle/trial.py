@@ -7,14 +7,14 @@ import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from tests.oracle.databases import Probes, constraint_probes, is_legal, look, view_probes
+from tests.oracle.databases import Watched, is_legal, look, watched_constraints, watched_views
 from tests.oracle.link import Link, Result, Row
 from tests.oracle.pages import Step
 from tests.oracle.rig import Rig
 from tests.oracle.world import Context
 
 # Given a twin, a read, and the queries whose results must stay, changes the twin and returns the changes.
-Meddler = Callable[[Link, Step, Probes], list[str]]
+Meddler = Callable[[Link, Step, Watched], list[str]]
 _STRING = re.compile(r"""(?=['"]([^'"\\]*)['"])""")
 
 
@@ -97,7 +97,7 @@ class Trial:
         self.steps.append(step)
         self._alike = [twin for twin in self._alike if self._matches(twin, step, result)]
         if not step.is_read:
-            self.is_legal &= is_legal(rig.first, [*constraint_probes(rig.world)])
+            self.is_legal &= is_legal(rig.first, [*watched_constraints(rig.world)])
             self._agreeing = self._with_same_views(self._alike, self.context)
         elif not result.error and (witnesses := [twin for twin in self._alike if twin in self._agreeing]):
             self.compared = True
@@ -106,9 +106,9 @@ class Trial:
         return result
 
     def _with_same_views(self, twins: list[Link], context: Context) -> list[Link]:
-        probes = view_probes(self.rig.world, context) | constraint_probes(self.rig.world)
-        wanted = look(self.rig.first, probes)
-        return [twin for twin in twins if self.is_legal and look(twin, probes) == wanted]
+        watched = watched_views(self.rig.world, context) | watched_constraints(self.rig.world)
+        wanted = look(self.rig.first, watched)
+        return [twin for twin in twins if self.is_legal and look(twin, watched) == wanted]
 
     def _presented(self) -> Context:
         """The lookup parameter may stand for any string in the request."""
@@ -126,9 +126,9 @@ class Trial:
 
     def _meddle(self, twin: Link, step: Step, result: Result, meddler: Meddler) -> None:
         """A write can hide a row that all twins share. So change what is hidden now, for the length of this read."""
-        probes = view_probes(self.rig.world, self.context) | constraint_probes(self.rig.world)
-        probes |= {sql: True for earlier in self.steps[:-1] for sql in _evidence(earlier)}
+        watched = watched_views(self.rig.world, self.context) | watched_constraints(self.rig.world)
+        watched |= {sql: True for earlier in self.steps[:-1] for sql in _evidence(earlier)}
         twin.must("SAVEPOINT meddling")
-        if changes := meddler(twin, step, probes):
+        if changes := meddler(twin, step, watched):
             self._matches(twin, step, result, changes)
         twin.must("ROLLBACK TO meddling")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from harness.servers import Server
@@ -11,7 +11,7 @@ from tests.oracle.cases import Case
 from tests.oracle.databases import dump, load
 from tests.oracle.link import Link
 from tests.oracle.pages import statement
-from tests.oracle.rig import Rig, set_up
+from tests.oracle.rig import Build, Rig, set_up
 from tests.oracle.schemas import Table
 from tests.oracle.world import Context, View, World
 
@@ -64,10 +64,11 @@ _DATA = (
 
 
 @dataclass(frozen=True)
-class Probe:
+class Directed:
     request: str  # statements, between semicolons
     change: str  # makes the twin
     is_late: bool = False  # the change is hidden only once the request has written
+    mode: str = ""
 
 
 _PASS = "SELECT * FROM passes WHERE owner = 1 AND ref = 1"
@@ -75,56 +76,71 @@ _EVENT = "SELECT * FROM events WHERE id = %d"
 _RENAME = "UPDATE events SET ci = 'b' WHERE id = %d"
 _NEW_PASS = "INSERT INTO passes VALUES (1, 2, 1)"
 _STAFF = "UPDATE staff SET m = 9 WHERE id = %d"
+_RESTOCK = "UPDATE stock SET ci = 'b' WHERE id = 2"
+_PASSES = "SELECT * FROM passes WHERE owner = %d"
+_STOCK = "SELECT * FROM stock WHERE ref = %d"
+_PAGES = "SELECT * FROM pages WHERE ci = '%s'"
 _VOTE = "INSERT INTO votes VALUES (2, 1)"
-PROBES = {
-    "order by": Probe("SELECT id FROM staff ORDER BY m LIMIT 1", _STAFF % 1),
-    "having": Probe("SELECT id FROM staff GROUP BY id HAVING MAX(m) > 5", _STAFF % 1),
-    "letter case": Probe("SELECT * FROM pages WHERE ci = 'A'", "UPDATE pages SET n = 2 WHERE id = 1"),
-    "trailing space": Probe("SELECT * FROM pages WHERE ci = 'a '", "UPDATE pages SET n = 2 WHERE id = 1"),
-    "accent": Probe("SELECT * FROM pages WHERE ci = 'ä'", "UPDATE pages SET n = 2 WHERE id = 1"),
-    "spelling": Probe("SELECT id, ci FROM tags WHERE ci = 'a'", "UPDATE tags SET ci = 'A'"),
-    "null under not": Probe("SELECT * FROM staff WHERE NOT (n <=> 1)", _STAFF % 2),
-    "is not true": Probe("SELECT * FROM staff WHERE (n = 1) IS NOT TRUE", _STAFF % 2),
-    "duplicates": Probe("SELECT n FROM votes", _VOTE),
-    "offset": Probe("SELECT 1 FROM votes WHERE n = 1 LIMIT 1 OFFSET 1", _VOTE),
-    "count": Probe("SELECT COUNT(*) FROM votes", _VOTE),
-    "number for string": Probe("SELECT * FROM labels WHERE ci = 1", "DELETE FROM labels WHERE id = 2"),
-    "rounded in a lookup": Probe("SELECT * FROM stock WHERE ref = 1.5", "UPDATE stock SET ci = 'b' WHERE id = 2"),
-    "nullable foreign key": Probe(
+DIRECTED = {
+    "order by": Directed("SELECT id FROM staff ORDER BY m LIMIT 1", _STAFF % 1),
+    "having": Directed("SELECT id FROM staff GROUP BY id HAVING MAX(m) > 5", _STAFF % 1),
+    "letter case": Directed("SELECT * FROM pages WHERE ci = 'A'", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "trailing space": Directed("SELECT * FROM pages WHERE ci = 'a '", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "accent": Directed("SELECT * FROM pages WHERE ci = 'ä'", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "spelling": Directed("SELECT id, ci FROM tags WHERE ci = 'a'", "UPDATE tags SET ci = 'A'"),
+    "null under not": Directed("SELECT * FROM staff WHERE NOT (n <=> 1)", _STAFF % 2),
+    "is not true": Directed("SELECT * FROM staff WHERE (n = 1) IS NOT TRUE", _STAFF % 2),
+    "duplicates": Directed("SELECT n FROM votes", _VOTE),
+    "offset": Directed("SELECT 1 FROM votes WHERE n = 1 LIMIT 1 OFFSET 1", _VOTE),
+    "count": Directed("SELECT COUNT(*) FROM votes", _VOTE),
+    "number for string": Directed("SELECT * FROM labels WHERE ci = 1", "DELETE FROM labels WHERE id = 2"),
+    "rounded in a lookup": Directed("SELECT * FROM stock WHERE ref = 1.5", _RESTOCK),
+    "nullable foreign key": Directed(
         "SELECT b.* FROM bookings b LEFT JOIN rooms r ON b.ref = r.id", "DELETE FROM bookings WHERE id = 2"
     ),
-    "count of none": Probe(
+    "null": Directed("SELECT * FROM staff WHERE n IS NULL", _STAFF % 2),
+    "boundary": Directed("SELECT * FROM stock WHERE ref <= 2", _RESTOCK),
+    "quoted name": Directed('SELECT "m" FROM staff', _STAFF % 1, mode="ANSI_QUOTES"),
+    "warnings": Directed(
+        "SELECT id FROM pages WHERE ci + 0 = 0 AND ci <> 'a'; SHOW WARNINGS", "UPDATE pages SET ci = 'A' WHERE id = 1"
+    ),
+    # In these, the first reads leave a template that must not fit the last.
+    "another user": Directed(f"{_PASSES % 1}; {_PASSES % 2}", "INSERT INTO passes VALUES (2, 1, 1)"),
+    "next number": Directed(f"{_STOCK % 0}; {_STOCK % 1}; {_STOCK % 2}", _RESTOCK),
+    "equal string": Directed(f"{_PAGES % 'b'}; {_PAGES % 'ä'}", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "no premise": Directed(f"{_PASS}; {_EVENT % 1}; {_EVENT % 2}", _RENAME % 2),
+    "count of none": Directed(
         f"SELECT COUNT(*) FROM passes WHERE owner = 1 AND ref = 2 AND flag = 1; {_EVENT % 2}", _RENAME % 2
     ),
-    "delete": Probe(f"{_PASS}; DELETE FROM passes WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
-    "update": Probe(f"{_PASS}; UPDATE passes SET flag = 0 WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
-    "cascade": Probe(
+    "delete": Directed(f"{_PASS}; DELETE FROM passes WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "update": Directed(f"{_PASS}; UPDATE passes SET flag = 0 WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "cascade": Directed(
         f"SELECT * FROM leases WHERE owner = 1; DELETE FROM rooms WHERE id = 2; {_EVENT % 3}", _RENAME % 3, is_late=True
     ),
-    "rollback": Probe(f"{_NEW_PASS}; ROLLBACK; BEGIN; {_EVENT % 2}", _RENAME % 2),
-    "savepoint": Probe(f"SAVEPOINT s; {_NEW_PASS}; ROLLBACK TO s; {_EVENT % 2}", _RENAME % 2),
-    "copy": Probe("INSERT INTO sink (v) SELECT m FROM staff; SELECT v FROM sink", _STAFF % 1),
+    "rollback": Directed(f"{_NEW_PASS}; ROLLBACK; BEGIN; {_EVENT % 2}", _RENAME % 2),
+    "savepoint": Directed(f"SAVEPOINT s; {_NEW_PASS}; ROLLBACK TO s; {_EVENT % 2}", _RENAME % 2),
+    "copy": Directed("INSERT INTO sink (v) SELECT m FROM staff; SELECT v FROM sink", _STAFF % 1),
 }
 
 
 @contextlib.contextmanager
-def probing(server: Server, env: Mapping[str, str] | None = None) -> Iterator[tuple[Rig, dict[str, Case]]]:
-    with set_up(server, WORLD, twins=1, env=env) as rig:
+def directed_cases(server: Server, build: Build) -> Iterator[tuple[Rig, dict[str, Case]]]:
+    with set_up(server, WORLD, twins=1, build=build) as rig:
         (twin,), cases = rig.twins, {}
         rig.first.must(*_DATA)
         first = dump(rig.first, WORLD)
-        for name, probe in PROBES.items():
-            late = [probe.change] * probe.is_late
+        for name, case in DIRECTED.items():
+            late = [case.change] * case.is_late
             load(twin, WORLD, first)
-            twin.must(*[probe.change][len(late) :])
-            steps = [statement(sql) for sql in probe.request.split("; ")]
-            cases[name] = Case(WORLD, Context(), first, dump(twin, WORLD), steps, late_changes=late)
+            twin.must(*[case.change][len(late) :])
+            steps = [statement(sql) for sql in case.request.split("; ")]
+            cases[name] = Case(WORLD, Context(), first, dump(twin, WORLD), steps, case.mode, late)
         yield rig, cases
 
 
 @contextlib.contextmanager
 def unguarded(server: Server, rig: Rig) -> Iterator[Rig]:
-    """The same databases with no proxy in the way, where every probe must leak."""
+    """The same databases with no proxy in the way, where every case must leak."""
     ((name,),) = rig.first.must("SELECT DATABASE()")[0].rows
     with contextlib.closing(Link(server.host, server.port, name.decode())) as direct:
         yield replace(rig, proxy=direct)

@@ -1,0 +1,108 @@
+"""Soundness rules to take out of the source, one at a time. mutants.py serves from each result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from harness.servers import ROOT
+
+
+@dataclass(frozen=True)
+class Patch:
+    file: str  # from the root of the checkout
+    old: str
+    new: str
+
+    def applied(self) -> str:
+        source = (ROOT / self.file).read_text(encoding="utf-8")
+        if (times := source.count(self.old)) != 1:
+            raise ValueError(f"{self.file} has {self.old!r} {times} times, not once")
+        return source.replace(self.old, self.new)
+
+
+@dataclass(frozen=True)
+class Mutant:
+    patch: Patch
+    # An honest search never proposes what only a broken checker or encoder would accept. So those meet a search that
+    # lies, and the lie alone must do no harm.
+    lie: Patch | None = None
+
+
+def _lie(conditions: str, axioms: str) -> Patch:
+    """The search opens each question with a certificate of these, which rests on no trace row."""
+    start = '"""The caller takes the next finding only if the last one has settled nothing."""'
+    lines = [
+        start,
+        "from blockaid.query.logic.formula import Op, Row",
+        "from blockaid.query.logic.policy import Rule",
+        "theory, bare = self._relevant(problem), problem.keeping(frozenset())",
+        "pins = [pin for pin in valuation.pins() if bare.has_term(pin.args[0])]",
+        f"yield Proposal(Certificate(frozenset(), tuple({conditions}), tuple({axioms})), problem, None)",
+    ]
+    return Patch("solverfarm/search/proposer.py", start, "\n        ".join(lines))
+
+
+_ALL_IS_PROVABLE = _lie("pins", "[*theory.views, *theory.keys, *theory.references]")
+_FALSE_CONDITION = _lie("Atom(Op.LESS, pin.args[:1] * 2) for pin in pins", "[]")
+_FORGED_CONSTRAINT = _lie("[]", "Rule('', Row(0, table), ()) for table in tables(problem.query.where).values()")
+
+_SELECTS, _CONDITIONS = "query/translate/selects.py", "query/translate/conditions.py"
+_RELATION, _VALUES = "query/translate/relation.py", "query/logic/values.py"
+_FOOTPRINT, _WRITES, _TRACE = "query/plan/footprint.py", "query/plan/writes.py", "query/trace/trace.py"
+_ENCODER, _CHECKER = "solverfarm/certify/encoding.py", "solverfarm/certify/checker.py"
+_MATCHER, _SESSION = "cache/core/matcher.py", "proxy/gate/session.py"
+
+
+def _mutant(file: str, old: str, new: str, lie: Patch | None = None) -> Mutant:
+    return Mutant(Patch(file, old, new), lie)
+
+
+MUTANTS = {
+    # The analysis
+    "order-by-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, item, scope))", "pass"),
+    "having-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, having.this, scope))", "pass"),
+    "case-folding": _mutant(_VALUES, "return text.lower()", "return text"),
+    "unknown-collation-keys": _mutant(_VALUES, "return text.encode()", "return text"),
+    "spelling": _mutant("query/logic/policy.py", "if column.type in TEXT_TYPES else", "if False else"),
+    "null-under-not": _mutant(_CONDITIONS, ", Atom(Op.NULL, (left.attr,))], all_of=False)", "], all_of=False)"),
+    "keys-for-duplicates": _mutant(_FOOTPRINT, "head |= self._keys(", "self._keys("),
+    "offset-shows-duplicates": _mutant(_FOOTPRINT, "not query.offset and query.limit", "query.limit"),
+    "string-versus-number": _mutant(
+        _VALUES, '"raw":\n            return bytes.decode', '"raw" or "text" in reading: return bytes.decode'
+    ),
+    "nullable-foreign-key": _mutant(_RELATION, "(table.name, column) in policy.not_null for", "True for"),
+    "aggregate-proves-a-row": _mutant(_RELATION, "TRUE if query.pads else upper_bound", "upper_bound"),
+    "cascades": _mutant(_WRITES, "deleted.add(child.name)", "pass"),
+    "copied-by-a-write": _mutant(
+        _WRITES, "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"
+    ),
+    # The trace
+    "stale-after-delete": _mutant(_TRACE, "effect.deletes.isdisjoint(fact.tables) and ", ""),
+    "stale-after-update": _mutant(_TRACE, "row.mask(variable)", "pass"),
+    "rollback": _mutant(_TRACE, "rows.kill_after(position)", "pass"),
+    # The encoder
+    "encoder-at-most": _mutant(_ENCODER, "Op.AT_MOST: AnyOf([less, equal])", "Op.AT_MOST: less", _ALL_IS_PROVABLE),
+    "encoder-null": _mutant(_ENCODER, "AllOf([*present, meanings[op]])", "meanings[op]", _ALL_IS_PROVABLE),
+    "encoder-distinct-strings": _mutant(
+        _ENCODER, "for value in names if not isinstance(value, bytes)]", "for value in names]", _ALL_IS_PROVABLE
+    ),
+    "encoder-second-database": _mutant(
+        _ENCODER, "for_all(query.where, D2", "for_all(query.where, D1", _ALL_IS_PROVABLE
+    ),
+    # The certificate checker
+    "checker-conditions": _mutant(
+        _CHECKER, "all(map(valuation.satisfies, problem.conditions))", "True", _FALSE_CONDITION
+    ),
+    "checker-axioms": _mutant(_CHECKER, "id(axiom) not in self._constraints for", "False for", _FORGED_CONSTRAINT),
+    "checker-answer": _mutant(_CHECKER, "answer.status != Status.UNSAT", "False", _ALL_IS_PROVABLE),
+    # The matcher
+    "matcher-equality": _mutant(_MATCHER, "a == b and a is not None", "a is not None"),
+    "matcher-order": _mutant(_MATCHER, "and a < b,", "and a <= b,"),
+    "matcher-distinct-strings": _mutant(_MATCHER, "and certainly_distinct(a, b)", "and a != b"),
+    "matcher-premises": _mutant(_MATCHER, "return not self._steps or", "return True or"),
+    # The session
+    "session-writes": _mutant(_SESSION, "self.request.trace.forget(plan.effect, literals)", "pass"),
+    "session-rollback": _mutant(_SESSION, 'action in ("rollback", "rollback to")', "False"),
+    "session-mode": _mutant(_SESSION, 'action in ("use", "set mode")', 'action == "use"'),
+    "session-warnings": _mutant(_SESSION, 'action == "warnings" and self._warnings_are_tainted', "False"),
+}
