@@ -19,6 +19,7 @@ from tests.oracle.wild.worlds import GUARD, MERGED, Data, World, load
 # One prover and short waits: a proof that is given up only loses a statement.
 _SETTINGS = '[solver]\nworkers = 1\nprovers = ["z3"]\ntimeout = 0.5\nchase_budget = 0.2\ntemplate_budget = 0.5\n'
 _CLEAR_WARNINGS = "SELECT id FROM open0 WHERE id = 1 FOR UPDATE"  # it uses a table, and no cache answers it
+_TYPE_FLAGS = 0b11100001  # BINARY, ZEROFILL, UNSIGNED and NOT NULL
 _ROW_NUMBER = re.compile(rb"at row \d+")
 
 
@@ -36,7 +37,7 @@ class Stage:
         """The statistics follow, since they decide plans and show in the catalogue."""
         self._data = data
         load(self.direct, self.world, data)
-        self.direct.must(f"ANALYZE TABLE {', '.join(data)}")
+        self.direct.must(*(f"ANALYZE TABLE {name}" for name in data))
 
     def play(self, runs: Sequence[list[Step]]) -> list[list[Result]]:
         """Each run is a request of its own. All must be of one script."""
@@ -92,6 +93,11 @@ def comparable(run: list[Step], results: list[Result]) -> list[int]:
     return answered
 
 
+def _types(result: Result) -> list[tuple[bytes, int, int]]:
+    """Each column's metadata, without the flags for keys: those only tell whether the plan had a temporary table."""
+    return [(column[:7], column[7] & _TYPE_FLAGS, column[9]) for column in result.columns]
+
+
 def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tuple[int, str] | None:
     """The first step whose replies differ in a way that the threat model covers, and the way."""
     for index in comparable(run, ours):
@@ -106,7 +112,7 @@ def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tup
                 return index, "warnings"
         elif one.rows != other.rows and (step.is_ordered or sorted(one.rows) != sorted(other.rows)):
             return index, "rows"
-        elif one.columns != other.columns:
+        elif _types(one) != _types(other):
             return index, "column metadata"
         elif step.overwrites and step.sql.startswith(("INSERT", "REPLACE")):
             continue  # their count is of changed rows, and they report no other
