@@ -45,6 +45,7 @@ COMPILED = (
     "query/translate/inputs",
     "query/trace/index",
     "query/trace/rows",
+    "query/logic/readings",
     "query/logic/values",
 )
 # The dependencies are left unread, so that the same code comes out whether or not they are installed.

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import TypeAlias
 
+from blockaid.query.logic.readings import INTEGER_TYPES, TEXT_TYPES
 from blockaid.query.logic.schema import Column
-from blockaid.query.logic.values import INTEGER_TYPES, TEXT_TYPES
 
 Stored: TypeAlias = int | Decimal | str | bytes | datetime | None
 TIME_TYPES = ("datetime", "timestamp", "date")

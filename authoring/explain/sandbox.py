@@ -19,8 +19,8 @@ from sqlglot import exp
 from blockaid.authoring.explain.concrete import Database
 from blockaid.authoring.explain.sample_values import TIME_TYPES, Stored
 from blockaid.authoring.sql_text import identifier
+from blockaid.query.logic.readings import INTEGER_TYPES
 from blockaid.query.logic.schema import Column, Schema
-from blockaid.query.logic.values import INTEGER_TYPES
 
 Answer: TypeAlias = list[tuple[Any, ...]]
 _PORTABLE_NODES = {

@@ -6,8 +6,8 @@ import re
 from functools import cache
 
 from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.readings import INTEGER_TYPES
 from blockaid.query.logic.schema import Column
-from blockaid.query.logic.values import INTEGER_TYPES
 
 _IDENTIFIER = re.compile(r"(?i:(^|_)(id|guid|uuid|token|slug))$|[A-Za-z]I[dD]$")
 

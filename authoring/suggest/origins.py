@@ -35,7 +35,8 @@ from blockaid.query.logic.formula import (
     Term,
     Var,
 )
-from blockaid.query.logic.values import UNKNOWN, Value, domain_of, field_reader, literal_reader, reading_of
+from blockaid.query.logic.readings import Reading, field_reader, literal_reader, reading_of
+from blockaid.query.logic.values import NUMBERS, ORDERED_DOMAINS, TIMES, UNKNOWN, Value, collation_of
 from blockaid.query.plan.records import Check
 from blockaid.query.text.lexer import Kind, Mode
 from blockaid.query.translate.inputs import Input
@@ -70,7 +71,7 @@ def _compared(atom: Atom) -> tuple[Attr, Var] | None:
     return None
 
 
-def _equal_parameters(context: Context, reading: str, value: Value) -> Iterator[str]:
+def _equal_parameters(context: Context, reading: Reading, value: Value) -> Iterator[str]:
     for name, given in context.items():
         kind = (
             Kind.INTEGER
@@ -99,7 +100,9 @@ class Census:
                 if len(seen) <= _MAX_CONSTANTS:
                     seen.add(hash(frozenset(members)))
                 for entity in filter(None, (self._columns.entity(*place) for place in sorted(places))):
-                    for name in _equal_parameters(context, "num/integer", source.read(members[0])):
+                    for name in _equal_parameters(
+                        context, Reading(NUMBERS, scale=0, takes_strings=True), source.read(members[0])
+                    ):
                         self._entities[name][entity] += 1
 
     def varies(self, statement: Statement, source: Input) -> bool:
@@ -187,10 +190,10 @@ class History:
         evidence = source.evidence
         for attr in evidence.fields:
             table = evidence.tables[attr.alias]
-            reading = reading_of(self._columns.column(table, attr.name)) or ""
-            may_link = reading.startswith("text") or (reading and self._columns.identifies(table, attr.name))
-            if may_link and (value := self._field(source, attr)) is not UNKNOWN:
-                yield attr, domain_of(reading), value
+            reading = reading_of(self._columns.column(table, attr.name))
+            may_link = reading and (collation_of(reading.domain) or self._columns.identifies(table, attr.name))
+            if reading and may_link and (value := self._field(source, attr)) is not UNKNOWN:
+                yield attr, reading.domain, value
         for part in f.conjuncts(evidence.formula):
             if isinstance(part, Atom) and part.op == Op.EQUAL and (pair := _compared(part)):
                 value = evidence.inputs[pair[1].index].sole_value(source.statement.literals)
@@ -270,8 +273,8 @@ class History:
             return None
         has_constant = any(isinstance(term, Const) for atom in f.atoms(where) for term in atom.args)
         for attr in general.probes:
-            reading = reading_of(self._columns.column(general.table_of[attr.alias], attr.name)) or ""
-            if reading.startswith(("text", "bytes")) or (reading == "num/integer" and not has_constant):
+            reading = reading_of(self._columns.column(general.table_of[attr.alias], attr.name))
+            if reading and (reading.domain not in ORDERED_DOMAINS or (reading.is_integer and not has_constant)):
                 return attr
         return None
 
@@ -292,12 +295,12 @@ class History:
         """What may stand for the literal; nothing if the user could have chosen any."""
         statement, source, moment = general.statement, general.inputs[variable.index], general.moment
         place = general.table_of[attr.alias], attr.name
-        reading, identifies = reading_of(self._columns.column(*place)) or "", self._columns.identifies(*place)
+        reading, identifies = reading_of(self._columns.column(*place)), self._columns.identifies(*place)
         members = [general.chosen[variable.index]] if variable.index in general.chosen else statement.members(source)
         values = [UNKNOWN if member is None else source.read(member) for member in members]
-        if UNKNOWN in values:
+        if UNKNOWN in values or reading is None:
             return []
-        if reading.startswith("time"):
+        if reading.domain == TIMES:
             is_now = isinstance(values[0], int) and moment.near_now[0] <= values[0] <= moment.near_now[2]
             return [Param(NOW, "")] if is_now and op in (Op.LESS, Op.AT_MOST) else []
         if len(values) == 1 and op in (Op.EQUAL, Op.SAME):
@@ -313,7 +316,8 @@ class History:
                 general.probes.append(attr)
             return []
         return [
-            Const("", statement.written(source, m or b"", v, reading)) for m, v in zip(members, values, strict=True)
+            Const("", statement.written(source, m or b"", v, reading.domain))
+            for m, v in zip(members, values, strict=True)
         ]
 
     def _link(self, place: tuple[str, str], domain: str, value: Value, general: _General) -> Attr | None:

@@ -16,8 +16,8 @@ from blockaid.config.settings.sources import DEFAULT_FILE, FORMAT
 from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.readings import TEXT_TYPES
 from blockaid.query.logic.schema import Schema, Table
-from blockaid.query.logic.values import TEXT_TYPES
 
 LOG_NAME = "decisions.jsonl"
 _is_name_of_users = re.compile(r"(\w+_)?(user|account|member|customer)s?", re.IGNORECASE).fullmatch

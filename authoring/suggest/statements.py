@@ -13,7 +13,7 @@ from blockaid.proxy.gate.request import literal_text
 from blockaid.proxy.gate.shapes import NOTHING, Shape, ShapeCache
 from blockaid.query.logic.formula import Attr, Formula, Row, conjoin, conjuncts, tables
 from blockaid.query.logic.policy import Policy
-from blockaid.query.logic.values import Value, decode_text, domain_of
+from blockaid.query.logic.values import Value, decode_text
 from blockaid.query.plan.analysis import recognise
 from blockaid.query.plan.records import Plan
 from blockaid.query.text.lexer import Kind, Literal, Mode
@@ -54,9 +54,8 @@ class Statement:
             return [literal]
         return list(dict.fromkeys(literal)) if source.member == EACH else [literal[source.member or 0]]
 
-    def written(self, source: Input, literal: bytes, value: Value, reading: str) -> str:
+    def written(self, source: Input, literal: bytes, value: Value, domain: str) -> str:
         """A literal as SQL. Text comes from the statement, since `value` is folded as its collation compares it."""
-        domain = domain_of(reading)
         if domain == "num":
             return str(value)
         kind = chr(self.shape.text.split(b"\0")[source.slot + 1][0])
@@ -86,7 +85,7 @@ class Statements:
                 for check in plan.checks:
                     Coverage(check, literals)
             except Unreadable as problem:
-                unreadable |= problem.slots
+                unreadable |= problem.attempts
             else:
                 return Statement(shape, literals, plan)
 

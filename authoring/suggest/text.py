@@ -28,8 +28,8 @@ from blockaid.query.logic.formula import (
     conjuncts,
     tables,
 )
+from blockaid.query.logic.readings import INTEGER_TYPES
 from blockaid.query.logic.schema import Schema
-from blockaid.query.logic.values import INTEGER_TYPES
 
 _WIDTH = 116
 _KEYWORDS = {word.lower() for word in (*MySQL.Generator.RESERVED_KEYWORDS, *MySQL.Tokenizer.KEYWORDS)}

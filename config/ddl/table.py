@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from blockaid.config.ddl.column_types import Encoding, WrittenType
 from blockaid.config.ddl.tokens import Tokens
-from blockaid.config.schema.declared import DeclaredKey, DeclaredTable, referential_action
+from blockaid.config.schema.declared import DeclaredKey, DeclaredTable, referential_action, with_default
 from blockaid.query.logic.schema import Column, ForeignKey
 
 _ENGINE_SYNONYMS = {"heap": "memory", "ndb": "ndbcluster"}
@@ -114,15 +114,18 @@ class TableReader:
         position = columns.index(old) if old else len(columns)
         if old:
             columns.remove(old)
+        default = None
         while tokens:
-            if tokens.accept("FIRST"):
+            if tokens.accept("DEFAULT"):
+                default = _value(tokens)
+            elif tokens.accept("FIRST"):
                 position = 0
             elif tokens.accept("AFTER"):
                 earlier = self.table.column(self._mention(tokens))
                 position = columns.index(earlier) + 1 if earlier else position
             elif not written.accept(tokens):
                 column = self._attribute(tokens, column)
-        columns.insert(position, written.describe(column, self.collation, self._mariadb))
+        columns.insert(position, with_default(written.describe(column, self.collation, self._mariadb), default))
 
     def _serial(self, column: Column) -> Column:
         self.table.keys.append(DeclaredKey(False, [(column.name, None)]))
@@ -150,8 +153,6 @@ class TableReader:
             self.table.keys.append(DeclaredKey(not word.startswith("UNIQUE"), [(column.name, None)]))
         elif tokens.peek() == "REFERENCES":
             self._references(tokens, (column.name,), enforced=self._mariadb)  # MySQL 8 parses and ignores it
-        elif tokens.accept("DEFAULT"):
-            _skip_value(tokens)
         elif tokens.accept("CONSTRAINT", "CHECK"):
             _skip_to_group(tokens)
             tokens.group()
@@ -187,6 +188,12 @@ def _end_of_index(tokens: Tokens) -> None:
         if tokens.peek() in (*_CONSTRAINTS, "KEY", "INDEX", "CONSTRAINT", "CREATE", "ALTER"):
             raise tokens.unexpected("a comma or a semicolon")
         tokens.skip()
+
+
+def _value(tokens: Tokens) -> str:
+    before = tokens.remaining
+    _skip_value(tokens)
+    return "".join(token.text for token in before[: len(before) - len(tokens.remaining)])
 
 
 def _skip_value(tokens: Tokens) -> None:

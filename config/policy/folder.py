@@ -17,8 +17,8 @@ from blockaid.query.errors import SetupError
 from blockaid.query.logic import codec
 from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Key, Parameter, Policy, Reference, Rule, Theory
+from blockaid.query.logic.readings import comparable
 from blockaid.query.logic.schema import Column, Schema, Table
-from blockaid.query.logic.values import domain_of, reading_of
 from blockaid.query.plan.views import constraint_rules, never_null, view_rules
 
 _logger = logging.getLogger(__name__)
@@ -141,11 +141,7 @@ def _suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def _comparable(children: list[Column | None], parents: list[Column | None]) -> bool:
-    kinds = [
-        [c and domain_of(reading_of(c) or f"{c.declaration} {c.collation}") for c in side]
-        for side in (children, parents)
-    ]
-    return kinds[0] == kinds[1] and None not in kinds[0]
+    return all(one and other and comparable(one, other) for one, other in zip(children, parents, strict=True))
 
 
 def declared_keys(folder: Path, schema: Schema) -> Iterator[tuple[Passage, Key]]:

@@ -6,13 +6,19 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from blockaid.query.logic.schema import Column, ForeignKey, Schema, Table
+from blockaid.query.logic.readings import BINARY_TYPES, INTEGER_TYPES, TEXT_TYPES
+from blockaid.query.logic.schema import Column, DefaultKind, ForeignKey, Schema, Table
 
 # MERGE and the engines that stand for remote tables declare unique keys without enforcing them.
 _ENFORCE_KEYS = {"innodb", "ndbcluster", "rocksdb", "tokudb", "myisam", "aria", "memory"}
 _ENFORCE_FOREIGN_KEYS = {"innodb", "ndbcluster"}
-_TRANSACTIONAL = {"innodb", "ndbcluster", "rocksdb", "tokudb"}
-_BINARY_TYPES = {"binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"}
+_OWN_THEIR_ROWS = _ENFORCE_KEYS | {"archive", "csv", "blackhole"}
+_PLAIN_DEFAULT = re.compile(r"(-?[0-9]+)|'([ !#-&(->@-\[\]-~]*)'")  # printable ASCII that no server escapes or garbles
+_CONSTANT_DEFAULT = re.compile(
+    r"[-+]?[0-9.][0-9.e+-]*|0x[0-9a-f]+|\w*\s*'(?:[^'\\]|''|\\.)*'|\"[^\"]*\""
+    r"|(current_timestamp|now|localtime|localtimestamp)(\(\d*\))?",
+    re.IGNORECASE | re.DOTALL,
+)
 _ACTIONS = {"cascade": "cascade", "set null": "set null", "set default": "set null"}
 
 
@@ -45,6 +51,18 @@ class DeclaredTable:
         return None if None in columns else tuple(column.name for column in columns if column)
 
 
+def with_default(column: Column, sql: str | None) -> Column:
+    """The column with the default that is written so in SQL."""
+    if sql is None or sql.upper() == "NULL" or column.generated:
+        return column
+    sql = {"TRUE": "1", "FALSE": "0"}.get(sql.upper(), sql)
+    if (plain := _PLAIN_DEFAULT.fullmatch(sql)) and column.type in INTEGER_TYPES | TEXT_TYPES | {"enum"}:
+        return replace(column, default=plain[1] or plain[2])
+    return replace(
+        column, default_kind=DefaultKind.OPAQUE if _CONSTANT_DEFAULT.fullmatch(sql) else DefaultKind.EXPRESSION
+    )
+
+
 def referential_action(rule: str) -> str:
     return _ACTIONS.get(rule.lower(), "restrict")
 
@@ -66,7 +84,7 @@ def fill_schema(empty: Schema, declared: Iterable[DeclaredTable]) -> Schema:
             _foreign_keys(table, by_name, empty),
             has_triggers=table.has_triggers,
             is_view=table.is_view,
-            transactional=table.engine.lower() in _TRANSACTIONAL,
+            shares_rows=not table.is_view and table.engine.lower() not in _OWN_THEIR_ROWS,
         )
     return replace(empty, tables=tables)
 
@@ -91,7 +109,7 @@ def _key_columns(table: DeclaredTable, key: DeclaredKey) -> tuple[str, ...]:
 
 def _equal_values_share_prefixes(column: Column) -> bool:
     # Under a Unicode collation 'ßa' equals 'ssa', while their two-character prefixes differ.
-    return column.type in _BINARY_TYPES or (column.collation or "").endswith(("_bin", "_general_ci"))
+    return column.type in BINARY_TYPES or (column.collation or "").endswith(("_bin", "_general_ci"))
 
 
 def _foreign_keys(table: DeclaredTable, tables: Mapping[str, DeclaredTable], schema: Schema) -> tuple[ForeignKey, ...]:

@@ -13,7 +13,14 @@ from pymysql.constants import CR, ER
 from pymysql.cursors import Cursor
 
 from blockaid.config.files import os_cause
-from blockaid.config.schema.declared import DeclaredKey, DeclaredTable, fill_schema, modern_name, referential_action
+from blockaid.config.schema.declared import (
+    DeclaredKey,
+    DeclaredTable,
+    fill_schema,
+    modern_name,
+    referential_action,
+    with_default,
+)
 from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.schema import Column, ForeignKey, Schema
@@ -23,13 +30,14 @@ _READ_SECONDS = 60
 _TABLE_TYPES = ("BASE TABLE", "SYSTEM VERSIONED", "VIEW")
 _SHOW_COLUMNS = {"ALL PRIVILEGES", "SELECT", "INSERT", "UPDATE", "REFERENCES"}
 _SHOW_TRIGGERS = {"ALL PRIVILEGES", "TRIGGER"}
-_GRANT = re.compile(r"(GRANT|REVOKE) ([A-Z_ ,]+) ON (?:\*|`((?:[^`]|``)+)`)\.\* ")
+_GRANT = re.compile(r"(GRANT|REVOKE) ([A-Z0-9_ ,]+) ON (?:\*|`((?:[^`]|``)+)`)\.\* ")
 _FINGERPRINTED = (
     ("TABLES", "TABLE_SCHEMA", "TABLE_NAME TABLE_TYPE ENGINE"),
     (
         "COLUMNS",
         "TABLE_SCHEMA",
-        "TABLE_NAME COLUMN_NAME ORDINAL_POSITION COLUMN_TYPE IS_NULLABLE COLLATION_NAME EXTRA GENERATION_EXPRESSION",
+        "TABLE_NAME COLUMN_NAME ORDINAL_POSITION COLUMN_TYPE IS_NULLABLE COLLATION_NAME EXTRA GENERATION_EXPRESSION "
+        "COLUMN_DEFAULT",
     ),
     ("STATISTICS", "TABLE_SCHEMA", "TABLE_NAME INDEX_NAME NON_UNIQUE SEQ_IN_INDEX COLUMN_NAME SUB_PART"),
     ("REFERENTIAL_CONSTRAINTS", "CONSTRAINT_SCHEMA", "TABLE_NAME CONSTRAINT_NAME DELETE_RULE UPDATE_RULE"),
@@ -184,9 +192,12 @@ class _Catalogue:
 
     def read_columns(self) -> None:
         wanted = "COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, IS_NULLABLE, COLLATION_NAME, NUMERIC_PRECISION, EXTRA"
-        for table, row in self._by_table("COLUMNS", f"{wanted}, GENERATION_EXPRESSION", "ORDER BY ORDINAL_POSITION"):
-            name, data_type, declaration, nullable, collation, precision, extra, expression = row
+        wanted += ", GENERATION_EXPRESSION, COLUMN_DEFAULT, VERSION() LIKE '%%MariaDB%%'"
+        for table, row in self._by_table("COLUMNS", wanted, "ORDER BY ORDINAL_POSITION"):
+            name, data_type, declaration, nullable, collation, precision, extra, expression, default, is_mariadb = row
             data_type, extra = data_type.lower(), (extra or "").lower()
+            if default is not None and not is_mariadb and "default_generated" not in extra:  # a value, not SQL
+                default = "'" + default.replace("\\", "\\\\").replace("'", "''") + "'"
             column = Column(
                 name,
                 data_type,
@@ -199,7 +210,7 @@ class _Catalogue:
                 auto_updated="on update" in extra,
                 declaration=declaration,
             )
-            table.columns.append(column)
+            table.columns.append(with_default(column, default))
             if expression == "ROW END":
                 table.row_end = name
 

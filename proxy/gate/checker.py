@@ -85,7 +85,7 @@ class Checker:
             try:
                 views = self._cached(plan, literals, request)
             except Unreadable as problem:
-                unreadable |= problem.slots
+                unreadable |= problem.attempts
                 continue
             if views is None and shape.needed_whole and not lengths and (whole := _lengths(shape, plan, literals)):
                 views = self.lookup(shape, literals, request, whole)[1]

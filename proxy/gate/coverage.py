@@ -10,14 +10,14 @@ from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check
 from blockaid.query.text.lexer import Literal
 from blockaid.query.threads import offer_lock
-from blockaid.query.translate.inputs import EACH
+from blockaid.query.translate.inputs import EACH, Attempt
 
 
 class Unreadable(Exception):
     """Some literals do not convert exactly, so the statement needs a plan that does not model them."""
 
-    def __init__(self, slots: frozenset[int]) -> None:
-        self.slots = slots
+    def __init__(self, attempts: frozenset[Attempt]) -> None:
+        self.attempts = attempts
 
 
 def find_template(matchers: list[Matcher], values: list[Value], request: Request) -> Matcher | None:
@@ -49,7 +49,7 @@ class Coverage:
                 members = [source.sole_value(literals)]
             self.values.append(members[0])
             if UNKNOWN in members:
-                unreadable.add(source.slot)
+                unreadable.add((source.slot, source.is_fallback))
         if unreadable:
             raise Unreadable(frozenset(unreadable))
         self._boxes = [tuple(range(len(members)) for members in self._members)]

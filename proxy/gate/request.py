@@ -12,7 +12,8 @@ from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Policy
-from blockaid.query.logic.values import UNKNOWN, Value, decode_text, literal_reader
+from blockaid.query.logic.readings import Reading, literal_reader, unhex
+from blockaid.query.logic.values import UNKNOWN, Value, decode_text
 from blockaid.query.text.controls import Assignment
 from blockaid.query.text.lexer import Kind, Literal, Mode, unquote
 from blockaid.query.trace.trace import Trace
@@ -39,10 +40,9 @@ def literal_text(kind: str, literal: Literal, mode: Mode) -> bytes:
     """The bytes that a literal stands for."""
     assert isinstance(literal, bytes)
     if kind == Kind.HEX:
-        try:
-            return bytes.fromhex((literal[2:] if literal.startswith(b"0x") else literal[1:-1]).decode())
-        except ValueError:
-            raise Unsupported("a malformed hexadecimal literal") from None
+        if (data := unhex(literal)) is None:
+            raise Unsupported("a malformed hexadecimal literal")
+        return data
     return unquote(literal, mode.backslash_escapes) if kind in (Kind.STRING, Kind.BINARY) else literal
 
 
@@ -80,7 +80,7 @@ class Request:
         self.context = {}
         for param in policy.params:
             if (given := self.given.get(param.name)) is not None:
-                read = literal_reader(given[0], param.domain, _UTF8)
+                read = literal_reader(given[0], Reading(param.domain), _UTF8)
                 value = read(given[1]) if read else UNKNOWN
                 if value is not UNKNOWN:  # else it stays NULL, and grants nothing
                     self.context[context_key(param)] = value

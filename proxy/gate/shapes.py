@@ -12,13 +12,14 @@ from blockaid.query.plan.records import Plan
 from blockaid.query.text.controls import Control, SetContext
 from blockaid.query.text.lexer import Literal, Mode
 from blockaid.query.text.parser import Parsed
+from blockaid.query.translate.inputs import Attempt
 from blockaid.query.translate.relation import count_of
 from blockaid.query.translate.translation import Variant
 
 _MAX_VARIANTS = 64
 _MAX_CACHED_BYTES = 1 << 16
 _ONE_OFF_ACTIONS = ("savepoint", "rollback to", "release")  # frameworks make up a new name each time
-NOTHING: Final[frozenset[int]] = frozenset()
+NOTHING: Final[frozenset[Attempt]] = frozenset()
 
 
 class Shape:
@@ -34,7 +35,7 @@ class Shape:
         self._plans: dict[object, Plan | Unsupported] = {}
 
     def plan(
-        self, literals: Sequence[Literal], unreadable: frozenset[int] = NOTHING, lengths: tuple[int, ...] = ()
+        self, literals: Sequence[Literal], unreadable: frozenset[Attempt] = NOTHING, lengths: tuple[int, ...] = ()
     ) -> Plan:
         """With the `lengths` of its IN lists, the plan takes them whole. Raises `Unsupported`."""
         counts = tuple([count_of(literals[slot]) for slot in self._counts]) if self._counts else ()

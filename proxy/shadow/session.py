@@ -15,7 +15,8 @@ from blockaid.query.text.lexer import Literal, readable
 _logger = logging.getLogger(__name__)
 # One statement that changes no row. It is matched against a shape, which has no comments or strings.
 _is_only_a_read = re.compile(
-    rb"[\s(]*(?:SELECT|SHOW|DESC|DESCRIBE|EXPLAIN(?!\s+ANALYZE)|CHECK|SET\s+(?:BLOCKAID\s+)?@\w)[^;]*+[;\s]*", re.IGNORECASE
+    rb"[\s(]*(?:SELECT|SHOW|DESC|DESCRIBE|EXPLAIN(?!\s+ANALYZE)|CHECK|SET\s+(?:BLOCKAID\s+)?@\w)[^;]*+[;\s]*",
+    re.IGNORECASE,
 ).fullmatch
 _FORWARD = Forward()
 

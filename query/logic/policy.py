@@ -23,8 +23,8 @@ from blockaid.query.logic.formula import (
     spelling,
     tables,
 )
+from blockaid.query.logic.readings import TEXT_TYPES
 from blockaid.query.logic.schema import Column, Schema, Table
-from blockaid.query.logic.values import TEXT_TYPES
 from blockaid.query.text.lexer import Literal
 
 # A view may be instantiated at each value of these pseudo-tables, whose one attribute is GRANTED. Only D1 has them.
@@ -151,6 +151,28 @@ class Policy:
         """The context parameters that the views use, in each reading."""
         terms = (term for view in self.theory.views for atom in atoms(view.body) for term in atom.args)
         return list(dict.fromkeys(term for term in terms if isinstance(term, Param) and term.name != NOW))
+
+    @cached_property
+    def lookup_domains(self) -> set[str]:
+        """Those in which a query's literal may instantiate a lookup view."""
+        names = {table for view in self.theory.views for table in tables(view.body).values()}
+        return {name.removeprefix(presented("")) for name in names if name.startswith(presented(""))}
+
+    @cached_property
+    def depends_on_time_zone(self) -> bool:
+        """Whether a rule compares a TIMESTAMP, whose value follows the session's zone, with another kind of time."""
+        for rule in (*self.theory.views, *self.theory.constraints):
+            for atom in atoms(rule.body):
+                columns = [self.column(tables(rule.body)[attr.alias], attr.name) for attr in attrs(atom)]
+                count = sum(column is not None and column.type == "timestamp" for column in columns)
+                if isinstance(atom.op, Predicate) and (count or "FROM_UNIXTIME(" in atom.op.text):
+                    return True
+                if 0 < count < len(atom.args):
+                    return True
+        return False
+
+    def column(self, table: str, name: str) -> Column | None:
+        return self.schema.tables[table].column(name) if table in self.schema.tables else None
 
     @cached_property
     def predicates(self) -> dict[Predicate, list[tuple[Atom, dict[int, str]]]]:

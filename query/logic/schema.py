@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 
 
 def fold_case(name: str) -> str:
     """Only ASCII is folded: Python and the servers disagree on the rest, such as the Kelvin sign."""
     return name.lower() if name.isascii() else name
+
+
+class DefaultKind(StrEnum):
+    GIVEN = "given"  # `Column.default` is its value, or None if the column declares none or NULL
+    OPAQUE = "opaque"  # some value that we do not read, such as CURRENT_TIMESTAMP
+    EXPRESSION = "expression"  # it may be computed from the row's other columns
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,8 @@ class Column:
     generated: bool = False
     auto_updated: bool = False  # ON UPDATE CURRENT_TIMESTAMP
     declaration: str = ""  # as in COLUMN_TYPE: "int(10) unsigned", "enum('a','b')"
+    default: str | None = None
+    default_kind: DefaultKind = DefaultKind.GIVEN
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Table:
     foreign_keys: tuple[ForeignKey, ...] = ()
     has_triggers: bool = False
     is_view: bool = False
-    transactional: bool = True  # a failed statement or a rollback undoes its changes
+    shares_rows: bool = False  # with other tables, as a MERGE or FEDERATED table does
 
     @cached_property
     def _by_name(self) -> dict[str, Column]:

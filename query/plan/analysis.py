@@ -8,10 +8,11 @@ from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic import codec
 from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, renumber, tables
 from blockaid.query.logic.policy import Policy
+from blockaid.query.plan.changes import read_change
 from blockaid.query.plan.facts import FactBuilder, equated_columns
 from blockaid.query.plan.footprint import Footprint
+from blockaid.query.plan.inserts import read_insert
 from blockaid.query.plan.records import Check, Plan
-from blockaid.query.plan.writes import read_change, read_insert
 from blockaid.query.text import words
 from blockaid.query.text.controls import Control, SetContext, read_control
 from blockaid.query.text.lexer import Mode, Token, tokenize
@@ -43,7 +44,7 @@ def analyse(
 ) -> Plan:
     """Raises `Unsupported` for whatever is not understood.
 
-    The queries of a cache key may name context parameters, and are checked as sets.
+    The queries of a cache key may name _NOW, and are checked as sets.
     """
     translation = Translation(policy, parsed, mode, read_query, variant, names_parameters=for_cache_key)
     try:
@@ -67,7 +68,7 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
         builder = FactBuilder(translation, shape)
         plan.facts = builder.build(builder.of_query(reads[0]), reads[0].outputs)
         plan.is_read = True
-        plan.taints_warnings = translation.converts if any(translation.aliases) else None
+        plan.taints_warnings = translation.may_warn if any(translation.aliases) else None
     if any(translation.aliases):
         if translation.reads_catalogue:
             raise Unsupported("information_schema and the application's tables in one statement")
@@ -78,6 +79,9 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     footprint = Footprint(translation)
     for query in reads:
         footprint.add(query, as_set)
+    # The servers evaluate these even if no row needs them, and ROUND(1.5, (SELECT ...)) shows one in a column's type.
+    for index in translation.constant_subqueries:
+        footprint.add(translation.subqueries[index])
     checks: dict[tuple[bytes, tuple[int, ...]], Check] = {}
     public: dict[str, None] = {}
     plan.whole_lists_may_help = translation.has_negated_list

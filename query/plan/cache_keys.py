@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from sqlglot import exp
+
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import KeyQuery, Policy
 from blockaid.query.plan.analysis import analyse, recognise
@@ -21,6 +23,12 @@ def read_key_query(sql: str, groups: Sequence[str], policy: Policy) -> KeyQuery:
     if parameter_count(shape, literals) != len(groups):
         raise Unsupported("a ? that names no group")
     parsed = recognise(shape, POLICY_MODE)
+    for column in parsed.tree.find_all(exp.Column) if isinstance(parsed, Parsed) else ():
+        if not column.table and column.name.upper() in policy.parameters:
+            raise Unsupported(
+                f"{column.name} in cache.txt, where it would let each user read a value that was computed for another;"
+                " take the user from the key, with a group such as (?<user_id>\\d+) and ?user_id"
+            )
     if not isinstance(parsed, Parsed) or not analyse(parsed, shape, POLICY_MODE, policy, Variant(), True).is_read:
         raise Unsupported("a statement other than SELECT")
     return KeyQuery(shape, literals, groups)

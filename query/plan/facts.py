@@ -29,9 +29,9 @@ from blockaid.query.logic.formula import (
     spelling,
     tables,
 )
-from blockaid.query.logic.values import Value, domain_of, field_reader, like_reader, reading_of
+from blockaid.query.logic.readings import Reading, field_reader, like_reader, reading_of
+from blockaid.query.logic.values import NUMBERS, Value
 from blockaid.query.plan.records import Fact, KnownRow, ResultColumn, TableColumn
-from blockaid.query.translate.expressions import column_hole
 from blockaid.query.translate.inputs import EACH, Input
 from blockaid.query.translate.relation import (
     Compound,
@@ -44,9 +44,11 @@ from blockaid.query.translate.relation import (
     upper_bound,
     witness,
 )
+from blockaid.query.translate.sameness import column_hole
 from blockaid.query.translate.translation import Translation
 
-_ONE = Const("num", 1)
+_ONE = Const(NUMBERS, 1)
+_COUNT = Reading(NUMBERS, scale=0)
 
 
 def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn], ...]:
@@ -64,7 +66,7 @@ class FactBuilder:
     translation: Translation
     shape: bytes
     extra_sources: list[Input | ResultColumn] = field(default_factory=list)
-    _fields: dict[tuple[int, str], Var] = field(default_factory=dict)
+    _fields: dict[tuple[int, Reading], Var] = field(default_factory=dict)
 
     def variable(self, domain: str, source: Input | ResultColumn) -> Var:
         self.extra_sources.append(source)
@@ -74,10 +76,10 @@ class FactBuilder:
         table = self.translation.aliases[attr.alias]
         return table is not None and attr.name in self.translation.policy.theory.tested.get(table.name, ())
 
-    def _field(self, position: int, reading: str) -> Var:
+    def _field(self, position: int, reading: Reading) -> Var:
         if (position, reading) not in self._fields:
             source = ResultColumn(position, field_reader(reading, self.translation.mode.results_charset))
-            self._fields[position, reading] = self.variable(domain_of(reading), source)
+            self._fields[position, reading] = self.variable(reading.domain, source)
         return self._fields[position, reading]
 
     def _value(self, position: int, value: Field) -> Var | None:
@@ -101,7 +103,7 @@ class FactBuilder:
         ):
             charset = self.translation.mode.results_charset
             if isinstance(pattern, Const) and (read := like_reader(str(pattern.value), charset)):
-                matched = self.variable("num", ResultColumn(position, read))
+                matched = self.variable(NUMBERS, ResultColumn(position, read))
                 is_like = conjoin(Atom(Op.NOT_NULL, (value.attr,)), Atom(name, (spelt, pattern)))
                 parts.append(self._unless_one(matched, is_like))
         return conjoin(*parts)
@@ -146,7 +148,7 @@ class FactBuilder:
         for position, output in enumerate(select.outputs):
             if output.proves == "exists" and (select.is_plain or not output.field.reads):
                 inner = witness(self.translation.subqueries[output.field.subqueries[0]], mandatory)
-                parts.append(self._unless_one(self._field(position, "num/integer"), inner))
+                parts.append(self._unless_one(self._field(position, _COUNT), inner))
         return conjoin(*parts)
 
     def _of_aggregates(self, select: Select) -> list[Formula]:
@@ -158,7 +160,7 @@ class FactBuilder:
                 if argument.column and argument.column.type != "enum" and (value := self._value(position, argument)):
                     return [disjoin(Atom(Op.NULL, (value,)), conjoin(rows, self.holds(position, argument)))]
             elif output.proves == "count":
-                return [self._unless_one(self._field(position, "num/integer"), rows)]
+                return [self._unless_one(self._field(position, _COUNT), rows)]
         return []
 
     def _of_optional(self, optional: Group, outputs: Sequence[Output], mandatory: set[int]) -> Formula:
@@ -221,7 +223,7 @@ class FactBuilder:
         fixed: dict[Attr, Value] = {}
         for atom in certain:
             for term in atom.args:
-                if isinstance(term, Const) and term.domain == "num":
+                if isinstance(term, Const) and term.domain == NUMBERS:
                     fixed |= dict.fromkeys(attrs(atom), term.value)
         for part in conjuncts(formula):
             if isinstance(part, Atom) and part.op == Op.NULL:

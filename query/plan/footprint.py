@@ -78,7 +78,8 @@ class Footprint:
 
     def _add_subqueries(self, indexes: tuple[int, ...], context: _Context) -> None:
         for index in indexes:
-            self.add(self.translation.subqueries[index], context=context)
+            if index not in self.translation.constant_subqueries:  # those are added with no context
+                self.add(self.translation.subqueries[index], context=context)
 
     def _add_group(self, group: Group, shown: Field, counts: bool, context: _Context, pads: bool = False) -> None:
         group = _without_idle_optionals(group, shown, lambda optional: not counts or self._matches_once(optional))

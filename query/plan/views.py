@@ -27,7 +27,7 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import GRANTED, NEAR_NOW, Conclusion, Policy, Rule, attributes, is_pseudo, presented
-from blockaid.query.logic.values import domain_of, reading_of
+from blockaid.query.logic.readings import comparable
 from blockaid.query.plan.analysis import recognise
 from blockaid.query.plan.footprint import Footprint
 from blockaid.query.text.lexer import Mode, splitter
@@ -126,8 +126,7 @@ def _pairs(source: _Branch, target: _Branch, spelt: bool) -> list[tuple[Attr, Te
     for mine, theirs in zip((o.field for o in source.outputs), (o.field for o in target.outputs), strict=True):
         if not (mine.attr and mine.column and theirs.attr and theirs.column):
             continue  # comparing fewer columns claims less
-        kinds = {domain_of(reading_of(c) or f"{c.declaration} {c.collation}") for c in (mine.column, theirs.column)}
-        if len(kinds) > 1:
+        if not comparable(mine.column, theirs.column):
             raise Unsupported(f"{mine.column.name} and {theirs.column.name} differ in type or collation")
         names = list(zip(attributes(theirs.column), attributes(mine.column), strict=False))
         pairs += ((Attr(theirs.attr.alias, a), Attr(mine.attr.alias, b)) for a, b in (names if spelt else names[:1]))

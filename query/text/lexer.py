@@ -28,6 +28,8 @@ class Mode(NamedTuple):
     charset: str = "utf8mb4"
     results_charset: str = "utf8mb4"
     in_database: bool = True  # the current database is the one that the policy is about
+    # Functions work as in a session with the server's own sql_mode, collation and locale, which is how views mean them.
+    has_default_evaluation: bool = True
 
 
 class Kind:

@@ -47,6 +47,11 @@ PURE_FUNCTIONS: Final = word_set("""
     TIMESTAMP TIMESTAMPADD TIMESTAMPDIFF TO_BASE64 TO_DAYS TO_SECONDS TRIM TRUNCATE UCASE UNHEX UPPER WEEK WEEKDAY
     WEEKOFYEAR YEAR YEARWEEK
 """)
+# The pure functions that work alike whatever the sql_mode, and whose text keeps the collation of their arguments.
+STEADY_FUNCTIONS: Final = word_set("""
+    ABS CHAR_LENGTH COALESCE CONCAT FIND_IN_SET IFNULL INSTR JSON_CONTAINS JSON_EXTRACT JSON_UNQUOTE LEFT LENGTH LOCATE
+    LOWER LTRIM MOD RIGHT RTRIM SUBSTR SUBSTRING TRIM UPPER
+""")
 # These need no parentheses.
 BARE_FUNCTIONS: Final = word_set("""
     CURRENT_DATE CURRENT_TIME CURRENT_TIMESTAMP CURRENT_USER LOCALTIME LOCALTIMESTAMP UTC_DATE UTC_TIME UTC_TIMESTAMP
@@ -88,6 +93,26 @@ CATALOGUE_TABLES: Final = word_set("""
     character_sets check_constraints collations columns engines key_column_usage parameters referential_constraints
     routines schemata statistics table_constraints tables triggers views
 """)
-CATALOGUE_STATISTICS: Final = word_set("""
-    auto_increment avg_row_length cardinality checksum data_free data_length index_length table_rows update_time
+# Their columns, but for statistics such as table_rows and cardinality, which depend on hidden rows.
+CATALOGUE_COLUMNS: Final = word_set("""
+    action_condition action_order action_orientation action_reference_new_row action_reference_new_table
+    action_reference_old_row action_reference_old_table action_statement action_timing algorithm catalog_name
+    character_maximum_length character_octet_length character_set_client character_set_name check_clause check_option
+    collation collation_connection collation_name column_comment column_default column_key column_name column_type
+    comment constraint_catalog constraint_name constraint_schema constraint_type create_options create_time created
+    data_type database_collation datetime_precision default_character_set_name default_collate_name
+    default_collation_name default_encryption definer delete_rule description dtd_identifier enforced engine
+    event_manipulation event_object_catalog event_object_schema event_object_table expression external_language
+    external_name extra generation_expression id ignored index_comment index_name index_schema index_type is_compiled
+    is_default is_deterministic is_generated is_nullable is_system_time_period_end is_system_time_period_start
+    is_updatable is_visible last_altered level match_option maxlen non_unique nullable numeric_precision numeric_scale
+    ordinal_position packed pad_attribute parameter_mode parameter_name parameter_style position_in_unique_constraint
+    privileges referenced_column_name referenced_table_name referenced_table_schema routine_body routine_catalog
+    routine_comment routine_definition routine_name routine_schema routine_type row_format savepoints schema_comment
+    schema_name security_type seq_in_index sortlen specific_catalog specific_name specific_schema sql_data_access
+    sql_mode sql_path srs_id sub_part support table_catalog table_collation table_comment table_name table_schema
+    table_type temporary transactions trigger_catalog trigger_name trigger_schema unique_constraint_catalog
+    unique_constraint_name unique_constraint_schema update_rule version view_definition xa
 """)
+# Columns that a table can have although information_schema does not list them.
+UNLISTED_COLUMNS: Final = word_set("_rowid db_row_id db_roll_ptr db_trx_id fts_doc_id my_row_id row_end row_start")

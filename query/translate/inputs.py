@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, TypeAlias
 
 from blockaid.query.logic.values import UNKNOWN, Reader, Value, certainly_distinct
 from blockaid.query.text.lexer import Literal
 
-EACH: Final = -1
+EACH: Final = -1  # in place of a member's number: the variable takes each member of the IN list in turn
+Attempt: TypeAlias = tuple[int, bool]  # a slot, and whether it was read by its fallback
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,6 +21,7 @@ class Input:
     read: Reader
     member: int | None = None  # of an IN list; EACH if the query is split over the list
     subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
+    is_fallback: bool = False  # the second way of reading a literal that turned out UNKNOWN in the first
 
     def certain_members(self, literals: Sequence[Literal]) -> dict[Value, None]:
         """The list's members, or none unless each is certainly distinct from whatever it does not equal."""

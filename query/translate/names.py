@@ -1,4 +1,10 @@
-"""Name resolution. Where the servers might pick another column than we would, the statement is refused."""
+"""Name resolution: which column a name means.
+
+    SELECT (SELECT name FROM rooms) FROM users              ->  rooms.name if there is one, else users.name
+    SELECT (SELECT x FROM rooms) FROM (SELECT 1 AS x) d     ->  refused: rooms may have an x that the schema omits
+
+A name is resolved only where the servers certainly agree with us. Anywhere else, the statement is refused.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +29,19 @@ def is_ordinary(name: str | None) -> bool:
     return name is not None and bool(_ORDINARY_NAME(name))
 
 
+def _has_stored_name(output: Output) -> bool:
+    column = output.field.column
+    return column is not None and fold_case(column.name) == fold_case(output.name or "")
+
+
 @dataclass
 class Columns:
     """Named columns, of one table or of a join."""
 
     listed: list[Output] = field(default_factory=list)  # those that * stands for, in order
     invisible: list[Output] = field(default_factory=list)
-    is_catalogue: bool = False  # a table of information_schema, which has whatever column is asked for
+    is_catalogue: bool = False  # a table of information_schema, whose columns we know only by name
+    database: str = ""  # of a single stored table; a derived table and a WITH query have none
     _by_name: dict[str, list[Output]] | None = None
 
     def __add__(self, other: Columns) -> Columns:
@@ -43,8 +55,8 @@ class Columns:
                 self._by_name.setdefault(fold_case(output.name or ""), []).append(output)
         found = self._by_name.get(fold_case(name), [])
         if self.is_catalogue and not found:
-            if fold_case(name) in words.CATALOGUE_STATISTICS:
-                raise Unsupported(f"the statistic {name}, which depends on hidden rows")
+            if fold_case(name) not in words.CATALOGUE_COLUMNS:
+                raise Unsupported(f"{name} of information_schema, which may be a statistic of hidden rows")
             return Output(name, Field())
         if len(found) > 1:
             raise Unsupported(f"the ambiguous column {name}")
@@ -95,38 +107,48 @@ class Scope:
     is_grouped: bool = False  # by GROUP BY or an aggregate
     counts: bool = False
     has_window: bool = False
+    seeks_extremes: bool = False  # it has MIN or MAX
+    # While FROM is read: each name that an ON clause looked for here, and whether the tables in its sight had it.
+    sought_by_on: list[tuple[exp.Column, bool]] | None = None
+    has_plain_from: bool = True  # a flat chain of inner and left joins, each with its own condition
 
     def table(self, column: exp.Column) -> Columns | None:
-        if column.db and self.schema.fold(column.db) not in (
-            self.schema.fold(self.schema.database),
-            "information_schema",
-        ):
-            raise Unsupported(f"a column of the database {column.db}")
+        """The table that qualifies a column, if this SELECT has it."""
         found = self.names.tables.get(self.schema.fold(column.table))
         if found is None and any(name.lower() == column.table.lower() for name in self.names.tables):
             raise Unsupported(f"the table name {column.table}, which differs from another in case alone")
+        # The servers would pass over a derived table of this name, and look further out.
+        if column.db and (found is None or self.schema.fold(column.db) != self.schema.fold(found.database)):
+            raise Unsupported(f"{column.db}.{column.table}, which is not a stored table of its own SELECT")
         return found
 
     def resolve(self, column: exp.Column) -> Field:
         expect_only(column, "this", "table", "db")
         name = column.name
-        if not isinstance(column.this, exp.Identifier) or fold_case(name) == "_rowid":
+        if not isinstance(column.this, exp.Identifier):
             raise Unsupported(f"{name} in this position")
+        may_be_unlisted = fold_case(name) in words.UNLISTED_COLUMNS
         crossed: list[Scope] = []
         scope: Scope | None = self
         while scope is not None:
             columns = scope.table(column) if column.table else scope.names.columns
             found = None if columns is None else columns.find(name)
+            if scope.sought_by_on is not None:
+                scope.sought_by_on.append((column, found is not None))
             if crossed and not column.table and scope.may_capture(name, is_in_from=found is not None):
                 raise Unsupported(f"the name {name}, which could mean a select item of an enclosing query")
             if columns is not None and found is not None:
-                if column.db and (crossed or found.field.indirect):
-                    break
+                # A name that the client made up could be that of any unlisted column on the way.
+                passed_tables = not column.table and any(inner.names.tables for inner in crossed)
+                if (passed_tables or may_be_unlisted) and not _has_stored_name(found):
+                    raise Unsupported(f"the name {name}, which could also mean a table's own column; qualify it")
                 scope.note_use(column, found.field, columns.is_catalogue)
                 for inner in crossed:
                     inner.escapes |= found.field.reads
                     inner.outward_lookups += 1
                 return found.field
+            if may_be_unlisted:
+                break
             if not column.table and scope.clause in _AFTER_SELECT and scope.is_alias(name):
                 return Field()  # the select list is shown already
             if columns is not None and (column.table or columns.has_odd_names or not is_ordinary(name)):
@@ -135,6 +157,30 @@ class Scope:
             scope = scope.parent
         code = Code.UNDECLARED_PARAMETER if name.startswith("_") and not column.table else Code.OTHER
         raise Unsupported(f"the unknown column {'.'.join(part.name for part in column.parts)}", code)
+
+    def check_on_clauses(self) -> None:
+        """Called once FROM is read. The servers differ on which of its tables an ON clause sees."""
+        sought, self.sought_by_on = self.sought_by_on or [], None
+        for column, was_in_sight in sought:
+            if was_in_sight:
+                is_doubtful = not self.has_plain_from and any(outer.may_hold(column) for outer in self._enclosing())
+            else:
+                is_doubtful = self.may_hold(column)
+            if is_doubtful:
+                raise Unsupported(f"the name {column.name} in ON, which could mean a column of another table")
+
+    def may_hold(self, column: exp.Column) -> bool:
+        if self.sought_by_on is not None:  # some of its tables are still to be read
+            return True
+        if column.table:
+            return any(name.lower() == column.table.lower() for name in self.names.tables)
+        return self.is_alias(column.name) or any(
+            columns.is_catalogue or columns.has_odd_names or columns.find(column.name)
+            for columns in self.names.tables.values()
+        )
+
+    def _enclosing(self) -> list[Scope]:
+        return [self.parent, *self.parent._enclosing()] if self.parent else []
 
     def note_use(self, column: exp.Column, found: Field, is_catalogue: bool) -> None:
         if self.in_aggregate or self.clause not in ("SELECT", "HAVING"):

@@ -1,4 +1,8 @@
-"""SELECT statements and FROM clauses, from sqlglot's tree to `relation`'s."""
+"""SELECT statements and FROM clauses, from sqlglot's tree to the records of `relation`.
+
+SELECT p.title FROM posts p LEFT JOIN users u ON u.id = p.author WHERE p.id = 5
+->  source: posts p with p.id = ?0, and the optional side users u with u.id = p.author;  shown: p.title
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,7 @@ from blockaid.query.translate.relation import (
     Select,
     carried,
     combine,
+    distrust_emptiness,
     make_joins_inner,
     witness,
 )
@@ -112,6 +117,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         if isinstance(item, exp.Alias) and not (isinstance(item.this, exp.Column) and item.this.name == item.alias)
     }
     scope.item_names = {name for item in node.expressions if (name := _item_name(item)) is not None}
+    scope.seeks_extremes = _seeks_extremes(node)
     source = Group()
     if clause := node.args.get("from_"):
         source = read_sources(translation, clause.this, node.args.get("joins") or [], scope)
@@ -156,6 +162,11 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     return select
 
 
+def _seeks_extremes(node: exp.Select) -> bool:
+    calls = node.find_all(exp.Anonymous)
+    return any(function_name(call) in ("MIN", "MAX") and call.find_ancestor(exp.Select) is node for call in calls)
+
+
 def _item_name(item: exp.Expr) -> str | None:
     """The name by which a select item could hide another column: "" for a constant, which is named after its text."""
     value = unwrap(item)
@@ -181,6 +192,8 @@ def read_filter(translation: Translation, node: exp.Expr, source: Group, scope: 
     if where := node.args.get("where"):
         source.conditions.append(Conditions(translation, scope).formula(where.this))
     make_joins_inner(source, translation.policy)
+    if scope.seeks_extremes:
+        distrust_emptiness(source)
 
 
 def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) -> list[Output]:
@@ -221,7 +234,9 @@ def _is_count_above_number(translation: Translation, test: exp.GT) -> bool:
 
 def read_sources(translation: Translation, first: exp.Expr, joins: list[exp.Join], scope: Scope) -> Group:
     """Read a FROM clause, and leave its names in the scope."""
+    scope.sought_by_on = []
     group, scope.names = _read_joins(translation, first, joins, scope)
+    scope.check_on_clauses()
     return group
 
 
@@ -238,6 +253,7 @@ def _read_joins(
             raise Unsupported(f"{join.kind or join.method} JOIN")
         right, right_names = _read_source(translation, join.this, scope)
         on, using = join.args.get("on"), [name.name for name in join.args.get("using") or ()]
+        scope.has_plain_from &= join.side != "RIGHT" and bool(on or using or join.method)
         if not (join.kind or join.side or join.method or on or using):
             earlier.absorb(group)
             earlier_names += names
@@ -290,6 +306,7 @@ def _merge_columns(kept: Columns, other: Columns, using: list[str], joined: Grou
 
 def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tuple[Group, Namespace]:
     if joins := node.args.get("joins"):
+        scope.has_plain_from &= node.arg_key == "this" and isinstance(node.parent, exp.Update | exp.Delete)
         node.set("joins", None)
         try:
             return _read_joins(translation, node, joins, scope)
@@ -300,6 +317,7 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
     if isinstance(node, exp.Subquery):
         expect_only(node, "this", "alias")
         if alias is None:
+            scope.has_plain_from = False
             return _read_source(translation, node.this, scope)
         group, columns = _read_derived(translation, node.this, renamed, Scope(scope.schema, None, scope.common_tables))
     elif not isinstance(node, exp.Table) or not isinstance(node.this, exp.Identifier) or renamed:
@@ -312,12 +330,12 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
         common = scope.common_tables[node.name]
         inner = Scope(scope.schema, None, common.visible)
         group, columns = _read_derived(translation, common.definition.this, common.definition.alias_column_names, inner)
-    elif node.db.lower() == "information_schema":
+    elif fold_case(node.db) == "information_schema":
         expect_only(node, "this", "db", "alias")
-        if node.name.lower() not in words.CATALOGUE_TABLES:
+        if fold_case(node.name) not in words.CATALOGUE_TABLES:
             raise Unsupported(f"information_schema.{node.name}, which holds more than the schema")
         translation.reads_catalogue = True
-        group, columns = Group(), Columns(is_catalogue=True)
+        group, columns = Group(), Columns(is_catalogue=True, database=node.db)
     else:
         group, columns = base_table(translation, find_table(translation, node))
     return group, Namespace({scope.schema.fold(node.alias_or_name): columns}, columns)
@@ -337,7 +355,8 @@ def find_table(translation: Translation, node: exp.Table) -> Table:
 
 
 def base_table(translation: Translation, table: Table) -> tuple[Group, Columns]:
-    alias, columns = translation.new_alias(table), Columns()
+    alias, columns = translation.new_alias(table), Columns(database=translation.policy.schema.database)
+    translation.may_warn |= any(column.generated for column in table.columns)  # from the columns behind it
     for column in table.columns:
         reads = [Attr(alias, name) for name in attributes(column)]
         output = Output(column.name, Field(frozenset(reads), (), reads[0], column))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from decimal import Decimal
 from typing import Final
 
 from sqlglot import exp
@@ -12,12 +11,13 @@ from sqlglot import exp
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import NOW, Const, Term, Var
 from blockaid.query.logic.policy import Parameter, Policy
+from blockaid.query.logic.readings import Reading, literal_reader
 from blockaid.query.logic.schema import Table
-from blockaid.query.logic.values import UNKNOWN, Reader, Value, domain_of, literal_reader
+from blockaid.query.logic.values import UNKNOWN
 from blockaid.query.text import words
 from blockaid.query.text.lexer import Literal, Mode
 from blockaid.query.text.parser import Parsed
-from blockaid.query.translate.inputs import Input
+from blockaid.query.translate.inputs import Attempt, Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Query
 
@@ -29,7 +29,7 @@ class Variant:
     """What, besides its shape, decides how a statement is read."""
 
     counts: Mapping[int, int] = field(default_factory=dict)  # LIMIT and OFFSET by slot, as `count_of` gives
-    unreadable: frozenset[int] = frozenset()  # the slots whose literals do not convert exactly
+    unreadable: frozenset[Attempt] = frozenset()  # the literals that turned out UNKNOWN
     lengths: Mapping[int, int] | None = None  # of IN lists by slot, to take them whole; None splits them
 
 
@@ -45,9 +45,10 @@ class Translation:
     aliases: list[Table | None] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     subqueries: list[Query] = field(default_factory=list)
+    constant_subqueries: list[int] = field(default_factory=list)  # those used as a value that depends on no outer row
     common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
     reads_catalogue: bool = False
-    converts: bool = False  # some expression may raise a warning that quotes a value
+    may_warn: bool = False  # some expression may raise a warning that quotes a value
     has_negated_list: bool = False
     column_order_is_certain: bool = True
 
@@ -71,26 +72,20 @@ class Translation:
         name = node.name.upper()
         return Parameter("timestamp") if name == NOW else self.policy.parameters.get(name)
 
-    def literal(self, slot: int, reading: str, member: int | None = None, negated: bool = False) -> Term | None:
+    def literal(self, slot: int, reading: Reading, member: int | None = None, negated: bool = False) -> Term | None:
         """The literal as a term of the reading's domain, or None if the comparison is not a plain one."""
-        read = literal_reader(self.parsed.kinds[slot], reading, self.mode)
-        if read is None or slot in self.variant.unreadable:
+        read = literal_reader(self.parsed.kinds[slot], reading, self.mode, negated)
+        if read is None:
             return None
-        if negated:
-            read = _negating(read)
         if self.constants is None:
-            self.inputs.append(Input(slot, read, member))
-            return Var(domain_of(reading), len(self.inputs) - 1)
+            return self.variable(reading.domain, Input(slot, read, member))
         literal = self.constants[slot]
         value = read(literal if isinstance(literal, bytes) else literal[member or 0])
-        return None if value is UNKNOWN else Const(domain_of(reading), value)
+        return None if value is UNKNOWN else Const(reading.domain, value)
 
-
-def _negating(read: Reader) -> Reader:
-    def negated(literal: bytes) -> Value:
-        value = read(literal)
-        if isinstance(value, Decimal):
-            return value.copy_negate()
-        return -value if isinstance(value, int) else UNKNOWN
-
-    return negated
+    def variable(self, domain: str, source: Input) -> Var | None:
+        """None if this variant's literal cannot be read in this way."""
+        if (source.slot, source.is_fallback) in self.variant.unreadable:
+            return None
+        self.inputs.append(source)
+        return Var(domain, len(self.inputs) - 1)

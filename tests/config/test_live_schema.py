@@ -76,9 +76,8 @@ def test_a_prefix_key_counts_only_where_it_makes_the_column_unique(schema):
 
 def test_what_an_engine_does_not_enforce_is_left_out(schema):
     loose = schema.tables["loose"]
-    assert (loose.keys, loose.foreign_keys, loose.transactional) == ((("id",),), (), False)
+    assert (loose.keys, loose.foreign_keys, loose.shares_rows) == ((("id",),), (), False)
     assert schema.tables["merged"].keys == ()
-    assert schema.tables["parents"].transactional
 
 
 def test_views_and_triggers_are_marked(schema):

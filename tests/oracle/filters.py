@@ -17,7 +17,8 @@ from blockaid.query.errors import Unsupported
 from blockaid.query.logic import formula
 from blockaid.query.logic.formula import Op, Predicate
 from blockaid.query.logic.policy import Policy
-from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct, field_reader, reading_of
+from blockaid.query.logic.readings import field_reader, reading_of
+from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct
 from blockaid.query.plan.analysis import recognise
 from blockaid.query.text.lexer import Mode, splitter
 from blockaid.query.text.parser import Parsed
