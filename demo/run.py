@@ -48,7 +48,7 @@ async def _calendar(port: int) -> AsyncIterator[tuple[Proxy, int]]:
 
 
 def _show(decision: Decision) -> None:
-    display.verdict(decision.verdict == "allow", decision.decided_by, decision.reason, decision.views)
+    display.verdict(decision.verdict == "allow", decision.decided_by, decision.reason, list(decision.views))
 
 
 async def _play() -> None:

@@ -8,9 +8,16 @@ from enum import StrEnum
 class Code(StrEnum):
     OTHER = "other"
     SYNTAX = "syntax"
-    TOO_DEEP = "too deep"
     UNDECLARED_PARAMETER = "undeclared parameter"
     NO_UPSTREAM = "no upstream"
+    # Each of these has a counter of its name.
+    TOO_DEEP = "nesting_limit"
+    SHAPE_LIMIT = "shape_limit"
+    IN_LIST_LIMIT = "in_list_limit"
+    SCHEMA_WAIT_LIMIT = "schema_wait_limit"
+
+
+LIMITS = frozenset(code for code in Code if code.endswith("_limit"))
 
 
 class CodedError(Exception):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Final, Literal
+from typing import Final
 
 from blockaid.query.logic.codec import record
 from blockaid.query.logic.formula import Atom, Param
@@ -70,7 +70,7 @@ class Outcome(StrEnum):
 @record
 @dataclass(frozen=True)
 class Ruling:
-    outcome: Outcome | Literal["unknown", "error"]
+    outcome: Outcome
     reason: str = ""
     prover: str = ""  # who decided
     views: tuple[str, ...] = ()

@@ -16,6 +16,7 @@ from blockaid.authoring.replay.request_files import Row, Script
 from blockaid.authoring.sql_text import Spellings, statement
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
+from blockaid.proxy.gate.shapes import Origin
 from blockaid.query.errors import SetupError
 from blockaid.query.plan.records import Fact, ResultColumn
 from blockaid.query.text.lexer import Kind
@@ -114,7 +115,7 @@ def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Expl
         spellings = _spellings(workspace, steps)
         found = diagnose(workspace, failed, earlier, spellings)
         explanation.causes, explanation.hidden_columns = found.causes, found.hidden_columns
-        if failed.shape.for_cache_key:
+        if failed.shape.origin is Origin.POLICY:
             query = " ".join(statement(failed.shape.text, failed.literals).split())
             explanation.notes.append(f"The first of the key's queries that is refused: {query}")
         explanation.hidden_rows = list(dict.fromkeys(found.hidden_rows))

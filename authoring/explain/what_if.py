@@ -11,11 +11,11 @@ from blockaid.authoring.phrases import constant
 from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
+from blockaid.query.advice.relevance import Links
 from blockaid.query.logic.formula import Attr, Const, Op, atoms, tables, variables
 from blockaid.query.logic.policy import Rule
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Fact, ResultColumn, TableColumn
-from blockaid.query.relevance import Links
 from blockaid.query.translate.inputs import Input
 from blockaid.solverfarm.certify.problem import TooHard, of_question
 from blockaid.solverfarm.messages import Question
@@ -148,7 +148,7 @@ class _Changes:
                     )
 
     def another_member(self) -> Iterator[_Change]:
-        for index in self._inquiry.check.lists:
+        for index in self._inquiry.check.listed:
             failing = self._question.values[index]
             for value in self._inquiry.members(index):
                 if value != failing:
@@ -163,7 +163,7 @@ class _Changes:
         keyed = {(key.table, column) for key in self._workspace.policy.theory.keys for column in key.columns}
         offers: dict[tuple[int, Value], str] = {}
         for index, groups in enumerate(self._groups):
-            if index in self._inquiry.check.lists and len(self._inquiry.members(index)) > 1:
+            if index in self._inquiry.check.listed and len(self._inquiry.members(index)) > 1:
                 continue
             for param, value in self._question.context:
                 if self._links.group(("", param.name)) in groups and param.domain.startswith(self._domains[index]):

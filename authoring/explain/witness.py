@@ -19,7 +19,7 @@ from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings, quoted, statement
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.policy.folder import constraint_sources
-from blockaid.proxy.gate.shapes import Shape
+from blockaid.proxy.gate.shapes import Origin, Shape
 from blockaid.query.logic.formula import NOW, attrs, column_name, tables
 from blockaid.query.logic.policy import Policy, Reference
 from blockaid.query.logic.schema import Column
@@ -113,7 +113,7 @@ class _Search:
             is_parameter = name == NOW or name in self._policy.parameters
             return quoted(self._context.get(name)).encode() if is_parameter else found[0]
 
-        return re.sub(rb"(?<![\w.`])_\w+", value, shape.text) if shape.for_cache_key else shape.text
+        return re.sub(rb"(?<![\w.`])_\w+", value, shape.text) if shape.origin is Origin.POLICY else shape.text
 
     def run(self) -> Witness | None:
         question = _with_few_rows(self._question)
@@ -122,7 +122,7 @@ class _Search:
             values = question.values
             twins = [
                 (question.query, (*values[:index], member, *values[index + 1 :]))
-                for index in self._inquiry.check.lists
+                for index in self._inquiry.check.listed
                 for member in self._inquiry.members(index)[:2]
                 if member != values[index]
             ]
@@ -259,7 +259,7 @@ class _Search:
         if not self._is_legal(second):
             return None
         others = self._answers(second)
-        gathered = set if self._inquiry.shape.for_cache_key else Counter
+        gathered = set if self._inquiry.shape.origin is Origin.POLICY else Counter
         if any(gathered(one) != gathered(other) for one, other in (answers, others)):
             return None  # a server may pick other rows than we did
         if gathered(answers[0]) == gathered(others[0]):

@@ -47,6 +47,7 @@ class LogFields(msgspec.Struct):
     decided_by: str = ""
     views: list[str] = []
     reason: str = ""
+    code: str = ""
     duration_ms: float = 0
     policy: str = ""
     tags: dict[str, str] = {}

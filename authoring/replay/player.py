@@ -16,19 +16,20 @@ from blockaid.authoring.sql_text import quoted
 from blockaid.authoring.workspace import Workspace
 from blockaid.cache.core.index import TemplateIndex
 from blockaid.config.settings.model import CacheSettings, ClockSettings, Settings, SolverSettings, Upstream
-from blockaid.proxy.gate.checker import Checker, Outcome
+from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.decision import Decision
 from blockaid.proxy.gate.replies import Recorder, Transaction
-from blockaid.proxy.gate.request import Given, Request, clock_of
+from blockaid.proxy.gate.request import Given, clock_of
+from blockaid.proxy.gate.server_state import ServerState
 from blockaid.proxy.gate.session import Session
-from blockaid.proxy.gate.shapes import Shape
-from blockaid.proxy.wire.guard import Forward, Observer, Probe, Refuse, Verdict
+from blockaid.proxy.gate.shapes import Origin, Shape
+from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Observer, Refuse, Verdict
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.values import Value, microseconds
 from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.inputs import Input
-from blockaid.solverfarm.messages import Generalisation, Question, Ruling
+from blockaid.solverfarm.messages import Generalisation, Outcome, Question, Ruling
 from blockaid.solverfarm.pool.farm import options_of
 from blockaid.solverfarm.pool.judge import Judge
 
@@ -76,38 +77,16 @@ class Played:
         return self.step.expect in (self.verdict, "either")
 
 
-class _WatchedChecker(Checker):
-    """A checker with the provers in this process, which notes all that it does for the step in hand."""
-
-    played: Played
-    _solving: tuple[Shape, Sequence[Literal]]
+class _Solvers:
+    """The provers, in this process. They note each question that decided something."""
 
     def __init__(self, workspace: Workspace) -> None:
-        super().__init__(workspace.policy, self, CacheSettings())
         self._judge = Judge(workspace.policy.theory, options_of(SolverSettings()))
-        self._checks: dict[bytes, Check] = {}
-        self.on_template.append(lambda template: self.played.templates.append(template.text))
-
-    def lookup(
-        self, shape: Shape, literals: Sequence[Literal], request: Request, lengths: tuple[int, ...] = ()
-    ) -> tuple[Plan, Sequence[str] | None]:
-        plan, views = super().lookup(shape, literals, request, lengths)
-        self._checks |= {check.key: check for check in plan.checks}
-        if not lengths and not shape.for_cache_key:
-            self.played.plan, self.played.literals = plan, literals
-        return plan, views
-
-    async def solve(
-        self, shape: Shape, plan: Plan, literals: Sequence[Literal], request: Request, outcome: Outcome
-    ) -> None:
-        self._solving = shape, literals
-        await super().solve(shape, plan, literals, request, outcome)
+        self.rulings: list[tuple[Question, Ruling]] = []
+        self.templates: list[str] = []
 
     def ask(
-        self,
-        message: Question,
-        on_template: Callable[[Generalisation], None] = lambda _: None,
-        is_suspect: bool = False,
+        self, message: Question, on_template: Callable[[Generalisation], None], is_suspect: bool
     ) -> asyncio.Future[Ruling]:
         answer: asyncio.Future[Ruling] = asyncio.get_running_loop().create_future()
 
@@ -115,8 +94,8 @@ class _WatchedChecker(Checker):
             if isinstance(reply, Generalisation):
                 on_template(reply)
                 return
-            if message.is_last or reply.outcome != "unknown":
-                self.played.inquiries.append(Inquiry(*self._solving, self._checks[message.query], message, reply))
+            if message.is_last or reply.outcome is not Outcome.UNKNOWN:
+                self.rulings.append((message, reply))
             answer.set_result(reply)
 
         self._judge.decide(message, hear)
@@ -126,7 +105,9 @@ class _WatchedChecker(Checker):
 class Player:
     def __init__(self, workspace: Workspace, clock: ClockSettings | None = None) -> None:
         self._settings = Settings(workspace.folder, Upstream(), clock=clock or ClockSettings())
-        self._checker = _WatchedChecker(workspace)
+        self._solvers = _Solvers(workspace)
+        self._checker = Checker(workspace.policy, self._solvers, CacheSettings())
+        self._checker.on_template.append(lambda template: self._solvers.templates.append(template.text))
 
     def play(self, script: Script, afresh: bool = False) -> list[Played]:
         """Raises `SetupError` if the script does not fit the policy or its own statements.
@@ -137,14 +118,15 @@ class Player:
         level = logger.level
         logger.setLevel(logging.ERROR)  # a refusal is a result here, not an incident
         try:
-            return asyncio.run(_Run(self._checker, self._settings, script).play(afresh))
+            return asyncio.run(_Run(self._checker, self._solvers, self._settings, script).play(afresh))
         finally:
             logger.setLevel(level)
 
 
 class _Run:
-    def __init__(self, checker: _WatchedChecker, settings: Settings, script: Script) -> None:
-        self._checker, self._script = checker, script
+    def __init__(self, checker: Checker, solvers: _Solvers, settings: Settings, script: Script) -> None:
+        self._checker, self._solvers, self._script = checker, solvers, script
+        self._played = Played(0, Step(""))
         window = ClockSettings(behind=settings.clock.behind, ahead=settings.clock.ahead)
         clock = clock_of(window, lambda: microseconds(script.now) * 1000)
         self._session = Session(checker, settings, clock, [self._hear])
@@ -152,19 +134,27 @@ class _Run:
         self._in_transaction, self._autocommit = False, True
 
     def _hear(self, decision: Decision) -> None:
-        played = self._checker.played
-        played.verdict, played.reason, played.views = decision.verdict, decision.reason, decision.views
+        played = self._played
+        played.verdict, played.reason, played.views = decision.verdict, decision.reason, list(decision.views)
         played.decided_by = decision.decided_by
+        if decision.tried and decision.tried[0].shape.origin is Origin.CLIENT:
+            played.plan, played.literals = decision.tried[0].plan, decision.tried[0].literals
+        checks = {check.key: (one, check) for one in reversed(decision.tried) for check in one.plan.checks}
+        for question, ruling in self._solvers.rulings:
+            planned, check = checks[question.query]
+            played.inquiries.append(Inquiry(planned.shape, planned.literals, check, question, ruling))
+        played.templates += self._solvers.templates
+        self._solvers.rulings, self._solvers.templates = [], []
 
     async def _set(self, context: Context) -> None:
         assignments = ", ".join(f"@{name} = {quoted(value)}" for name, value in context.items())
-        setting = self._checker.played = Played(0, Step(f"SET {assignments}"))
+        setting = self._played = Played(0, Step(f"SET {assignments}"))
         if context and isinstance(await self._ask(setting.step.sql), Refuse):
             cause = setting.reason.removeprefix("unsupported: ")
             raise SetupError(f"{self._script.place}: the context would be refused, for {cause}")
 
     async def _restore(self, logged: Circumstances) -> None:
-        await self._set(dict.fromkeys(self._session.request.given))
+        await self._set(dict.fromkeys(self._session.connection.request.given))
         await self._set(logged.context)
         if list(logged.sql_mode) != self._sql_mode:
             self._sql_mode = list(logged.sql_mode)
@@ -176,30 +166,28 @@ class _Run:
         for number, step in enumerate(self._script.steps, 1):
             if step.logged:
                 await self._restore(step.logged)
-            played = self._checker.played = Played(number, step)
+            played = self._played = Played(number, step)
             if afresh:
                 self._checker.templates = TemplateIndex(CacheSettings().max_templates)
-            played.context = dict(self._session.request.given)
+            played.context = dict(self._session.connection.request.given)
             verdict = await self._ask(step.sql)
             if isinstance(verdict, Forward):
                 self._follow_state(step.sql)
                 if verdict.observer is not None:
                     self._reply(played, verdict.observer)
             elif step.logged and step.rows and played.plan and played.plan.is_read:  # shadow mode let it through
-                transaction = Transaction(self._session.request.trace)
+                transaction = Transaction(self._session.connection.request.trace)
                 self._reply(played, Recorder(transaction, played.plan.facts, played.literals, False, 0))
             every.append(played)
         return every
 
     async def _ask(self, sql: str) -> Verdict:
-        while True:
-            pending = self._session.query(sql.encode(errors="replace"))
-            verdict = await pending if isawaitable(pending) else pending
-            if not isinstance(verdict, Probe):
-                return verdict
-            schema = self._checker.policy.schema
-            state = (",".join(self._sql_mode), *["utf8mb4"] * 3, schema.time_zone, "0", schema.database)
-            verdict.deliver([item.encode() for item in state])
+        pending = self._session.decide(Command(Action.QUERY, sql.encode(errors="replace")))
+        while isinstance(verdict := await pending if isawaitable(pending) else pending, Ask):
+            pending = verdict.then(
+                ServerState(self._checker.policy.schema.database, ",".join(self._sql_mode)).as_reply()
+            )
+        return verdict
 
     def _follow_state(self, sql: str) -> None:
         """As much of what a server would keep as decides verdicts."""
@@ -215,7 +203,7 @@ class _Run:
         if logged and logged.error:
             observer.failed(logged.error)
             return
-        trace, facts = self._session.request.trace, played.plan.facts if played.plan else []
+        trace, facts = self._session.connection.request.trace, played.plan.facts if played.plan else []
         names = next((fact.result_names for fact in facts if fact.from_rows), ())
         rows = [self._cells(played, row, names) for row in played.step.rows or ()] if names else []
         if rows:

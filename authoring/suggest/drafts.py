@@ -21,7 +21,7 @@ from blockaid.authoring.suggest import text as suggest_text
 from blockaid.authoring.suggest.columns import Columns
 from blockaid.authoring.suggest.origins import Census, Draft, History
 from blockaid.authoring.suggest.pruning import answered_by
-from blockaid.authoring.suggest.statements import Statement, Statements
+from blockaid.authoring.suggest.statements import LoggedStatement, Statements
 from blockaid.config.files import read_text
 from blockaid.config.policy.passages import sql_statements
 from blockaid.config.settings.model import ClockSettings
@@ -148,7 +148,7 @@ class _Drafter:
             self._requests.popitem(last=False)
         history.advance(record)
         # An undeclared parameter is mended by a declaration, not by a view.
-        needs_view = record.is_block and "const-decls.txt does not declare" not in record.reason
+        needs_view = record.is_block and not record.shape.upper().startswith("SET ")
         self._blocked += needs_view
         try:
             if not record.has_values:
@@ -164,7 +164,7 @@ class _Drafter:
             if needs_view:
                 self._undrafted[record.shape, str(problem)] += 1
 
-    def _draft(self, record: Record, statement: Statement | None, history: History) -> None:
+    def _draft(self, record: Record, statement: LoggedStatement | None, history: History) -> None:
         if statement is None or not statement.plan.checks:
             raise Unsupported(record.reason.removeprefix("unsupported: "))
         for draft in [draft for check in statement.plan.checks for draft in history.drafts(statement, check)]:

@@ -15,7 +15,7 @@ from typing import Final
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.sql_text import quoted
 from blockaid.authoring.suggest.columns import Columns
-from blockaid.authoring.suggest.statements import Evidence, Statement
+from blockaid.authoring.suggest.statements import Evidence, LoggedStatement
 from blockaid.config.settings.model import ClockSettings
 from blockaid.proxy.gate.request import clock_of
 from blockaid.query.errors import Unsupported
@@ -93,7 +93,7 @@ class Census:
         self._values: dict[tuple[bytes, int], set[int]] = defaultdict(set)
         self._entities: dict[str, Counter[str]] = defaultdict(Counter)
 
-    def add(self, statement: Statement, context: Context) -> None:
+    def add(self, statement: LoggedStatement, context: Context) -> None:
         for check in statement.plan.checks:
             for source, places in zip(check.inputs, check.columns, strict=True):
                 seen, members = self._values[statement.shape.text, source.slot], statement.members(source)
@@ -105,7 +105,7 @@ class Census:
                     ):
                         self._entities[name][entity] += 1
 
-    def varies(self, statement: Statement, source: Input) -> bool:
+    def varies(self, statement: LoggedStatement, source: Input) -> bool:
         return len(self._values.get((statement.shape.text, source.slot), ())) > _MAX_CONSTANTS
 
     def may_name(self, parameter: str, entity: str) -> bool:
@@ -117,7 +117,7 @@ class Census:
 class _Source:
     """A row of the trace."""
 
-    statement: Statement
+    statement: LoggedStatement
     evidence: Evidence
     row: Sequence[bytes | None]
     moment: _Moment
@@ -139,7 +139,7 @@ class _Moment:
 class _General:
     """A formula while its literals are being replaced."""
 
-    statement: Statement
+    statement: LoggedStatement
     moment: _Moment
     inputs: Sequence[Input]
     chosen: Mapping[int, bytes | None]  # the member in hand of each IN list of ids
@@ -166,7 +166,7 @@ class History:
         self._moment = _Moment(self._moment.position + 1, record.context, clock_of(self._clock, lambda: sent_at)())
 
     def learn(
-        self, statement: Statement, every_evidence: Sequence[Evidence], rows: Sequence[list[bytes | None]]
+        self, statement: LoggedStatement, every_evidence: Sequence[Evidence], rows: Sequence[list[bytes | None]]
     ) -> None:
         for row in rows:
             if len(self._known) > _MAX_KNOWN:
@@ -212,9 +212,9 @@ class History:
 
     # Drafting
 
-    def drafts(self, statement: Statement, check: Check) -> list[Draft]:
+    def drafts(self, statement: LoggedStatement, check: Check) -> list[Draft]:
         """The views that would have answered one of the statement's basic queries."""
-        lists = [i for i in check.lists if any(self._columns.identifies(*place) for place in check.columns[i])]
+        lists = [i for i in check.listed if any(self._columns.identifies(*place) for place in check.columns[i])]
         members = [statement.members(check.inputs[index]) for index in lists]
         choices = itertools.islice(itertools.product(*members), _MAX_CHOICES)
         found = []

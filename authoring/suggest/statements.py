@@ -8,9 +8,9 @@ from functools import cached_property, lru_cache
 
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.sql_text import quoted
-from blockaid.proxy.gate.coverage import Coverage, Unreadable
 from blockaid.proxy.gate.request import literal_text
-from blockaid.proxy.gate.shapes import NOTHING, Shape, ShapeCache
+from blockaid.proxy.gate.shapes import Shape, ShapeCache
+from blockaid.proxy.gate.steps import at_once
 from blockaid.query.logic.formula import Attr, Formula, Row, conjoin, conjuncts, tables
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import Value, decode_text
@@ -43,7 +43,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Statement:
+class LoggedStatement:
     shape: Shape
     literals: Sequence[Literal]
     plan: Plan
@@ -72,22 +72,13 @@ class Statements:
         self._shapes = ShapeCache(policy, _MAX_SHAPES)
         self.evidence = lru_cache(_MAX_SHAPES)(self._evidence)
 
-    def read(self, record: Record) -> Statement | None:
+    def read(self, record: Record) -> LoggedStatement | None:
         """None unless it touches data. Raises `Unsupported`."""
         text, literals = record.statement()
-        shape = self._shapes.get(text, record.mode)
+        shape = at_once(self._shapes.get(text, record.mode))
         if not isinstance(shape, Shape):
             return None
-        unreadable = NOTHING
-        while True:
-            plan = shape.plan(literals, unreadable)
-            try:
-                for check in plan.checks:
-                    Coverage(check, literals)
-            except Unreadable as problem:
-                unreadable |= problem.attempts
-            else:
-                return Statement(shape, literals, plan)
+        return LoggedStatement(shape, literals, at_once(shape.fit(literals)).plan)
 
     def _evidence(self, text: bytes, mode: Mode) -> list[Evidence]:
         """Of a SELECT."""

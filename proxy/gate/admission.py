@@ -1,42 +1,27 @@
-"""What stands between a statement and the checker: limits on its size, and doubt about the schema.
-
-A short statement, at a time when the schema is not in doubt, pays one comparison for all of this.
-"""
+"""What a statement must get past before it is checked: limits on its size, and doubt about the schema."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Collection, Iterator, Sequence
 
 from blockaid.config.settings.model import Settings
-from blockaid.query.errors import Unsupported
+from blockaid.query.errors import Code, Unsupported
 from blockaid.query.text.lexer import Literal
 
-_LONG_BYTES = 1 << 14
-# Few, since they compete with the event loop, but enough that one huge statement does not hold up every long one.
-_READERS = ThreadPoolExecutor(3, "long statements")
-_Result = TypeVar("_Result")
+LONG_BYTES = 1 << 14
 
 
 class Admission:
-    def __init__(self, settings: Settings, counters: Counter[str]) -> None:
-        self.counters = counters
-        self.problem = ""  # why no table may be used
+    def __init__(self, settings: Settings) -> None:
         self._limits, self._wait = settings.limits, settings.schema.wait
-        self._short_bytes = min(_LONG_BYTES, 2 * self._limits.in_list, self._limits.shape_bytes // 3)
+        self.short_bytes = min(LONG_BYTES, 2 * self._limits.in_list, self._limits.shape_bytes // 3)  # within all limits
+        self.problem = ""  # why no table may be used
+        self.is_in_doubt = False  # there is a problem, or some tables are held
+        self.schema_is_stale = asyncio.Event()  # a result has shown that
         self._holds: dict[asyncio.Event, re.Pattern[bytes]] = {}
-        self.quick_bytes = self._short_bytes  # a statement of at most this size may go straight to the checker
-
-    async def read(self, size: int, work: Callable[[], _Result]) -> _Result:
-        """Do work that grows with a statement's size where it cannot stall other connections."""
-        if size <= _LONG_BYTES:
-            return work()
-        return await asyncio.get_running_loop().run_in_executor(_READERS, work)
 
     def within_limits(self, shape: bytes, literals: Sequence[Literal]) -> tuple[bytes, Sequence[Literal]]:
         """Raises `Unsupported`."""
@@ -44,12 +29,10 @@ class Admission:
         return shape, literals
 
     def check_size(self, shape_bytes: int, members: int) -> None:
-        if shape_bytes > self._limits.shape_bytes:
-            self.counters["shape_limit"] += 1
-            raise Unsupported(f"over {self._limits.shape_bytes} bytes of SQL besides literals (limits.shape_bytes)")
-        if members > self._limits.in_list:
-            self.counters["in_list_limit"] += 1
-            raise Unsupported(f"IN lists with over {self._limits.in_list} members in all (limits.in_list)")
+        if shape_bytes > (most := self._limits.shape_bytes):
+            raise Unsupported(f"over {most} bytes of SQL besides literals (limits.shape_bytes)", Code.SHAPE_LIMIT)
+        if members > (most := self._limits.in_list):
+            raise Unsupported(f"IN lists with over {most} members in all (limits.in_list)", Code.IN_LIST_LIMIT)
 
     def suspend(self, problem: str) -> None:
         """Refuse whatever uses a table, until this is called with an empty string."""
@@ -75,16 +58,15 @@ class Admission:
 
     async def settled(self, shapes: Sequence[bytes]) -> None:
         """Return once the schema that we know is the one that these statements would meet. Raises `Unsupported`."""
-        if self._holds:
-            try:
-                async with asyncio.timeout(self._wait):
-                    while holds := [done for done, names in self._holds.items() if any(map(names.search, shapes))]:
-                        await holds[0].wait()
-            except TimeoutError:
-                self.counters["schema_wait_limit"] += 1
-                raise Unsupported("using a table while a migration is changing it (schema.wait)") from None
+        try:
+            async with asyncio.timeout(self._wait):
+                while holds := [done for done, names in self._holds.items() if any(map(names.search, shapes))]:
+                    await holds[0].wait()
+        except TimeoutError:
+            why = "using a table while a migration is changing it (schema.wait)"
+            raise Unsupported(why, Code.SCHEMA_WAIT_LIMIT) from None
         if self.problem:
             raise Unsupported(f"using a table while {self.problem}")
 
     def _update(self) -> None:
-        self.quick_bytes = -1 if self._holds or self.problem else self._short_bytes
+        self.is_in_doubt = bool(self._holds or self.problem)

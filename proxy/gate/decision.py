@@ -1,11 +1,17 @@
-"""What was decided about one statement."""
+"""What was decided about one statement. The log, shadow mode's report and the replay tools are all told this."""
 
 from __future__ import annotations
 
 import itertools
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TypeAlias
+
+from blockaid.proxy.gate.shapes import Planned
+from blockaid.proxy.wire.guard import Command, Observer
+from blockaid.query.errors import Code
 
 _PROCESS = secrets.token_hex(4)
 _serial = itertools.count(1)
@@ -16,12 +22,41 @@ def new_id() -> str:
     return f"{_PROCESS}-{next(_serial)}"
 
 
+class Finding(StrEnum):
+    ALLOW = "allow"
+    BLOCK = "block"
+
+
+class Decider(StrEnum):
+    """Who decided, if no solver had to."""
+
+    GATE = "gate"
+    FAST_ACCEPT = "fast accept"
+    CACHE = "cache"
+
+
 @dataclass(slots=True)
 class Decision:
-    id: str
-    verdict: str  # "allow" or "block"
-    decided_by: str  # "gate", "fast accept", "cache", or the prover or counterexample search that won
-    reason: str  # for a block; it holds names, never data
-    views: Sequence[str]
-    shape: bytes  # empty if the statement could not be lexed
-    seconds: float = 0.0  # spent waiting for the farm
+    command: Command
+    shape: bytes = b""  # empty if the statement could not be lexed
+    started: float = 0.0  # by `time.perf_counter`
+    id: str = ""
+    verdict: Finding = Finding.ALLOW
+    decided_by: str = Decider.GATE  # or the prover or counterexample search that won
+    reason: str = ""  # for a block; it holds names, never data
+    code: Code = Code.OTHER
+    views: dict[str, None] = field(default_factory=dict)  # those that answer it, in order
+    tried: list[Planned] = field(default_factory=list)  # each plan that was checked, the statement's plain one first
+    rulings: int = 0  # of the farm
+    has_waited: bool = False  # for a template that was under way
+    seconds: float = 0.0  # spent on those two
+
+    def start_again(self) -> None:
+        self.verdict, self.decided_by, self.reason, self.views, self.tried = Finding.ALLOW, Decider.GATE, "", {}, []
+
+    def block(self, reason: str, decided_by: str = Decider.GATE, code: Code = Code.OTHER) -> None:
+        self.verdict, self.reason, self.decided_by, self.code = Finding.BLOCK, reason, decided_by, code
+
+
+# Hears of a decision before the client does. It cannot change it, but may ask to hear the server's reply as well.
+Listener: TypeAlias = Callable[[Decision], Observer | None]

@@ -9,7 +9,7 @@ from mypy_extensions import mypyc_attr
 
 from blockaid.proxy.wire.rows import binary_fields, split_rows, text_field
 from blockaid.query.plan.records import Fact
-from blockaid.query.text.controls import Control
+from blockaid.query.text.controls import Control, ControlKind
 from blockaid.query.text.lexer import Literal
 from blockaid.query.trace.trace import Entry, RowFormat, Trace
 
@@ -84,15 +84,15 @@ class Outcomes:
         """Only a `Recorder` asks for rows."""
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
-        transaction, action = self._transaction, self._control.action if self._control else ""
-        if not status & _IN_TRANSACTION or action in ("commit", "rollback"):
+        transaction, kind = self._transaction, self._control.kind if self._control else None
+        if not status & _IN_TRANSACTION or kind in (ControlKind.COMMIT, ControlKind.ROLLBACK):
             transaction.end()
-        elif self._control and action in ("savepoint", "release"):
+        elif self._control and kind in (ControlKind.SAVEPOINT, ControlKind.RELEASE):
             transaction.savepoints.pop(name := self._control.name.lower(), None)
             # The server folds other names in ways that we do not follow. A forgotten savepoint only forgets more.
             if not name.isascii() or len(transaction.savepoints) >= _MAX_SAVEPOINTS:
                 transaction.savepoints.clear()
-            elif action == "savepoint":
+            elif kind is ControlKind.SAVEPOINT:
                 transaction.savepoints[name] = transaction.trace.position
 
     def failed(self, code: int) -> None:

@@ -59,14 +59,19 @@ class Request:
     def assign(
         self, assignments: Sequence[Assignment], literals: Sequence[Literal], mode: Mode, policy: Policy, strict: bool
     ) -> None:
-        """All or nothing. Unless `strict`, undeclared parameters are kept too. Raises `Unsupported`."""
-        given = dict(self.given)
+        """All or nothing. Raises `Unsupported`; but unless `strict`, an undeclared parameter is kept first."""
+        given, undeclared = dict(self.given), None
         for assignment in assignments:
             name, declared = assignment.name, policy.parameters.get(assignment.name)
             if name == NOW or (declared and declared.is_lookup):
                 raise Unsupported(f"setting @{name}, which Blockaid fills in itself")
-            if declared is None and (strict or not name.startswith("_")):
-                raise Unsupported(f"setting @{name}, which const-decls.txt does not declare", Code.UNDECLARED_PARAMETER)
+            if declared is None:
+                problem = Unsupported(
+                    f"setting @{name}, which const-decls.txt does not declare", Code.UNDECLARED_PARAMETER
+                )
+                if strict or not name.startswith("_"):
+                    raise problem
+                undeclared = undeclared if assignment.kind == Kind.NULL else problem
             if assignment.kind == Kind.NULL:
                 given.pop(name, None)
                 continue
@@ -75,6 +80,8 @@ class Request:
                 raise Unsupported(f"changing @{name} within a request; end the request with SET @TRACE = NULL first")
         self.given = given
         self.read_context(policy)
+        if undeclared is not None:
+            raise undeclared
 
     def read_context(self, policy: Policy) -> None:
         self.context = {}

@@ -1,63 +1,106 @@
-"""The shape cache, which keeps sqlglot off the path of every statement whose shape has been seen."""
+"""The shape cache, which keeps the parser off the path of every statement whose shape has been seen.
+
+SELECT * FROM posts WHERE id = 5    and    SELECT * FROM posts WHERE id = 6    have one shape, and share one plan.
+"""
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Sequence
-from typing import Final
+from functools import partial
+from typing import Final, TypeAlias
 
+from blockaid.proxy.gate.coverage import Coverage, Unreadable
+from blockaid.proxy.gate.steps import Steps, computed
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.analysis import analyse, recognise
 from blockaid.query.plan.records import Plan
-from blockaid.query.text.controls import Control, SetContext
+from blockaid.query.text.controls import Control, ControlKind, SetContext
 from blockaid.query.text.lexer import Literal, Mode
 from blockaid.query.text.parser import Parsed
 from blockaid.query.translate.inputs import Attempt
 from blockaid.query.translate.relation import count_of
-from blockaid.query.translate.translation import Variant
+from blockaid.query.translate.translation import Approach, Variant
 
-_MAX_VARIANTS = 64
-_MAX_CACHED_BYTES = 1 << 16
-_ONE_OFF_ACTIONS = ("savepoint", "rollback to", "release")  # frameworks make up a new name each time
-NOTHING: Final[frozenset[Attempt]] = frozenset()
+_MAX_VARIANTS: Final = 64
+_MAX_CACHED_BYTES: Final = 1 << 16
+_LONG_SHAPE_BYTES: Final = 1 << 12  # which take some tens of milliseconds to analyse
+_LONG_LIST: Final = 2000
+# Frameworks make up a new name each time.
+_ONE_OFF: Final = (ControlKind.SAVEPOINT, ControlKind.ROLLBACK_TO, ControlKind.RELEASE)
+_NOTHING: Final[frozenset[Attempt]] = frozenset()
+
+
+class Origin(enum.Enum):
+    CLIENT = "client"
+    POLICY = "policy"  # as the query of a cache key, which may name _NOW and is checked as a set
+
+
+class Planned:
+    """A statement with a plan that fits its literals, and how far each of the plan's checks is covered."""
+
+    __slots__ = ("coverages", "literals", "plan", "shape")
+
+    def __init__(self, shape: Shape, plan: Plan, literals: Sequence[Literal]) -> None:
+        """Raises `Unreadable`."""
+        self.shape, self.plan, self.literals = shape, plan, literals
+        self.coverages = [Coverage(check, literals) for check in plan.checks]
 
 
 class Shape:
     """A statement that touches data, with a plan for each variant that has come up."""
 
-    __slots__ = ("_counts", "_parsed", "_plans", "for_cache_key", "lists", "mode", "needed_whole", "policy", "text")
+    __slots__ = ("_counts", "_parsed", "_plans", "lists", "mode", "origin", "policy", "text", "usual_approach")
 
-    def __init__(self, text: bytes, parsed: Parsed, mode: Mode, policy: Policy, for_cache_key: bool) -> None:
-        self.text, self.mode, self.policy, self.for_cache_key = text, mode, policy, for_cache_key
+    def __init__(self, text: bytes, parsed: Parsed, mode: Mode, policy: Policy, origin: Origin) -> None:
+        self.text, self.mode, self.policy, self.origin = text, mode, policy, origin
         self._parsed: Parsed | None = parsed  # for the first plan only, as trees are large
         self._counts, self.lists = parsed.counts, sorted(parsed.lists)
-        self.needed_whole = False  # it has been compliant only with its IN lists taken whole
+        self.usual_approach = Approach.PLAIN  # the last other one that it needed
         self._plans: dict[object, Plan | Unsupported] = {}
 
-    def plan(
-        self, literals: Sequence[Literal], unreadable: frozenset[Attempt] = NOTHING, lengths: tuple[int, ...] = ()
-    ) -> Plan:
-        """With the `lengths` of its IN lists, the plan takes them whole. Raises `Unsupported`."""
-        counts = tuple([count_of(literals[slot]) for slot in self._counts]) if self._counts else ()
-        key = (counts, unreadable, lengths) if unreadable or lengths else counts
-        plan = self._plans.get(key)
-        if plan is None:
-            whole = dict(zip(self.lists, lengths, strict=True)) if lengths else None
-            plan = self._analyse(Variant(dict(zip(self._counts, counts, strict=True)), unreadable, whole))
-            if len(self._plans) >= _MAX_VARIANTS:
-                self._plans.popitem()
-            self._plans[key] = plan
-        if isinstance(plan, Unsupported):
-            raise Unsupported(str(plan), plan.code)
-        return plan
+    def _counts_of(self, literals: Sequence[Literal]) -> tuple[int, ...]:
+        return tuple([count_of(literals[slot]) for slot in self._counts]) if self._counts else ()
 
-    def _analyse(self, variant: Variant) -> Plan | Unsupported:
-        parsed, self._parsed = self._parsed or recognise(self.text, self.mode), None
-        assert isinstance(parsed, Parsed)
+    def usual_plan(self, literals: Sequence[Literal]) -> Plan | None:
+        """The plan for literals that all have exact values, if it has been made."""
+        plan = self._plans.get(self._counts_of(literals))
+        return plan if isinstance(plan, Plan) else None
+
+    def fit(self, literals: Sequence[Literal], approach: Approach = Approach.PLAIN) -> Steps[Planned]:
+        """Raises `Unsupported`."""
+        counts, unreadable = self._counts_of(literals), _NOTHING
+        lengths = tuple([len(literals[slot]) for slot in self.lists]) if approach is Approach.WHOLE_LISTS else ()
+        has_long_list = any(isinstance(literal, list) and len(literal) > _LONG_LIST for literal in literals)
+        while True:
+            key = (counts, unreadable, lengths, approach) if unreadable or approach is not Approach.PLAIN else counts
+            plan = self._plans.get(key)
+            if plan is None:
+                by_slot = dict(zip(self._counts, counts, strict=True)), dict(zip(self.lists, lengths, strict=False))
+                parsed, self._parsed = self._parsed, None
+                analysis = partial(self._analyse, parsed, Variant(by_slot[0], unreadable, by_slot[1], approach))
+                plan = yield from computed(analysis, len(self.text) > _LONG_SHAPE_BYTES)
+                if len(self._plans) >= _MAX_VARIANTS:
+                    self._plans.popitem()
+                self._plans[key] = plan
+            if isinstance(plan, Unsupported):
+                raise Unsupported(str(plan), plan.code)
+            try:
+                return (yield from computed(partial(Planned, self, plan, literals), has_long_list))
+            except Unreadable as problem:
+                unreadable |= problem.attempts
+
+    def _analyse(self, parsed: Parsed | None, variant: Variant) -> Plan | Unsupported:
+        tree = parsed or recognise(self.text, self.mode)
+        assert isinstance(tree, Parsed)
         try:
-            return analyse(parsed, self.text, self.mode, self.policy, variant, self.for_cache_key)
+            return analyse(tree, self.text, self.mode, self.policy, variant, self.origin is Origin.POLICY)
         except Unsupported as problem:
-            return Unsupported(str(problem), problem.code)
+            return Unsupported(str(problem), problem.code)  # without the traceback, which holds the tree
+
+
+Recognised: TypeAlias = Shape | Control | SetContext
 
 
 class ShapeCache:
@@ -67,32 +110,29 @@ class ShapeCache:
         self.evictions = 0
         self._policy = policy
         self._generation_size = max(1, max_shapes // 2)
-        self._young: dict[tuple[bytes, Mode, bool], Shape | Control | SetContext] = {}
-        self._old: dict[tuple[bytes, Mode, bool], Shape | Control | SetContext] = {}
+        self._young: dict[tuple[bytes, Mode, bool], Recognised] = {}
+        self._old: dict[tuple[bytes, Mode, bool], Recognised] = {}
 
     def __len__(self) -> int:
         return len(self._young) + len(self._old)
 
-    def get(self, text: bytes, mode: Mode, for_cache_key: bool = False) -> Shape | Control | SetContext:
+    def recent(self, text: bytes, mode: Mode) -> Recognised | None:
+        return self._young.get((text, mode, False))
+
+    def get(self, text: bytes, mode: Mode, origin: Origin = Origin.CLIENT) -> Steps[Recognised]:
         """Raises `Unsupported`."""
-        key = (text, mode, for_cache_key)
+        key = (text, mode, origin is Origin.POLICY)
         found = self._young.get(key)
         if found is not None:
             return found
         found = self._old.pop(key, None)
         if found is None:
-            read = recognise(text, mode)
-            found = Shape(text, read, mode, self._policy, for_cache_key) if isinstance(read, Parsed) else read
-            if len(text) > _MAX_CACHED_BYTES or (isinstance(found, Control) and found.action in _ONE_OFF_ACTIONS):
+            read = yield from computed(partial(recognise, text, mode), len(text) > _LONG_SHAPE_BYTES)
+            found = Shape(text, read, mode, self._policy, origin) if isinstance(read, Parsed) else read
+            if len(text) > _MAX_CACHED_BYTES or (isinstance(found, Control) and found.kind in _ONE_OFF):
                 return found
         if len(self._young) >= self._generation_size:
             self.evictions += len(self._old)
             self._old, self._young = self._young, {}
         self._young[key] = found
         return found
-
-    def renew(self, shape: Shape) -> Shape:
-        """The same shape under this cache's policy."""
-        renewed = shape if shape.policy is self._policy else self.get(shape.text, shape.mode, shape.for_cache_key)
-        assert isinstance(renewed, Shape)
-        return renewed

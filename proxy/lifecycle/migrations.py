@@ -5,13 +5,21 @@ from __future__ import annotations
 import asyncio
 import logging
 import re
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 
 from mysql_mimic.types import Commands
 
-from blockaid.proxy.shadow.guard import ShadowGuard
-from blockaid.proxy.wire.guard import Bound, Forward, Observer, Prepared, Refuse, Verdict
+from blockaid.proxy.wire.guard import (
+    Action,
+    Ask,
+    Command,
+    Forward,
+    Guard,
+    Pending,
+    Refuse,
+    Verdict,
+)
 from blockaid.proxy.wire.packets import unframe
 from blockaid.query.text.lexer import repeated
 
@@ -22,6 +30,11 @@ _DDL = rb"(?:SET\s+STATEMENT\b[^;]{0,1000}?\b)?(?:ALTER|CREATE|DROP|RENAME)\b"
 _FIRST = re.compile(repeated(_GAP + rb"|/\*.*?\*/") + _DDL, re.IGNORECASE | re.DOTALL)
 # A comment with a semicolon in it is entered at that semicolon, which keeps the search linear.
 _LATER = re.compile(rb";(?:[^;*]*+\*/)?" + repeated(_GAP) + _DDL, re.IGNORECASE)
+_ACTIONS = {
+    int(Commands.COM_QUERY): Action.QUERY,
+    int(Commands.COM_STMT_PREPARE): Action.PREPARE,
+    int(Commands.COM_STMT_EXECUTE): Action.EXECUTE,
+}
 _RUNNING: set[asyncio.Task[None]] = set()  # the loop holds tasks only weakly
 
 # Entered before the DDL is sent, and left once it has ended; leaving takes in the new schema.
@@ -37,31 +50,28 @@ class MigrationWatch:
     """A `Watch` for one connection, and the `Observer` of its DDL."""
 
     def __init__(self, change: Change) -> None:
-        self.prepared = b""  # the words of the DDL among its prepared statements, which we do not tell apart
+        self._prepared = b""  # the words of the DDL among its prepared statements, which we do not tell apart
         self._change = change
         self._ended = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._observer: Observer | None = None
         self._is_closed = False
 
-    def command(self, message: bytes) -> Verdict | Awaitable[Verdict]:
-        code = message[4]
-        if code == Commands.COM_QUERY:
-            return self.query(unframe(message)[1:], Forward())
-        if code == Commands.COM_STMT_PREPARE:
-            self.prepare(unframe(message)[1:])
-        return self.passing(self.prepared if code == Commands.COM_STMT_EXECUTE else b"", Forward())
+    def command(self, message: bytes) -> Pending:
+        action = _ACTIONS.get(message[4], Action.UNKNOWN)
+        return self.passing(self.ddl_of(action, unframe(message)[1:]), Forward())
 
-    def query(self, sql: bytes, verdict: Verdict) -> Verdict | Awaitable[Verdict]:
-        return self.passing(sql if is_ddl(sql) else b"", verdict)
+    def ddl_of(self, action: Action, sql: bytes) -> bytes:
+        """The DDL that a command may run, or nothing."""
+        if action is Action.PREPARE and is_ddl(sql):
+            self._prepared = b" ".join({*self._prepared.split(), *sql.split()})
+        return self._prepared if action is Action.EXECUTE else sql if action is Action.QUERY and is_ddl(sql) else b""
 
-    def prepare(self, sql: bytes) -> None:
-        if is_ddl(sql):
-            self.prepared = b" ".join({*self.prepared.split(), *sql.split()})
-
-    def passing(self, ddl: bytes, verdict: Verdict) -> Verdict | Awaitable[Verdict]:
+    def passing(self, ddl: bytes, verdict: Pending) -> Pending:
         """The same verdict, once its command may go. `ddl` is empty for any other command."""
-        if isinstance(verdict, Forward) and (ddl or (self._task and not self._task.done())):
+        if isinstance(verdict, Ask):
+            then = verdict.then
+            verdict.then = lambda told: self.passing(ddl, then(told))
+        elif isinstance(verdict, Forward) and (ddl or (self._task and not self._task.done())):
             return self._in_turn(ddl, verdict)
         return verdict
 
@@ -71,16 +81,15 @@ class MigrationWatch:
         if not ddl or self._is_closed:
             return forward
         is_ready: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        self._observer = forward.observer
         self._ended.clear()
-        self._task = asyncio.create_task(self._see_through(ddl, is_ready))
+        self._task = asyncio.create_task(self._hold_tables_until_ended(ddl, is_ready))
         _RUNNING.add(self._task)
         self._task.add_done_callback(_RUNNING.discard)
         if await is_ready:
-            return Forward(self, forward.wants_rows)
+            return forward.heard_by(self)
         return Refuse("blockaid: the proxy could not get ready for a change of schema")
 
-    async def _see_through(self, ddl: bytes, is_ready: asyncio.Future[bool]) -> None:
+    async def _hold_tables_until_ended(self, ddl: bytes, is_ready: asyncio.Future[bool]) -> None:
         try:
             async with self._change(ddl):
                 is_ready.set_result(True)
@@ -91,18 +100,13 @@ class MigrationWatch:
                 is_ready.set_result(False)
 
     def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
-        if self._observer is not None:
-            self._observer.rows(packets, column_types)
+        """DDL returns none."""
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
         self._ended.set()
-        if self._observer is not None:
-            self._observer.succeeded(status, insert_id, warnings)
 
     def failed(self, code: int) -> None:
         self._ended.set()
-        if self._observer is not None:
-            self._observer.failed(code)
 
     def close(self) -> None:
         self._is_closed = True
@@ -114,31 +118,11 @@ class WatchedShadow:
 
     enforcing = False
 
-    def __init__(self, guard: ShadowGuard, watch: MigrationWatch) -> None:
-        self.session = guard.session
+    def __init__(self, guard: Guard, watch: MigrationWatch) -> None:
         self._guard, self._watch = guard, watch
 
-    def query(self, sql: bytes) -> Verdict | Awaitable[Verdict]:
-        return self._watch.query(sql, self._guard.query(sql))
-
-    def prepare(self, sql: bytes) -> Verdict:
-        self._watch.prepare(sql)
-        return self._guard.prepare(sql)
-
-    def execute(self, statement: Prepared, parameters: Sequence[Bound]) -> Verdict | Awaitable[Verdict]:
-        return self._watch.passing(self._watch.prepared, self._guard.execute(statement, parameters))
-
-    def fetch(self, statement: Prepared) -> Verdict:
-        return self._guard.fetch(statement)
-
-    def use(self, database: bytes) -> Verdict:
-        return self._guard.use(database)
-
-    def unsupported(self, what: str) -> Verdict:
-        return self._guard.unsupported(what)
-
-    def reset(self) -> None:
-        self._guard.reset()
+    def decide(self, command: Command) -> Pending:
+        return self._watch.passing(self._watch.ddl_of(command.action, command.sql), self._guard.decide(command))
 
     def close(self) -> None:
         self._watch.close()

@@ -11,17 +11,14 @@ import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from blockaid.config.files import os_cause
 from blockaid.config.policy.folder import load_policy
 from blockaid.config.schema.live import read_fingerprint, read_schema
+from blockaid.proxy.lifecycle.server import Proxy
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.schema import Schema
-
-if TYPE_CHECKING:
-    from blockaid.proxy.lifecycle.server import Proxy
 
 _logger = logging.getLogger(__name__)
 _FILES = ("policies.sql", "const-decls.txt", "pk.txt", "fk.txt", "deps.sql", "cache.txt")
@@ -91,7 +88,11 @@ class Reloader:
     async def watch(self) -> None:
         while True:
             is_well = self.sees_server and not self._proxy.admission.problem
-            await asyncio.sleep(self._settings.interval if is_well else min(self._settings.interval, _RETRY_SECONDS))
+            pause = self._settings.interval if is_well else min(self._settings.interval, _RETRY_SECONDS)
+            is_stale = self._proxy.admission.schema_is_stale
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(is_stale.wait(), pause)
+            is_stale.clear()
             await self.follow_schema()
 
     def check_age(self, now: float) -> None:

@@ -8,19 +8,20 @@ import gc
 import os
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 from blockaid.cache.core.template import Template
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.admission import Admission
 from blockaid.proxy.gate.checker import Checker
-from blockaid.proxy.gate.decision import Decision
+from blockaid.proxy.gate.decision import Listener as DecisionListener
 from blockaid.proxy.gate.request import Request, clock_of
 from blockaid.proxy.gate.session import Session
 from blockaid.proxy.lifecycle.migrations import Change, MigrationWatch, WatchedShadow
 from blockaid.proxy.lifecycle.sharing import Sharing
-from blockaid.proxy.log.guard import LoggingGuard
 from blockaid.proxy.log.lines import DecisionLog
+from blockaid.proxy.log.listener import SessionLog
 from blockaid.proxy.shadow.guard import ShadowGuard
 from blockaid.proxy.shadow.queue import ShadowQueue
 from blockaid.proxy.wire.guard import Guard
@@ -32,15 +33,22 @@ from blockaid.solverfarm.pool.farm import Farm
 _LAST_TEMPLATES_SECONDS = 5  # for those under way at exit to reach the store
 
 
+@dataclass
+class _Enrolled:
+    guard: Guard  # the session itself, or what wraps it
+    request: Request | None = None
+    since: float = 0  # when that request was first seen
+
+
 class Proxy:
     listener: Listener
 
     def __init__(self, settings: Settings, policy: Policy) -> None:
         self.settings = settings
         self.counters: Counter[str] = Counter()  # shared by each farm and checker in turn
-        self.admission = Admission(settings, self.counters)
+        self.admission = Admission(settings)
         self.connections: set[Relay] = set()
-        self.listeners: list[Callable[[Decision], None]] = []  # each hears of every decision, before the client does
+        self.listeners: list[DecisionListener] = []  # each hears of every decision, before the client does
         self.on_template: list[Callable[[Template], None]] = []
         self.on_miss: list[Callable[[float], None]] = []  # these two hear how many seconds each took
         self.on_ruling: list[Callable[[float, float], None]] = []
@@ -50,7 +58,7 @@ class Proxy:
         self._clock = clock_of(settings.clock)
         self._sharing: Sharing | None = None
         self._change: Change | None = None
-        self._sessions: dict[Session, tuple[Request | None, float]] = {}  # with when its request was first seen
+        self._sessions: dict[Session, _Enrolled] = {}
         self._relay_counters: Counter[str] = Counter()
 
     @property
@@ -67,7 +75,7 @@ class Proxy:
         totals = self.counters + self._relay_counters + _evictions(self.checker)
         totals.update(shadow_dropped=self.shadow.dropped, log_lines_lost=self.log.lost if self.log else 0)
         for session in self._sessions:
-            totals.update(session.counters, trace_limit=session.request.trace.evictions)
+            totals.update(session.counters, trace_limit=session.connection.request.trace.evictions)
         return totals
 
     # Starting and stopping
@@ -156,18 +164,21 @@ class Proxy:
         if account and account in self.settings.exempt_accounts:
             return None
         if self.settings.mode == "shadow" or (account and account in self.settings.shadow_accounts):
-            shadow = ShadowGuard(self.checker, self.settings, self.shadow, self.listeners, self.log, account)
-            self._enrol(shadow.session)
+            shadow = ShadowGuard(
+                self.checker, self.settings, self.shadow, self.listeners, self.log, account, self.admission
+            )
             if self._change is None or self.settings.mode == "shadow":
-                return shadow
-            return WatchedShadow(shadow, MigrationWatch(self._change))
+                return self._enrol(shadow.session, shadow)
+            return self._enrol(shadow.session, WatchedShadow(shadow, MigrationWatch(self._change)))
         session = Session(self.checker, self.settings, self._clock, self.listeners, self.admission)
-        self._enrol(session)
-        return LoggingGuard(session, self.log, account) if self.log else session
+        if self.log is not None:
+            session.listeners = [*self.listeners, SessionLog(session, self.log, account)]
+        return self._enrol(session, session)
 
-    def _enrol(self, session: Session) -> None:
-        session.admission, session.on_miss, session.on_close = self.admission, self.on_miss, self._discharge
-        self._sessions[session] = (None, 0)
+    def _enrol(self, session: Session, guard: Guard) -> Guard:
+        session.on_miss, session.on_close = self.on_miss, self._discharge
+        self._sessions[session] = _Enrolled(guard)
+        return guard
 
     def _discharge(self, session: Session) -> None:
         if self._sessions.pop(session, None) is not None:
@@ -175,26 +186,26 @@ class Proxy:
 
     def age_requests(self, now: float) -> None:
         """Forget the traces of old requests: what they were shown long ago may no longer be theirs to see."""
-        for session, (request, since) in self._sessions.items():
-            if request is not session.request:
-                self._sessions[session] = (session.request, now)
-            elif now - since > self.settings.limits.request_age:
-                self.counters["request_age_limit"] += bool(session.request.trace.by_fact)
-                self._sessions[session] = (request, now)
-                session.drop_trace()
+        for session, enrolled in self._sessions.items():
+            request = session.connection.request
+            if enrolled.request is not request:
+                enrolled.request, enrolled.since = request, now
+            elif now - enrolled.since > self.settings.limits.request_age:
+                self.counters["request_age_limit"] += bool(request.trace.by_fact)
+                enrolled.since = now
+                session.connection.drop_trace()
 
     def close_idle_connections(self) -> None:
+        mid_request = {enrolled.guard for session, enrolled in self._sessions.items() if _is_mid_request(session)}
         for relay in list(self.connections):
-            if not (relay.busy or relay.in_transaction or _is_mid_request(relay.guard)):
+            if not (relay.busy or relay.in_transaction or relay.guard in mid_request):
                 relay.close("the proxy is draining")
 
 
-def _is_mid_request(guard: Guard | None) -> bool:
-    session = guard.session if isinstance(guard, LoggingGuard | ShadowGuard | WatchedShadow) else guard
-    if not isinstance(session, Session):
-        return False
+def _is_mid_request(session: Session) -> bool:
+    request = session.connection.request
     # In shadow mode an application may not mark its requests yet, and then its trace never ends.
-    return bool(session.request.given or (session.enforcing and session.request.trace.position))
+    return bool(request.given or (session.enforcing and request.trace.position))
 
 
 def _evictions(checker: Checker) -> Counter[str]:

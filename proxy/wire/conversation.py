@@ -7,18 +7,36 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Final, Protocol, TypeAlias
 
 from mysql_mimic.types import Commands, ServerStatus
 
 from blockaid.proxy.wire import answers
-from blockaid.proxy.wire.guard import Answer, Forward, Guard, Observer, Prepared, Probe, Refuse, Verdict, Watch
+from blockaid.proxy.wire.columns import has_expected_columns
+from blockaid.proxy.wire.guard import (
+    Action,
+    Answer,
+    Ask,
+    Command,
+    Fail,
+    Forward,
+    Guard,
+    Hold,
+    Observer,
+    Pending,
+    Prepared,
+    Refuse,
+    Told,
+    Verdict,
+    Watch,
+)
 from blockaid.proxy.wire.options import RelayOptions
-from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, read_length, unframe
+from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, unframe
 from blockaid.proxy.wire.redaction import redact
 from blockaid.proxy.wire.replies import CURSOR_EXISTS, PREPARED, RESULT, ROWS, TEXT, Reply
-from blockaid.proxy.wire.rows import split_rows, text_fields
 from blockaid.proxy.wire.statements import Statement, Statements, wants_cursor
+from blockaid.query.plan.columns import ExpectedColumns
 
 # Plain integers: comparing with an enum member costs several times as much.
 _QUIT = int(Commands.COM_QUIT)
@@ -46,7 +64,8 @@ _NAMES = {int(command): command.name for command in Commands}
 
 MULTI_STATEMENTS_OFF = frame(bytes([_SET_OPTION, 1, 0]))
 MULTI_STATEMENTS_ON = frame(bytes([_SET_OPTION, 0, 0]))
-_MAX_PROBES = 8  # for one command
+_REFUSED: Final = 1142
+_CONNECTION_LOST: Final = 2013
 
 _Forwarder: TypeAlias = Callable[[bytes, Forward], None]
 
@@ -87,13 +106,17 @@ class Conversation:
         # The command in hand.
         self._message = b""
         self._executing: Statement | None = None
-        self._probes = 0
         # The exchange in hand.
         self._reply: Reply | None = None
         self._untouched = True  # nothing of the reply has arrived
         self._observer: Observer | None = None
         self._captured: list[bytes] | None = None  # the reply so far, if it is for us to see first
         self._then: Callable[[Reply, bytes], None] | None = None
+        self._expected: ExpectedColumns | None = None  # until the reply's own have been compared with them
+        self._opening = b""  # the reply so far, while that is still to do
+        self._hold: Hold | None = None
+        self._held: list[bytes] = []
+        self._held_bytes = 0
 
     @property
     def awaits_server(self) -> bool:
@@ -112,7 +135,9 @@ class Conversation:
         code = message[4]
         guard = self._guard
         if code == _QUERY and guard is not None:
-            verdict = guard.query(message[5:] if len(message) < FULL_PACKET else unframe(message)[1:])
+            verdict = guard.decide(
+                Command(Action.QUERY, message[5:] if len(message) < FULL_PACKET else unframe(message)[1:])
+            )
             if isinstance(verdict, Forward):
                 self._forward(message, verdict)
             else:
@@ -137,18 +162,28 @@ class Conversation:
         if reply is None:
             self._unasked(data)
             return
+        expected, known_bytes = self._expected, 0
+        if expected is not None:
+            if not self._opening and expected.last_accepted and data.startswith(expected.last_accepted):
+                self._expected, known_bytes = None, len(expected.last_accepted)
+            elif not (data := self._check_columns(self._opening + data, expected, reply)):
+                return
         if self._captured is not None:
             self._captured.append(reply.feed(data))
-        elif self._untouched and reply.take_whole(data):
+        elif self._hold is not None:
+            self._keep_back(reply.feed(data), self._hold)
+        elif self._untouched and reply.take_whole(data, known_bytes):
             self._to_client(data)
         elif passed := reply.feed(data):
             self._to_client(passed)
-        if not reply.done:
+        if reply.done:
+            self._end_exchange(reply)
+        else:
             self._untouched = False
-            return
 
-        observer, captured, then = self._observer, self._captured, self._then
-        self._reply = self._observer = self._captured = self._then = None
+    def _end_exchange(self, reply: Reply) -> None:
+        observer, captured, then, hold = self._observer, self._captured, self._then, self._hold
+        self._reply = self._observer = self._captured = self._then = self._hold = None
         self._untouched = True
         if reply.error is None:
             if reply.status is not None:
@@ -156,16 +191,60 @@ class Conversation:
             if observer is not None:
                 observer.succeeded(self._status, reply.insert_id, reply.warnings)
         else:
-            if captured is None:
-                self._to_client(frame(self._redacted(reply.error), reply.error[3]))
+            if captured is None:  # the error is numbered as the client expects, which has seen no held packet
+                sequence = reply.error[3] if hold is None else packet_count(self._message)
+                self._to_client(frame(self._redacted(reply.error), sequence))
             if observer is not None:
                 observer.failed(int.from_bytes(reply.error[5:7], "little"))
         if reply.surplus:
             self._unasked(reply.surplus)
+        elif hold is not None and reply.error is None:
+            self._carry_out(hold.then(self._held_bytes <= hold.max_bytes), partial(self._release, reply))
         elif then is None:
             self._finish()
         else:
             then(reply, b"".join(captured) if captured else b"")
+
+    def end(self) -> None:
+        """The connection is closing, or changing its user."""
+        if self._observer is not None:
+            self._observer.failed(_CONNECTION_LOST)
+        if self.watch is not None:
+            self.watch.close()
+
+    # Replies that the client may not see, or not yet
+
+    def _check_columns(self, opening: bytes, expected: ExpectedColumns, reply: Reply) -> bytes:
+        """The bytes to go on with: none until the column definitions are whole."""
+        fits = has_expected_columns(opening, expected)
+        if fits is None:
+            self._opening = opening
+            return b""
+        self._expected, self._opening = None, b""
+        if not fits:
+            reply.ignore_rows()
+            if self._observer is not None:
+                self._observer.failed(_REFUSED)
+            self._observer, self._hold = None, Hold(Forward(), max_bytes=0)
+            self._hold.then = self._misfit
+        return opening
+
+    def _misfit(self, is_whole: bool) -> Pending:
+        assert self._guard is not None
+        return self._guard.decide(Command(Action.MISFIT, self._sql()))
+
+    def _keep_back(self, packets: bytes, hold: Hold) -> None:
+        self._held_bytes += len(packets)
+        if self._held_bytes <= hold.max_bytes:
+            self._held.append(packets)
+
+    def _release(self, reply: Reply, message: bytes, verdict: Forward) -> None:
+        packets = b"".join(self._held)
+        if len(packets) != self._held_bytes:
+            raise RuntimeError("a reply was released that had not been kept whole")
+        if verdict.observer is not None:
+            verdict.observer.succeeded(self._status, reply.insert_id, reply.warnings)
+        self._answer(packets)
 
     def _unasked(self, data: bytes) -> None:
         """Servers speak out of turn only to say why they hang up."""
@@ -176,13 +255,14 @@ class Conversation:
     def _redacted(self, packet: bytes) -> bytes:
         if self._guard is None or not self._guard.enforcing:
             return packet[4:]
-        if self._executing is not None:
-            return redact(packet[4:], self._executing.sql, self._executing.parameters)
-        return redact(packet[4:], unframe(self._message)[1:], ())
+        return redact(packet[4:], self._sql(), self._executing.parameters if self._executing is not None else ())
+
+    def _sql(self) -> bytes:
+        return self._executing.sql if self._executing is not None else unframe(self._message)[1:]
 
     # Verdicts
 
-    def _carry_out(self, verdict: Verdict | Awaitable[Verdict], forward: _Forwarder) -> None:
+    def _carry_out(self, verdict: Pending, forward: _Forwarder) -> None:
         if isinstance(verdict, Forward):
             forward(self._message, verdict)
         elif isinstance(verdict, Refuse):
@@ -194,8 +274,13 @@ class Conversation:
             self._answer(
                 answers.answer(verdict, sequence, self._status, deprecate_eof=self._deprecate_eof, binary=binary)
             )
-        elif isinstance(verdict, Probe):
-            self._probe(verdict)
+        elif isinstance(verdict, Fail):
+            self._fail(verdict.error)
+        elif isinstance(verdict, Ask):
+            self._ask(verdict, forward)
+        elif isinstance(verdict, Hold):
+            self._hold, self._held, self._held_bytes = verdict, [], 0
+            forward(self._message, verdict.forward)
         else:
             self._host.wait(verdict, lambda decided: self._carry_out(decided, forward))
 
@@ -205,6 +290,7 @@ class Conversation:
 
     def _forward(self, message: bytes, verdict: Forward) -> None:
         observer = self._observer = verdict.observer
+        self._expected = verdict.columns
         on_rows = observer.rows if verdict.wants_rows and observer is not None else None
         self._send(message, Reply(_REPLY_FORMS.get(message[4], RESULT), self._deprecate_eof, on_rows))
 
@@ -228,26 +314,21 @@ class Conversation:
     def _finish(self) -> None:
         self.busy = False
         self._message = b""
-        self._executing = None
-        self._probes = 0
+        if self._executing is not None:
+            self._executing.parameters = ()
+            self._executing = None
+        if self._held_bytes:
+            self._held, self._held_bytes = [], 0
 
-    def _probe(self, probe: Probe) -> None:
-        self._probes += 1
-        if self._probes > _MAX_PROBES:
-            raise RuntimeError("the guard keeps probing")
+    def _ask(self, ask: Ask, forward: _Forwarder) -> None:
         rows: list[bytes] = []
 
-        def deliver(reply: Reply, packets: bytes) -> None:
-            if reply.error is not None:
-                self._fail(self._redacted(reply.error))
-            elif len(rows) != 1:
-                self._fail(answers.refusal("blockaid: the session's state could not be read from the server"))
-            else:
-                probe.deliver(text_fields(rows[0], read_length(packets, 4)[0]))
-                self.command(self._message)
+        def tell(reply: Reply, packets: bytes) -> None:
+            told = Told(b"".join(rows)) if reply.error is None else Told(error=redact(reply.error[4:], b"", ()))
+            self._carry_out(ask.then(told), forward)
 
-        reply = Reply(RESULT, self._deprecate_eof, lambda packets, _: rows.extend(split_rows(packets)))
-        self._capture(frame(bytes([_QUERY]) + probe.sql), reply, deliver)
+        reply = Reply(RESULT, self._deprecate_eof, lambda packets, _: rows.append(packets))
+        self._capture(frame(bytes([_QUERY]) + ask.sql), reply, tell)
 
     # Commands other than a query or an execute
 
@@ -266,11 +347,12 @@ class Conversation:
                 statement.cursor_open = False
                 self._forward(statement.addressed(message), Forward())
         elif code == _INIT_DB:
-            self._carry_out(guard.use(unframe(message)[1:]), self._forward)
+            use = b"USE `%s`" % unframe(message)[1:].replace(b"`", b"``")
+            self._carry_out(guard.decide(Command(Action.USE, use)), self._forward)
         elif code == _RESET_CONNECTION:
             self._statements.clear()
             self._forward(message, Forward())
-            guard.reset()
+            guard.decide(Command(Action.RESET))
         elif code == _SET_OPTION and not guard.enforcing:
             self._forward(message, Forward())
         elif code == _SET_OPTION and len(message) == len(MULTI_STATEMENTS_OFF):
@@ -279,7 +361,9 @@ class Conversation:
         elif code == _SET_OPTION:
             self._fail(answers.error(1047, b"08S01", "Unknown command"))
         else:
-            self._carry_out(guard.unsupported(_NAMES.get(code, f"command {code}")), self._forward)
+            self._carry_out(
+                guard.decide(Command(Action.UNKNOWN, problem=_NAMES.get(code, f"command {code}"))), self._forward
+            )
 
     # Prepared statements
 
@@ -305,7 +389,7 @@ class Conversation:
                 lambda reply, packets: self._prepared(guard, sql, verdict.statement, reply, packets),
             )
 
-        self._carry_out(guard.prepare(sql), forward)
+        self._carry_out(guard.decide(Command(Action.PREPARE, sql)), forward)
 
     def _prepared(self, guard: Guard, sql: bytes, prepared: Prepared | None, reply: Reply, packets: bytes) -> None:
         if reply.error is not None:
@@ -335,7 +419,7 @@ class Conversation:
         if statement is None:
             return
         statement.cursor_open = False
-        verdict: Verdict | Awaitable[Verdict]
+        verdict: Pending
         try:
             statement.parameters = statement.bind(unframe(message))
             problem = None
@@ -345,11 +429,16 @@ class Conversation:
         if statement.long_data_fault is not None:
             verdict = Refuse(f"blockaid: {statement.long_data_fault}")
         elif problem is not None:
-            verdict = guard.unsupported(f"COM_STMT_EXECUTE with {problem}")
+            verdict = guard.decide(Command(Action.UNKNOWN, problem=f"COM_STMT_EXECUTE with {problem}"))
         elif statement.prepared is None:
-            verdict = guard.unsupported("COM_STMT_EXECUTE of a statement that was not understood")
+            verdict = guard.decide(
+                Command(Action.UNKNOWN, problem="COM_STMT_EXECUTE of a statement that was not understood")
+            )
         else:
-            verdict = guard.execute(statement.prepared, statement.parameters)
+            cursor = wants_cursor(message)
+            verdict = guard.decide(
+                Command(Action.EXECUTE, statement.sql, statement.prepared, statement.parameters, cursor)
+            )
         if isinstance(verdict, Forward):
             self._forward_execute(message, verdict)
         else:
@@ -361,7 +450,7 @@ class Conversation:
         sent = statement.for_server(statement.addressed(message))
         if sent is not message and packet_count(sent) != packet_count(message):
             # The reply would be numbered otherwise than the client expects.
-            statement.server_has_types = False
+            statement.server_has_types, self._hold = False, None
             self._fail(answers.refusal("blockaid: this execute must be sent with its parameter types"))
             return
         if statement.long_data:
@@ -370,6 +459,7 @@ class Conversation:
         else:
             self._then = self._executed
         observer = self._observer = verdict.observer
+        self._expected = verdict.columns
         on_rows = statement.on_rows = observer.rows if verdict.wants_rows and observer is not None else None
         types = statement.column_types = []
         cursor = wants_cursor(message)
@@ -378,7 +468,6 @@ class Conversation:
     def _executed(self, reply: Reply, _: bytes) -> None:
         statement = self._executing
         assert statement is not None
-        statement.parameters = ()
         if reply.error is not None:
             statement.server_has_types = False  # it may have failed before reading them
         elif self._status & CURSOR_EXISTS:
@@ -410,6 +499,9 @@ class Conversation:
             self._send(statement.addressed(message), reply)
 
         if statement.prepared is None:
-            self._carry_out(guard.unsupported("COM_STMT_FETCH of a statement that was not understood"), forward)
+            self._carry_out(
+                guard.decide(Command(Action.UNKNOWN, problem="COM_STMT_FETCH of a statement that was not understood")),
+                forward,
+            )
         else:
-            self._carry_out(guard.fetch(statement.prepared), forward)
+            self._carry_out(guard.decide(Command(Action.FETCH, statement.sql, statement.prepared)), forward)

@@ -40,6 +40,17 @@ _KINDS_WITH_LENGTH = {
     for name in names
 }
 
+_NULL_TYPE, _INTEGER, _DECIMAL = int(ColumnType.NULL), int(ColumnType.LONGLONG), int(ColumnType.NEWDECIMAL)
+_STRING, _BLOB = int(ColumnType.STRING), int(ColumnType.BLOB)
+_STANDS_FOR = {"string": _STRING, "binary": _BLOB, "decimal": _DECIMAL}
+# One type for each set of types that the server treats alike.
+_SIMILAR: Final = (
+    dict.fromkeys(_INTEGERS, _INTEGER)
+    | {code: _STANDS_FOR[kind] for code, kind in _KINDS_WITH_LENGTH.items() if kind in _STANDS_FOR}
+    | {int(ColumnType.TIMESTAMP): int(ColumnType.DATETIME)}
+)
+
+_DIGITS = re.compile(rb"-?[0-9]+")
 _PLAIN_DECIMAL = re.compile(rb"-?\d{1,35}(?:\.\d{1,30})?")  # short enough that no server rounds it
 _ANY_DECIMAL = re.compile(rb"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
 _date_parts = Struct("<HBBBBBI").unpack
@@ -113,3 +124,43 @@ def _float(value: float) -> Bound:
     if not math.isfinite(value):
         raise ProtocolError("a parameter that is not a finite number")
     return "float", format(Decimal(repr(value)), "f").encode()
+
+
+class TypeHistory:
+    """The types with which one prepared statement has been executed.
+
+    MySQL keeps a parameter's earlier type and converts later values to it. Once `token = ?` has been given a number,
+    a string is compared as a number too, and 'guess' equals 'secret'.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._seen: list[set[int]] = [set() for _ in range(count)]
+        self._only = b""  # the types of every execution so far, while they have all been the same
+
+    def add(self, types: bytes) -> None:
+        if types != self._only:
+            self._only = b"" if any(self._seen) else types
+            for seen, code in zip(self._seen, types[::2], strict=True):
+                seen.add(_SIMILAR.get(code, code))
+
+    def as_compared(self, values: list[Bound], types: bytes) -> list[Bound]:
+        """Each value with a kind that is right whether the server takes its present type or an earlier one."""
+        if types == self._only:
+            return values
+        return [
+            _as_compared(value, seen - {_SIMILAR.get(code, code), _NULL_TYPE})
+            for value, seen, code in zip(values, self._seen, types[::2], strict=True)
+        ]
+
+
+def _as_compared(value: Bound, other_types: set[int]) -> Bound:
+    kind, text = value
+    if not other_types or kind == "null":
+        return value
+    if kind in ("int", "decimal") and other_types <= {_INTEGER, _DECIMAL, _STRING}:
+        return value  # a number has the statement prepared again, or stays exact
+    if kind == "string" and other_types <= {_INTEGER, _DECIMAL} and _DIGITS.fullmatch(text):
+        return "digits", text
+    if kind in ("string", "binary") and other_types <= {_STRING, _BLOB}:
+        return "binary", text
+    return "other", text

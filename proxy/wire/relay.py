@@ -101,8 +101,8 @@ class Relay:
 
     def _end_conversation(self) -> None:
         conversation, self._conversation = self._conversation, None
-        if conversation is not None and conversation.watch is not None:
-            conversation.watch.close()
+        if conversation is not None:
+            conversation.end()
 
     def _close_guard(self) -> None:
         guard, self.guard = self.guard, None

@@ -82,6 +82,9 @@ class Reply:
         self.insert_id = 0
         self.warnings = 0
 
+    def ignore_rows(self) -> None:
+        self._on_rows = None
+
     def feed(self, data: bytes) -> bytes:
         """Takes the next bytes from the server and returns those that may go to the client now."""
         if self._held:
@@ -140,11 +143,12 @@ class Reply:
             self._unseen = at - end
         return data
 
-    def take_whole(self, data: bytes) -> bool:
+    def take_whole(self, data: bytes, known_bytes: int = 0) -> bool:
         """The fast twin of `feed`, for a reply's first read.
 
         It takes one short and complete result with no error in it, all of which may go to the client. Given anything
-        else it returns False, having changed nothing.
+        else it returns False, having changed nothing. `known_bytes` is the length of the count and the column
+        definitions, if they have been looked at already.
         """
         end = len(data)
         if self._state != RESULT or self._cursor or not 5 < end < _SHORT_REPLY:
@@ -154,6 +158,8 @@ class Reply:
             return False
         column_types: list[tuple[int, int]] | None = None if self._column_types is None else []
         at = 5
+        if known_bytes and column_types is None:
+            at, count = known_bytes, 0
         try:
             for _ in range(count):
                 length = data[at]

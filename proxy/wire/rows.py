@@ -56,9 +56,21 @@ def text_field(payload: bytes, position: int) -> bytes | None:
         position -= 1
 
 
-def text_fields(payload: bytes, count: int) -> list[bytes | None]:
-    """The first `count` fields of a text row."""
-    return [text_field(payload, position) for position in range(count)]
+def text_fields(payload: bytes, count: int = -1) -> list[bytes | None]:
+    """The first `count` fields of a text row, or all of them."""
+    fields: list[bytes | None] = []
+    at = 0
+    while at < len(payload) and len(fields) != count:
+        length = payload[at]
+        at += 1
+        if length == 0xFB:
+            fields.append(None)
+            continue
+        if length > 0xFB:
+            length, at = _long_length(payload, at)
+        fields.append(payload[at : at + length])
+        at += length
+    return fields
 
 
 def binary_fields(

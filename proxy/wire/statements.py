@@ -14,7 +14,7 @@ from mysql_mimic.types import ComStmtExecuteFlags
 
 from blockaid.proxy.wire.guard import Bound, Prepared
 from blockaid.proxy.wire.packets import ProtocolError, frame, unframe
-from blockaid.proxy.wire.parameters import decode_values
+from blockaid.proxy.wire.parameters import TypeHistory, decode_values
 from blockaid.proxy.wire.replies import RowSink
 
 _LAST_PREPARED: Final = b"\xff\xff\xff\xff"  # MariaDB's statement id -1
@@ -44,6 +44,7 @@ class Statement:
         self.column_types: list[tuple[int, int]] = []
         self.parameters: Sequence[Bound] = ()
         self._types: bytes | None = None  # as the client last sent them
+        self._history = TypeHistory(parameter_count)
         self._bitmap_end = _BITMAP_AT + (parameter_count + 7) // 8
 
     def bind(self, payload: bytes) -> list[Bound]:
@@ -68,13 +69,14 @@ class Statement:
         nulls = int.from_bytes(payload[_BITMAP_AT : self._bitmap_end], "little")
         values = decode_values(payload, at, types, nulls, self.long_parameters)
         self._types = types
-        return values
+        return self._history.as_compared(values, types)
 
     def for_server(self, message: bytes) -> bytes:
         """The execute last given to `bind`, with the types put in if it omits them and the server may lack them."""
         if self.server_has_types or self._types is None:
             return message
         self.server_has_types = True
+        self._history.add(self._types)
         at = self._bitmap_end
         if message[4 + at]:
             return message

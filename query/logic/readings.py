@@ -191,6 +191,8 @@ def literal_reader(kind: str, reading: Reading, mode: Mode, negated: bool = Fals
         if reading.domain == AS_WRITTEN:
             return bytes.decode
         return _number_reader(reading, -1 if negated else 1) if reading.domain == NUMBERS else None
+    if kind == Kind.BOUND_DIGITS:  # only against a number do a string and an integer compare alike
+        return _string_reader(reading, mode.charset) if reading.domain == NUMBERS else None
     is_string, is_binary = kind in (Kind.STRING, Kind.BOUND_STRING), kind in (Kind.BINARY, Kind.BOUND_BINARY, Kind.HEX)
     if not (
         is_string or (is_binary and reading.domain == BYTES) or (kind == Kind.BOUND_TIME and reading.domain == TIMES)

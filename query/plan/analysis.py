@@ -1,15 +1,24 @@
-"""From a statement's shape to its plan."""
+"""From a statement's shape to its plan.
+
+    SELECT title FROM posts WHERE id = ?
+    ->  check:  is the title of post ?0 visible?      learn:  from each row, that there is a post ?0
+
+The passes, in order: `recognise` parses, `translate` resolves names and filters, `footprint` finds what must be
+visible, and `facts` what the result will prove.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 from sqlglot import exp
 
 from blockaid.query.errors import Code, Unsupported
-from blockaid.query.logic import codec
-from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, renumber, tables
+from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, tables
 from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.changes import read_change
-from blockaid.query.plan.facts import FactBuilder, equated_columns
+from blockaid.query.plan.columns import Expected, ExpectedColumns
+from blockaid.query.plan.facts import FactBuilder, make_check
 from blockaid.query.plan.footprint import Footprint
 from blockaid.query.plan.inserts import read_insert
 from blockaid.query.plan.records import Check, Plan
@@ -17,11 +26,11 @@ from blockaid.query.text import words
 from blockaid.query.text.controls import Control, SetContext, read_control
 from blockaid.query.text.lexer import Mode, Token, tokenize
 from blockaid.query.text.parser import Parsed, parse
-from blockaid.query.translate.inputs import EACH
+from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
-from blockaid.query.translate.relation import Query
+from blockaid.query.translate.relation import Output, Query
 from blockaid.query.translate.selects import read_query
-from blockaid.query.translate.translation import Translation, Variant
+from blockaid.query.translate.translation import Approach, Translation, Variant
 
 _DATA_STATEMENTS = ("SELECT", "WITH", "(", "INSERT", "REPLACE", "UPDATE", "DELETE")
 
@@ -61,19 +70,20 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
             write = read_insert(translation, tree, translation.parsed.replaces, shape)
         else:
             write = read_change(translation, tree)
-        reads, plan.facts, plan.effect = write.reads, write.facts, write.effect
-        plan.taints_warnings = write.touches_stored_rows
+        reads, plan.facts, plan.effect, outputs = write.reads, write.facts, write.effect, write.returned
+        plan.warnings_may_quote_rows = write.touches_stored_rows
     else:
         reads = [read_query(translation, tree, Scope(translation.policy.schema))]
-        builder = FactBuilder(translation, shape)
-        plan.facts = builder.build(builder.of_query(reads[0]), reads[0].outputs)
-        plan.is_read = True
-        plan.taints_warnings = translation.may_warn if any(translation.aliases) else None
-    if any(translation.aliases):
+        builder, outputs = FactBuilder(translation, shape), reads[0].outputs
+        plan.facts, plan.is_read = builder.build(builder.of_query(reads[0]), outputs), True
+        plan.warnings_may_quote_rows = translation.may_warn and any(translation.aliases)
+    plan.uses_tables = any(translation.aliases)
+    if plan.uses_tables:
         if translation.reads_catalogue:
             raise Unsupported("information_schema and the application's tables in one statement")
         if acting := translation.parsed.functions & words.ACTING_FUNCTIONS:
             raise Unsupported(f"{min(acting)} in a statement that uses a table")
+        plan.columns = _expected_columns(translation, outputs) if outputs else None
     plan.wants_rows = any(fact.from_rows for fact in plan.facts)
 
     footprint = Footprint(translation)
@@ -82,23 +92,43 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     # The servers evaluate these even if no row needs them, and ROUND(1.5, (SELECT ...)) shows one in a column's type.
     for index in translation.constant_subqueries:
         footprint.add(translation.subqueries[index])
-    checks: dict[tuple[bytes, tuple[int, ...]], Check] = {}
+    _add_checks(plan, footprint.queries, translation, shape)
+    if translation.has_negated_list or any(map(_hides_listed_column, plan.checks)):
+        plan.other_approaches.append(Approach.WHOLE_LISTS)
+    return plan
+
+
+def _expected_columns(translation: Translation, outputs: Sequence[Output]) -> ExpectedColumns:
+    def name(output: Output) -> bytes | None:
+        text = output.name if output.is_from_star else None
+        is_sent_as_is = text is not None and (text.isascii() or translation.mode.results_charset == "utf8mb4")
+        return text.encode().lower() if text and is_sent_as_is else None
+
+    expected = [Expected(name(output), output.field.column) for output in outputs]
+    return ExpectedColumns(expected, translation.column_order_is_certain)
+
+
+def _add_checks(
+    plan: Plan, queries: Sequence[tuple[set[Attr], Formula]], translation: Translation, shape: bytes
+) -> None:
+    checks: dict[tuple[bytes, tuple[Input, ...]], Check] = {}
     public: dict[str, None] = {}
-    plan.whole_lists_may_help = translation.has_negated_list
-    for head, where in footprint.queries:
+    for head, where in queries:
         if (views := _public_views(translation.policy, head, where)) is not None:
             public.update(dict.fromkeys(views))
-            continue
-        basic, indexes = renumber(head, where)
-        inputs = tuple(translation.inputs[index] for index in indexes)
-        lists = tuple(index for index, source in enumerate(inputs) if source.member == EACH)
-        check = Check(basic, codec.pack(basic), inputs, lists, equated_columns(basic.where, len(inputs)), shape)
-        checks.setdefault((check.key, tuple(indexes)), check)
-        # Where the result shows the listed column, each member's rows can be picked from the whole's.
-        split = [atom for atom in atoms(basic.where) if any(isinstance(t, Var) and t.index in lists for t in atom.args)]
-        plan.whole_lists_may_help |= any(not attrs(atom) <= set(basic.head) for atom in split)
+        else:
+            check = make_check(head, where, translation.inputs, shape)
+            checks.setdefault((check.key, check.inputs), check)
     plan.checks, plan.public_views = list(checks.values()), tuple(public)
-    return plan
+
+
+def _hides_listed_column(check: Check) -> bool:
+    """Where the result shows the column of an IN list, each member's rows can be picked from those of the whole
+    list.
+    """
+    listed = check.listed
+    tests = (a for a in atoms(check.query.where) if any(isinstance(t, Var) and t.index in listed for t in a.args))
+    return any(not attrs(atom) <= set(check.query.head) for atom in tests)
 
 
 def _public_views(policy: Policy, head: set[Attr], where: Formula) -> list[str] | None:

@@ -9,6 +9,7 @@ from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import KeyQuery, Policy
+from blockaid.query.logic.values import decode_text
 from blockaid.query.plan.analysis import analyse, recognise
 from blockaid.query.text.lexer import Literal, Mode, bind, parameter_count, splitter
 from blockaid.query.text.parser import Parsed
@@ -34,7 +35,16 @@ def read_key_query(sql: str, groups: Sequence[str], policy: Policy) -> KeyQuery:
     return KeyQuery(shape, literals, groups)
 
 
-def bind_key(query: KeyQuery, key: re.Match[str]) -> tuple[bytes, list[Literal]]:
+def queries_of_key(policy: Policy, key: bytes, mode: Mode) -> list[tuple[bytes, list[Literal]]]:
+    """As shapes and literals. A key that several patterns match must pass the queries of all."""
+    name = decode_text(key, mode.charset) or ""
+    matches = [(entry, found) for entry in policy.cache_keys if (found := entry.pattern.fullmatch(name))]
+    if not matches or not name:
+        raise Unsupported("a cache key that no pattern in cache.txt matches")
+    return [_bound(query, found) for entry, found in matches for query in entry.queries]
+
+
+def _bound(query: KeyQuery, key: re.Match[str]) -> tuple[bytes, list[Literal]]:
     parameters = []
     for group in query.groups:
         text = key[group]

@@ -23,7 +23,7 @@ from blockaid.query.text.parser import expect_only, function_name, unwrap
 from blockaid.query.translate import expressions, selects
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
-from blockaid.query.translate.relation import Field, Group, Query, Select, combine
+from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine
 from blockaid.query.translate.translation import Translation
 
 
@@ -33,6 +33,7 @@ class Write:
     reads: list[Query] = field(default_factory=list)
     facts: list[Fact] = field(default_factory=list)
     touches_stored_rows: bool = True
+    returned: list[Output] = field(default_factory=list)
 
 
 def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Write:
@@ -72,14 +73,16 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
         copied = [value if value.subqueries else Field(value.reads - fixed) for value in copied]
     if limit := node.args.get("limit"):
         expressions.read(translation, limit.expression, scope)
+    returned: list[Output] = []
     if returning := node.args.get("returning"):
         expect_only(returning, "expressions")
-        copied += (output.field for output in selects.read_outputs(translation, returning.expressions, scope))
+        returned = selects.read_outputs(translation, returning.expressions, scope)
+        copied += (output.field for output in returned)
 
     shown = combine(copied)
     tells_nothing_new = len(joined) == 1 and not shown.reads and _names_rows_by_key(source)
     reads: list[Query] = [] if tells_nothing_new else [Select(source, [], shown)]
-    return Write(_pinned(translation, effect, source) if len(joined) == 1 else effect, reads)
+    return Write(_pinned(translation, effect, source) if len(joined) == 1 else effect, reads, returned=returned)
 
 
 def _names_rows_by_key(source: Group) -> bool:

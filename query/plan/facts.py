@@ -31,7 +31,7 @@ from blockaid.query.logic.formula import (
 )
 from blockaid.query.logic.readings import Reading, field_reader, like_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, Value
-from blockaid.query.plan.records import Fact, KnownRow, ResultColumn, TableColumn
+from blockaid.query.plan.records import Check, Fact, KnownRow, ResultColumn, TableColumn
 from blockaid.query.translate.inputs import EACH, Input
 from blockaid.query.translate.relation import (
     Compound,
@@ -59,6 +59,17 @@ def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn
             if isinstance(variable, Var):
                 found[variable.index] |= {(table_of[attr.alias], attr.name) for attr in attrs(atom)}
     return tuple(map(frozenset, found))
+
+
+def make_check(head: Iterable[Attr], where: Formula, every_input: Sequence[Input], shape: bytes) -> Check:
+    query, indexes = renumber(head, where)
+    inputs = tuple(every_input[index] for index in indexes)
+    lists: dict[object, list[int]] = {}
+    for variable, source in enumerate(inputs):
+        if source.member == EACH:
+            lists.setdefault("rows" if source.is_in_row else variable, []).append(variable)
+    columns = equated_columns(query.where, len(inputs))
+    return Check(query, codec.pack(query), inputs, tuple(map(tuple, lists.values())), columns, shape)
 
 
 @dataclass

@@ -47,7 +47,7 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
     outputs = None
     if returning := node.args.get("returning"):
         expect_only(returning, "expressions")
-        outputs = selects.read_outputs(translation, returning.expressions, scope)
+        outputs = write.returned = selects.read_outputs(translation, returning.expressions, scope)
         if conflict or any(output.field.subqueries for output in outputs):
             raise Unsupported("RETURNING with a subquery or with ON DUPLICATE KEY UPDATE")
         if table.has_triggers and not all(o.field.column and o.field.column.auto_increment for o in outputs):

@@ -7,7 +7,9 @@ from typing import Final, TypeAlias
 
 from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Op, Var, attrs, conjuncts
 from blockaid.query.logic.values import Reader, Value
+from blockaid.query.plan.columns import ExpectedColumns
 from blockaid.query.translate.inputs import Input
+from blockaid.query.translate.translation import Approach
 
 INSERT_ID: Final = -1  # the slot of a generated id, which the proxy appends to an INSERT's literals
 TableColumn: TypeAlias = tuple[str, str]
@@ -28,13 +30,17 @@ class Check:
     query: BasicQuery
     key: bytes  # the packed query, by which its templates are found
     inputs: tuple[Input, ...]  # of its variables
-    lists: tuple[int, ...]  # the variables that range over an IN list
+    lists: tuple[tuple[int, ...], ...]  # for each IN list, the variables that range over it
     columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
     shape: bytes
     is_scalar: bool = field(init=False)  # no variable comes from a list
 
     def __post_init__(self) -> None:
         self.is_scalar = all(source.member is None for source in self.inputs)
+
+    @property
+    def listed(self) -> list[int]:
+        return [variable for variables in self.lists for variable in variables]
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +101,7 @@ class Plan:
     effect: Effect | None = None
     is_read: bool = False
     wants_rows: bool = False
-    # Whether its warnings could quote stored values. None if it uses no table, and so leaves earlier warnings be.
-    taints_warnings: bool | None = None
-    whole_lists_may_help: bool = False
+    uses_tables: bool = False  # one that uses none leaves the last statement's warnings in place
+    warnings_may_quote_rows: bool = False
+    columns: ExpectedColumns | None = None
+    other_approaches: list[Approach] = field(default_factory=list)  # those that may succeed where this plan does not

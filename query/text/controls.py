@@ -7,22 +7,39 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
+from typing import NamedTuple
 
 from blockaid.query.errors import Unsupported
 from blockaid.query.text.lexer import Kind, Token
 from blockaid.query.text.words import word_set
+
+
+class ControlKind(Enum):
+    HARMLESS = auto()
+    COMMIT = auto()
+    ROLLBACK = auto()
+    SAVEPOINT = auto()
+    ROLLBACK_TO = auto()
+    RELEASE = auto()
+    SET_MODE = auto()
+    USE = auto()
+    WARNINGS = auto()
+    STATUS = auto()
+    CACHE_READ = auto()
+
 
 CHARSETS = frozenset({"utf8mb4", "utf8mb3", "utf8", "latin1", "ascii"})
 _OFF = frozenset({"0", "off", "false"})
 # After one of these is set, the proxy reads the session's state back before it trusts its lexer again.
 _MODE_VARIABLES = word_set("""
     sql_mode character_set_client character_set_connection character_set_results collation_connection time_zone
-    sql_auto_is_null
+    lc_time_names sql_auto_is_null
 """)
 _HARMLESS_VARIABLES = word_set("""
     autocommit default_storage_engine group_concat_max_len information_schema_stats_expiry innodb_lock_wait_timeout
-    innodb_strict_mode interactive_timeout lc_time_names lock_wait_timeout max_execution_time max_join_size
+    innodb_strict_mode interactive_timeout lock_wait_timeout max_execution_time max_join_size
     max_statement_time net_read_timeout net_write_timeout session_track_gtids session_track_schema
     session_track_state_change session_track_system_variables session_track_transaction_info sort_buffer_size
     sql_big_selects sql_safe_updates sql_select_limit storage_engine transaction_isolation transaction_read_only
@@ -36,21 +53,24 @@ _DATABASE = rf"( (FROM|IN) {_NAME})?"
 _ACCESS = "ISOLATION LEVEL (READ COMMITTED|READ UNCOMMITTED|REPEATABLE READ|SERIALIZABLE)|READ (ONLY|WRITE)"
 _START = "READ (ONLY|WRITE)|WITH CONSISTENT SNAPSHOT"
 _FORMS = [
-    (re.compile(pattern), action)
-    for pattern, action in (
-        (rf"BEGIN( WORK)?|START TRANSACTION( ({_START})( , ({_START}))*)?", "commit"),  # of any open transaction
-        (r"COMMIT( WORK)?( AND( NO)? CHAIN)?", "commit"),
-        (r"ROLLBACK( WORK)?( AND( NO)? CHAIN)?", "rollback"),
-        (rf"SAVEPOINT {_NAME}", "savepoint"),
-        (rf"ROLLBACK( WORK)? TO( SAVEPOINT)? {_NAME}", "rollback to"),
-        (rf"RELEASE SAVEPOINT {_NAME}", "release"),
-        (rf"SET( SESSION| LOCAL)? TRANSACTION ({_ACCESS})( , ({_ACCESS}))?", "pass"),
-        (rf"USE {_NAME}", "use"),
-        (r"KILL( QUERY| CONNECTION)? \?", "pass"),
-        (rf"(DESCRIBE|DESC) {_TABLE}|SHOW CREATE TABLE {_TABLE}", "pass"),
-        (r"SHOW (WARNINGS|ERRORS)( LIMIT \?( , \?)?)?", "warnings"),
-        (r"SHOW COUNT \( \* \) (WARNINGS|ERRORS)", "pass"),
-        (r"SHOW BLOCKAID STATUS", "status"),
+    (re.compile(pattern), kind)
+    for pattern, kind in (
+        (
+            rf"BEGIN( WORK)?|START TRANSACTION( ({_START})( , ({_START}))*)?",
+            ControlKind.COMMIT,
+        ),  # of any open transaction
+        (r"COMMIT( WORK)?( AND( NO)? CHAIN)?", ControlKind.COMMIT),
+        (r"ROLLBACK( WORK)?( AND( NO)? CHAIN)?", ControlKind.ROLLBACK),
+        (rf"SAVEPOINT {_NAME}", ControlKind.SAVEPOINT),
+        (rf"ROLLBACK( WORK)? TO( SAVEPOINT)? {_NAME}", ControlKind.ROLLBACK_TO),
+        (rf"RELEASE SAVEPOINT {_NAME}", ControlKind.RELEASE),
+        (rf"SET( SESSION| LOCAL)? TRANSACTION ({_ACCESS})( , ({_ACCESS}))?", ControlKind.HARMLESS),
+        (rf"USE {_NAME}", ControlKind.USE),
+        (r"KILL( QUERY| CONNECTION)? \?", ControlKind.HARMLESS),
+        (rf"(DESCRIBE|DESC) {_TABLE}|SHOW CREATE TABLE {_TABLE}", ControlKind.HARMLESS),
+        (r"SHOW (WARNINGS|ERRORS)( LIMIT \?( , \?)?)?", ControlKind.WARNINGS),
+        (r"SHOW COUNT \( \* \) (WARNINGS|ERRORS)", ControlKind.HARMLESS),
+        (r"SHOW BLOCKAID STATUS", ControlKind.STATUS),
     )
 ]
 _LISTING = re.compile(
@@ -74,18 +94,22 @@ class SetContext:
     assignments: tuple[Assignment, ...]
 
 
+class Restriction(NamedTuple):
+    """A literal that must be one of a few values."""
+
+    slot: int
+    kind: str
+    allowed: frozenset[str]
+    refusal: str
+
+
 @dataclass(frozen=True, slots=True)
 class Control:
-    """Any other statement that we know.
+    """A statement that we know, and that neither touches data nor sets the context."""
 
-    `action` is "pass", "commit", "rollback", "savepoint", "rollback to", "release", "set mode", "use", "warnings",
-    "status" or "cache read".
-    """
-
-    action: str
+    kind: ControlKind
     name: str = ""  # of a savepoint or database; for a cache read, the kind of its key
-    # Literals that must be one of a few values, as (slot, kind, allowed values, what to call the construct).
-    restricted: tuple[tuple[int, str, frozenset[str], str], ...] = ()
+    restrictions: tuple[Restriction, ...] = ()
 
 
 def _outline(tokens: list[Token]) -> str:
@@ -98,13 +122,13 @@ def read_control(tokens: list[Token]) -> Control | SetContext:
     outline = _outline(tokens)
     if not {"SELECT", "VALUES", "WITH"}.isdisjoint(outline.replace("WITH CONSISTENT", "").split()):
         raise Unsupported(f"a query inside {tokens[0].word or 'this statement'}")
-    for form, action in _FORMS:
+    for form, kind in _FORMS:
         if form.fullmatch(outline):
-            return Control(action, tokens[-1].text)
+            return Control(kind, tokens[-1].text)
     if (listing := _LISTING.fullmatch(outline)) and _is_plain_filter(listing["filter"] or ""):
-        return Control("pass")
+        return Control(ControlKind.HARMLESS)
     if outline in ("CHECK CACHE READ ?", "CHECK CACHE READ X ?") and tokens[-1].text == Kind.STRING:
-        return Control("cache read", Kind.HEX if len(tokens) == 5 else Kind.STRING)
+        return Control(ControlKind.CACHE_READ, Kind.HEX if len(tokens) == 5 else Kind.STRING)
     if outline.startswith("SET BLOCKAID @"):  # a syntax error to any server, so a client learns if no proxy checks it
         return _read_set(tokens[2:], is_ours=True)
     if outline.startswith("SET "):
@@ -141,17 +165,19 @@ def _read_set(tokens: list[Token], is_ours: bool = False) -> Control | SetContex
         return SetContext(tuple(map(_read_assignment, items)))
     if any(is_context) or is_ours:
         raise Unsupported("context parameters and server variables in one SET")
-    names, restricted = set(), []
+    names, restrictions = set(), []
     for item in items:
         name, value = _read_setting(item)
         names.add(name)
         allowed = {"names": CHARSETS, "sql_auto_is_null": _OFF}.get(name)
         what = "this character set" if name == "names" else "sql_auto_is_null other than 0"
         if allowed and len(value) == 1 and value[0].type == "literal":
-            restricted.append((value[0].slot, value[0].text, allowed, what))
+            restrictions.append(Restriction(value[0].slot, value[0].text, allowed, what))
         elif allowed and not (len(value) == 1 and value[0].text.lower() in allowed | {"default"}):
             raise Unsupported(what)
-    return Control("pass" if names <= _HARMLESS_VARIABLES else "set mode", restricted=tuple(restricted))
+    return Control(
+        ControlKind.HARMLESS if names <= _HARMLESS_VARIABLES else ControlKind.SET_MODE, restrictions=tuple(restrictions)
+    )
 
 
 def _read_setting(item: list[Token]) -> tuple[str, list[Token]]:

@@ -30,6 +30,7 @@ class Mode(NamedTuple):
     in_database: bool = True  # the current database is the one that the policy is about
     # Functions work as in a session with the server's own sql_mode, collation and locale, which is how views mean them.
     has_default_evaluation: bool = True
+    in_clock_zone: bool = True  # the session's time zone is clock.time_zone
 
 
 class Kind:
@@ -45,7 +46,7 @@ class Kind:
     BOUND_STRING: Final = "S"
     BOUND_BINARY: Final = "B"
     BOUND_TIME: Final = "T"
-    PARAMETER: Final = "?"
+    BOUND_DIGITS: Final = "D"  # a string that the server may take as an integer
 
 
 @dataclass(slots=True)
@@ -79,8 +80,10 @@ _TOKEN = re.compile(
 )
 _BOUND_KINDS = {
     "int": b"i", "decimal": b"d", "string": b"S", "binary": b"B", "datetime": b"T", "null": b"n",
-    "float": b"o", "other": b"o",
+    "digits": b"D", "float": b"o", "other": b"o",
 }  # fmt: skip
+_bare_cache_read: Final = re.compile(rb"\s*CHECK\s+CACHE\s+READ\s+(?![xX]?')(.*\S)", re.IGNORECASE | re.DOTALL).match
+_CACHE_READ_STARTS: Final = frozenset({b"C", b"c", b" ", b"\t", b"\r", b"\n"})
 _BOUND_DECIMAL = re.compile(rb"-?[0-9]+(\.[0-9]+)?")
 
 
@@ -189,6 +192,17 @@ class Splitter:
 
 
 splitter = cache(Splitter)
+
+
+def quote_cache_key(sql: bytes) -> bytes:
+    """`CHECK CACHE READ a/b` as `CHECK CACHE READ 'a/b'`. Any other statement stays as it is."""
+    found = _bare_cache_read(sql) if sql[:1] in _CACHE_READ_STARTS else None
+    if found is None:
+        return sql
+    key = found[1]
+    return b"CHECK CACHE READ " + (
+        b"x'%s'" % key.hex().encode() if b"\\" in key else b"'%s'" % key.replace(b"'", b"''")
+    )
 
 
 def bind(shape: bytes, literals: Sequence[Literal], bound: Sequence[tuple[str, bytes]]) -> tuple[bytes, list[Literal]]:

@@ -247,7 +247,7 @@ class Conditions:
         rows: list[list[Operand | None]]
         if slot is not None and slot in translation.parsed.lists:
             lengths = translation.variant.lengths
-            if lengths is not None and slot in lengths:
+            if slot in lengths:
                 rows = [[LiteralOperand(slot, member)] for member in range(lengths[slot])]
             elif positive:
                 rows = [[LiteralOperand(slot, EACH)]]

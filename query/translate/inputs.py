@@ -21,6 +21,7 @@ class Input:
     read: Reader
     member: int | None = None  # of an IN list; EACH if the query is split over the list
     subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
+    is_in_row: bool = False  # its list is one column of a list of rows, so it advances with the other columns
     is_fallback: bool = False  # the second way of reading a literal that turned out UNKNOWN in the first
 
     def certain_members(self, literals: Sequence[Literal]) -> dict[Value, None]:

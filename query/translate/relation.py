@@ -70,6 +70,7 @@ class Output:
     # What a value in this column proves: "count" (if above 0), "exists" (if 1) or "extreme" (MIN or MAX of `argument`).
     proves: str = ""
     argument: Field = Field()
+    is_from_star: bool = False
 
 
 @dataclass
@@ -145,7 +146,7 @@ class Compound:
 
     @property
     def outputs(self) -> list[Output]:
-        return [Output(output.name, Field()) for output in self.branches[0].outputs]
+        return [Output(output.name, Field(), is_from_star=output.is_from_star) for output in self.branches[0].outputs]
 
     @property
     def escapes(self) -> frozenset[Attr]:

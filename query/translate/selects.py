@@ -37,6 +37,7 @@ from blockaid.query.translate.relation import (
 )
 from blockaid.query.translate.translation import Translation
 
+_COUNT_KINDS = (Kind.INTEGER, Kind.BOUND_STRING, Kind.BOUND_DIGITS)
 _ENDINGS = ("with_", "order", "limit", "offset")
 
 
@@ -99,7 +100,7 @@ def _read_limit(translation: Translation, node: exp.Expr) -> tuple[int | None, i
             return None
         expect_only(clause, "expression")
         slot = slot_of(clause.expression)
-        is_number = slot is not None and translation.parsed.kinds[slot] in (Kind.INTEGER, Kind.BOUND_STRING)
+        is_number = slot is not None and translation.parsed.kinds[slot] in _COUNT_KINDS
         if slot is None or not is_number or (found := translation.variant.counts.get(slot, MANY)) == NO_COUNT:
             raise Unsupported(f"{name.upper()} with something other than a whole number")
         return found
@@ -206,7 +207,10 @@ def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) 
             if columns.is_catalogue:
                 raise Unsupported("* of a table in information_schema; name the columns")
             expect_only(item.this if isinstance(item, exp.Column) else item)
-            outputs += columns.listed
+            outputs += (
+                replace(output, is_from_star=is_ordinary(output.name) or output.field.column is not None)
+                for output in columns.listed
+            )
             scope.has_bare_column = True
             continue
         value = unwrap(item.this if isinstance(item, exp.Alias) else item)

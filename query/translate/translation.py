@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Final
 
 from sqlglot import exp
@@ -24,13 +25,21 @@ from blockaid.query.translate.relation import Query
 MAX_ALIASES: Final = 256
 
 
+class Approach(Enum):
+    """Ways of planning one statement. Each is sound, and some succeed where the plain one does not."""
+
+    PLAIN = auto()
+    WHOLE_LISTS = auto()  # each IN list is one condition, instead of a query for each member
+
+
 @dataclass(frozen=True)
 class Variant:
     """What, besides its shape, decides how a statement is read."""
 
     counts: Mapping[int, int] = field(default_factory=dict)  # LIMIT and OFFSET by slot, as `count_of` gives
     unreadable: frozenset[Attempt] = frozenset()  # the literals that turned out UNKNOWN
-    lengths: Mapping[int, int] | None = None  # of IN lists by slot, to take them whole; None splits them
+    lengths: Mapping[int, int] = field(default_factory=dict)  # by slot, of the IN lists that are taken whole
+    approach: Approach = Approach.PLAIN
 
 
 @dataclass

@@ -7,15 +7,16 @@ import pytest
 
 from blockaid.cache.core.index import MAX_PER_QUERY, TemplateIndex
 from blockaid.cache.core.template import Template
-from blockaid.config.settings.model import CacheSettings
-from blockaid.proxy.gate.checker import Checker, Outcome
-from blockaid.proxy.gate.request import Request
+from blockaid.config.settings.model import CacheSettings, Settings, Upstream
+from blockaid.proxy.gate.checker import Checker
+from blockaid.proxy.gate.server_state import ServerState
+from blockaid.proxy.gate.session import Session
+from blockaid.proxy.wire.guard import Action, Command
 from blockaid.query.logic.formula import Atom, Const, Op, Var
-from blockaid.query.text.lexer import Mode, splitter
 from blockaid.solverfarm import messages as farm
 from blockaid.solverfarm.generalise import marco
 from blockaid.solverfarm.generalise.provenance import Generaliser
-from tests.proxy.gate.conftest import embedded
+from tests.proxy.gate.conftest import CALENDAR, embedded
 from tests.solverfarm.offers import messages
 
 BOUND = Var("num", 0)
@@ -74,13 +75,13 @@ def test_a_query_stops_waiting_for_a_template_that_does_not_come(server, calenda
 
     policy = embedded(server, calendar, lambda _: None)[1].policy
     checker = Checker(policy, NeverGeneralises(), CacheSettings(wait=0.05))
-    text, literals = splitter(Mode()).split(b"SELECT * FROM offers WHERE price < 50")
-    shape, request = checker.shapes.get(text, Mode()), Request(lambda: (0, 0, 0), 1 << 20)
+    decisions = []
+    session = Session(checker, Settings(CALENDAR, Upstream()), lambda: (0, 0, 0), [decisions.append])
+    session.connection.state = ServerState(calendar)
 
     async def solve_twice():
-        outcomes = Outcome(), Outcome()
-        for outcome in outcomes:
-            await asyncio.wait_for(checker.solve(shape, shape.plan(literals), literals, request, outcome), 30)
-        return [(outcome.has_waited, outcome.rulings) for outcome in outcomes]
+        for _ in range(2):
+            await asyncio.wait_for(session.decide(Command(Action.QUERY, b"SELECT * FROM offers WHERE price < 50")), 30)
+        return [(decision.has_waited, decision.rulings) for decision in decisions]
 
     assert asyncio.run(solve_twice()) == [(False, 1), (True, 1)]

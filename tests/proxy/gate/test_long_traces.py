@@ -4,6 +4,7 @@ import pytest
 
 from blockaid.cache.core.matcher import MAX_ROWS_TRIED, context_key
 from blockaid.proxy.gate.request import Request
+from blockaid.proxy.gate.steps import at_once
 from blockaid.proxy.wire.packets import frame
 from blockaid.proxy.wire.rows import split_rows, text_field
 from blockaid.query.text.lexer import Mode, splitter
@@ -66,7 +67,8 @@ class Visit:
 
     def _lookup(self, sql):
         text, literals = splitter(Mode()).split(sql.encode())
-        return *self.checker.lookup(self.checker.shapes.get(text, Mode()), literals, self.request), literals
+        shape = at_once(self.checker.shapes.get(text, Mode()))
+        return at_once(shape.fit(literals)).plan, self.checker.lookup(shape, literals, self.request), literals
 
     def is_hit(self, sql):
         return self._lookup(sql)[1] is not None

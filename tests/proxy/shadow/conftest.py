@@ -10,10 +10,3 @@ def calendar(server):
     with server.scratch_database() as name:
         load_folder(server, name, FOLDER)
         yield name
-
-
-@pytest.fixture
-def empty_policy(tmp_path):
-    (tmp_path / "empty").mkdir()
-    (tmp_path / "empty/policies.sql").touch()
-    return tmp_path / "empty"

@@ -7,12 +7,13 @@ from blockaid.config.ddl.script import read_ddl
 from blockaid.config.policy.folder import load_policy
 from blockaid.config.settings.model import Settings, Upstream
 from blockaid.proxy.gate.checker import Checker
+from blockaid.proxy.gate.server_state import ServerState
 from blockaid.proxy.log.lines import DecisionLog
 from blockaid.proxy.shadow import guard as shadow
 from blockaid.proxy.shadow.queue import ShadowQueue
-from blockaid.proxy.wire.guard import Forward, Probe
+from blockaid.proxy.wire.guard import Action, Ask, Command, Forward
 from blockaid.query.logic.formula import NOW
-from blockaid.solverfarm.messages import Ruling
+from blockaid.solverfarm.messages import Outcome, Ruling
 from tests.proxy.shadow.traffic import logged
 from tests.support.calendar import FOLDER, POLICY
 
@@ -34,16 +35,14 @@ class Rig:
 
     async def send(self, *statements):
         for sql in statements:
-            if isinstance(verdict := self.guard.query(sql.encode()), Probe):
-                state = ("", *["utf8mb4"] * 3, "+00:00", "0", self.policy.schema.database)
-                verdict.deliver([item.encode() for item in state])
-                verdict = self.guard.query(sql.encode())
+            if isinstance(verdict := self.guard.decide(Command(Action.QUERY, sql.encode())), Ask):
+                verdict = verdict.then(ServerState(self.policy.schema.database).as_reply())
             assert isinstance(verdict, Forward)
             if verdict.observer:
                 verdict.observer.succeeded(0, 0, 0)
 
     async def release(self):
-        self.answer.set_result(Ruling("refuted", "hidden", "chase"))
+        self.answer.set_result(Ruling(Outcome.REFUTED, "hidden", "chase"))
         await self.queue.idle()
 
 

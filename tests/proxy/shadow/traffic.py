@@ -7,9 +7,7 @@ import time
 from collections import Counter
 
 import pymysql
-from click.testing import CliRunner
 
-from blockaid.cli.main import main
 from tests.support.shared import CORPUS
 
 
@@ -64,16 +62,3 @@ def settled(connection):
 
 def logged(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
-
-
-def line(number=1, **fields):
-    """A line of a log."""
-    usual = {"format": 1, "time": "2026-03-02T09:14:07.201344Z", "id": f"a-{number}", "request": "a-0"}
-    usual |= {"verdict": "block", "enforced": False, "decided_by": "chase", "shape": "SELECT ?"}
-    return json.dumps(usual | fields, separators=(",", ":")) + "\n"
-
-
-def blockaid(*words):
-    """The command, run in this process."""
-    done = CliRunner().invoke(main, [*map(str, words)], catch_exceptions=False)
-    return done.exit_code, done.stdout, done.stderr

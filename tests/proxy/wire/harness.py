@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import mysql.connector
 import uvloop
 
-from blockaid.proxy.wire.guard import Answer, Forward, Refuse
+from blockaid.proxy.wire.guard import Action, Answer, Forward, Refuse
 from blockaid.proxy.wire.listener import Listener, RelayOptions, listen
 from blockaid.proxy.wire.packets import MAX_PAYLOAD, frame
 from blockaid.proxy.wire.rows import binary_fields, split_rows, text_fields
@@ -60,7 +60,7 @@ class ScriptedGuard:
         self.wants_rows = True
         self.closed = False
 
-    def decide(self, text):
+    def verdict_on(self, text):
         if b"secret" in text:
             return REFUSED
         if b"local rows" in text:
@@ -69,28 +69,22 @@ class ScriptedGuard:
             return Answer()
         return Forward(self.heard, self.wants_rows)
 
-    def query(self, sql):
-        self.seen.append(sql)
-        return self.decide(sql)
+    def decide(self, command):
+        if command.action is Action.QUERY:
+            self.seen.append(command.sql)
+        elif command.action is Action.EXECUTE:
+            self.seen.append(list(command.parameters))
+            return self.verdict_on(b" ".join(text for _, text in command.parameters))
+        elif command.action is Action.PREPARE:
+            return self.prepare(command.sql)
+        elif command.action is Action.RESET:
+            self.seen.append("reset")
+        elif command.action in (Action.UNKNOWN, Action.MISFIT):
+            return Refuse(f"blockaid: {command.problem or 'misfit'}") if self.enforcing else Forward()
+        return self.verdict_on(command.sql) if command.action in (Action.QUERY, Action.USE) else Forward()
 
     def prepare(self, sql):
         return REFUSED if b"secret" in sql else Forward(statement=Parsed(sql, sql.count(b"?")))
-
-    def execute(self, statement, parameters):
-        self.seen.append(list(parameters))
-        return self.decide(b" ".join(text for _, text in parameters))
-
-    def fetch(self, statement):
-        return Forward()
-
-    def use(self, database):
-        return self.decide(database)
-
-    def unsupported(self, what):
-        return Refuse(f"blockaid: {what}") if self.enforcing else Forward()
-
-    def reset(self):
-        self.seen.append("reset")
 
     def close(self):
         self.closed = True

@@ -5,8 +5,8 @@ import asyncio
 import pymysql
 import pytest
 
-from blockaid.proxy.wire.guard import Forward, Probe
-from blockaid.proxy.wire.packets import MAX_PAYLOAD
+from blockaid.proxy.wire.guard import Ask, Fail, Forward, Hold, Refuse
+from blockaid.proxy.wire.rows import split_rows, text_fields
 from tests.proxy.wire.harness import REFUSED, RawClient, error_code, execute, one
 
 TEN = "(SELECT 0 n" + "".join(f" UNION SELECT {n}" for n in range(1, 10)) + ")"
@@ -81,7 +81,7 @@ def test_pipelined_commands_wait_for_slow_verdicts_and_keep_their_order(proxy, r
         await asyncio.sleep(0)
         return decide(sql)
 
-    guard.decide = lambda sql: later(sql) if b"7" in sql else decide(sql)
+    guard.verdict_on = lambda sql: later(sql) if b"7" in sql else decide(sql)
     raw.send(*(b"\x03SELECT %d%s" % (n, b" secret" if n % 3 == 0 or n > 200 else b"") for n in range(400)))
     for n in range(400):
         first = raw.result()[0]
@@ -95,27 +95,41 @@ def test_a_command_may_arrive_byte_by_byte(proxy, raw):
     assert raw.result()[0] == b"\x015"
 
 
-def test_a_probe_is_unseen_and_the_command_is_asked_again(proxy, raw):
-    guard, learned = proxy.guard, []
-    guard.decide = lambda sql: Forward() if learned else Probe(b"SELECT 'mode', NULL", learned.append)
+def test_our_own_statement_is_unseen_and_its_reply_decides(proxy, raw):
+    heard = []
+
+    def ask(sql):
+        def then(told):
+            heard.append([text_fields(row) for row in split_rows(told.packets)])
+            return Fail(told.error) if told.error else Forward()
+
+        asked = Ask(sql)
+        asked.then = then
+        return asked
+
+    proxy.guard.verdict_on = lambda _: ask(b"SELECT 'mode', NULL")
     assert raw.query("SELECT 7")[0] == b"\x017"
     assert raw.ask(execute(raw.prepare("SELECT 1"), count=0))[0][0] == 0
-    assert (learned, guard.seen[:2]) == ([[b"mode", None]], [b"SELECT 7"] * 2)
-    for sql, code in [(b"SELECT nothing", 1054), (b"SELECT 1 LIMIT 0", 1142)]:
-        guard.decide = lambda _, sql=sql: Probe(sql, learned.append)
-        assert error_code(raw.query("SELECT 7")[0]) == code
-        assert raw.sequence == 1
+    assert heard == [[[b"mode", None]]] * 2
+    proxy.guard.verdict_on = lambda _: ask(b"SELECT nothing")
+    assert error_code(raw.query("SELECT 7")[0]) == 1054
+    assert raw.sequence == 1
 
 
-@pytest.mark.parametrize("length", [MAX_PAYLOAD - 4, MAX_PAYLOAD + 100])
-def test_packets_of_16_mib(proxy, raw, length):
-    proxy.guard.heard.events.clear()
-    text = "x" * length
-    assert raw.query(f"SELECT '{text}' AS x")[0].endswith(text.encode())
-    assert proxy.guard.seen[-1] == f"SELECT '{text}' AS x".encode()
-    assert error_code(raw.query(f"SELECT '{text}' AS secret")[0]) == 1142
-    assert raw.sequence == 2
-    assert proxy.guard.heard.events == [("ok", 0, 0)]
+@pytest.mark.parametrize(("max_bytes", "is_released"), [(1000, True), (1000, False), (20, False)])
+def test_a_held_reply_is_seen_only_once_released(proxy, raw, max_bytes, is_released):
+    heard = []
+
+    def hold(_):
+        held = Hold(Forward(), max_bytes)
+        held.then = lambda is_whole: heard.append(is_whole) or (Forward() if is_released else Refuse("blockaid: no"))
+        return held
+
+    proxy.guard.verdict_on = hold
+    first = raw.query("SELECT 7")[0]
+    assert first == b"\x017" if is_released else (error_code(first), raw.sequence) == (1142, 1)
+    assert heard == [max_bytes == 1000]
+    assert (error_code(raw.query("SELECT nothing")[0]), raw.sequence) == (1054, 1)
 
 
 def test_multi_statements_stay_off(proxy):
@@ -130,7 +144,7 @@ def test_multi_statements_stay_off(proxy):
 def test_local_files_stay_off(proxy, database, tmp_path):
     (tmp_path / "rows").write_text("1\n")
     with proxy.pymysql(database, local_infile=True) as connection, connection.cursor() as cursor:
-        proxy.guard.decide = lambda _: Forward()
+        proxy.guard.verdict_on = lambda _: Forward()
         cursor.execute("CREATE TABLE t (n INT)")
         with pytest.raises(pymysql.Error):
             cursor.execute(f"LOAD DATA LOCAL INFILE '{tmp_path}/rows' INTO TABLE t")
@@ -194,7 +208,7 @@ def test_a_slow_reader_holds_the_server_back(proxy, raw):
 
 def test_a_fast_writer_is_held_back(proxy, raw):
     verdict = proxy.call(proxy.loop.create_future)
-    proxy.guard.decide = lambda _: verdict
+    proxy.guard.verdict_on = lambda _: verdict
     (relay,) = proxy.listener.connections
     raw.socket.settimeout(0.2)
     with pytest.raises(TimeoutError):

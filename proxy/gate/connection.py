@@ -1,0 +1,128 @@
+"""What the gate remembers of one connection: its mode, its request and its transaction."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Final
+
+from blockaid.cache.core.matcher import Window
+from blockaid.config.settings.model import Settings
+from blockaid.proxy.gate.replies import Outcomes, Recorder, Transaction
+from blockaid.proxy.gate.request import Request, literal_text
+from blockaid.proxy.gate.server_state import ServerState, read_state
+from blockaid.proxy.gate.steps import Steps
+from blockaid.proxy.wire.guard import Forward
+from blockaid.query.errors import Unsupported
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.schema import Schema
+from blockaid.query.plan.records import Plan
+from blockaid.query.text.controls import Control, ControlKind, SetContext
+from blockaid.query.text.layouts import layouts
+from blockaid.query.text.lexer import Kind, Literal, Mode
+
+# One statement that changes no row. It is matched against a shape, which has no comments or strings.
+_is_only_a_read: Final = re.compile(
+    rb"[\s(]*(?:SELECT|SHOW|DESC|DESCRIBE|EXPLAIN(?!\s+ANALYZE)|CHECK|SET\s+(?:BLOCKAID\s+)?@\w)[^;]*+[;\s]*",
+    re.IGNORECASE,
+).fullmatch
+
+
+class Connection:
+    def __init__(self, settings: Settings, clock: Callable[[], Window], counters: Counter[str]) -> None:
+        self.request = Request(clock, settings.limits.trace_bytes)
+        self.transaction = Transaction(self.request.trace)
+        self.state: ServerState | None = None  # None after a statement that may have changed it
+        self.knows_mode = False
+        self.mode = Mode()
+        self.layouts = layouts(self.mode)
+        self._settings, self._counters = settings, counters
+        self._time_zone = ""
+        self._has_query_cache = False
+        self._warnings_may_quote_rows = False
+
+    # The mode
+
+    def learn_mode(self, policy: Policy, before_sql: bytes) -> Steps[None]:
+        """Raises `Unsupported` if it is one that we cannot work in."""
+        state = self.state = self.state or (yield from read_state(before_sql))
+        self.mode = state.mode(policy, self._settings.clock.tzinfo)
+        if self._time_zone not in ("", state.time_zone):  # TIMESTAMP values read differently now
+            self.drop_trace()
+        self.layouts, self._time_zone, self.knows_mode = layouts(self.mode), state.time_zone, True
+        self._has_query_cache = state.query_cache != "OFF"
+
+    def forget_state(self) -> None:
+        self.state, self.knows_mode = None, False
+
+    def adopt(self, old: Policy, new: Policy) -> None:
+        """The trace is about the data, so it outlives a reload unless the schema has changed."""
+        if new.schema != old.schema:
+            self.drop_trace()
+        self.knows_mode = False
+        self.request.read_context(new)
+
+    # The request
+
+    def set_context(self, statement: SetContext, literals: Sequence[Literal], policy: Policy, is_strict: bool) -> None:
+        assignments = statement.assignments
+        for position in reversed(range(len(assignments))):
+            if assignments[position].name == "TRACE" and assignments[position].kind == Kind.NULL:
+                # Even if the rest is refused, the last request's context must not live on.
+                self.end_request()
+                assignments = assignments[position + 1 :]
+                break
+        if assignments:
+            self.request.assign(assignments, literals, self.mode, policy, is_strict)
+
+    def end_request(self) -> None:
+        self._counters["trace_limit"] += self.request.trace.evictions
+        self.request = Request(self.request.clock, self._settings.limits.trace_bytes)
+        self.transaction.follow(self.request.trace)
+
+    def drop_trace(self) -> None:
+        """Forget the rows seen so far, and those on their way."""
+        self.transaction.epoch += 1
+        self.request.trace.rewind(0)
+
+    # Statements that go to the server
+
+    def forward(self, plan: Plan, literals: Sequence[Literal], size: int) -> Forward:
+        transaction = self.transaction
+        if plan.warnings_may_quote_rows:
+            self._warnings_may_quote_rows = True
+        elif plan.uses_tables and not (plan.is_read and self._has_query_cache):  # a cached result clears no warnings
+            self._warnings_may_quote_rows = False
+        if plan.effect is not None:
+            self.request.trace.forget(plan.effect, literals)
+            transaction.note_write()
+        if plan.facts:
+            recorder = Recorder(transaction, plan.facts, literals, not plan.is_read, size)
+            return Forward(recorder, plan.wants_rows, None, plan.columns)
+        outcomes = None if transaction.uncommitted_since is None else Outcomes(transaction)
+        return Forward(outcomes, False, None, plan.columns)
+
+    def control(self, control: Control, literals: Sequence[Literal], schema: Schema) -> Forward:
+        """Raises `Unsupported`."""
+        kind = control.kind
+        for limit in control.restrictions:
+            value = literal_text(limit.kind, literals[limit.slot], self.mode)
+            if value.decode("latin1").lower() not in limit.allowed:
+                raise Unsupported(limit.refusal)
+        if kind is ControlKind.WARNINGS and self._warnings_may_quote_rows:
+            raise Unsupported("SHOW WARNINGS after a statement whose warnings may quote hidden rows")
+        if kind is ControlKind.USE and schema.fold(control.name) != schema.fold(schema.database):
+            raise Unsupported(f"using a database other than {schema.database}")
+        if kind is ControlKind.USE or kind is ControlKind.SET_MODE:
+            self.forget_state()
+        elif kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO:
+            self.transaction.roll_back(control.name if kind is ControlKind.ROLLBACK_TO else "")
+        return Forward(Outcomes(self.transaction, control))
+
+    def follow_unknown(self, shape: bytes) -> Forward:
+        """In shadow mode a statement that we cannot read runs anyway, and may change anything."""
+        if not _is_only_a_read(shape):
+            self.transaction.note_write()
+            self.request.trace.rewind(0)
+        return Forward()
