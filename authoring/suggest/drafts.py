@@ -25,7 +25,7 @@ from blockaid.authoring.suggest.statements import LoggedStatement, Statements
 from blockaid.config.files import read_text
 from blockaid.config.policy.passages import sql_statements
 from blockaid.config.settings.model import ClockSettings
-from blockaid.query.errors import SetupError, Unsupported
+from blockaid.query.errors import Code, SetupError, Unsupported
 from blockaid.query.logic.formula import Attr, Formula, conjuncts
 from blockaid.query.logic.policy import Parameter, Policy
 from blockaid.query.plan.views import view_rules
@@ -148,7 +148,7 @@ class _Drafter:
             self._requests.popitem(last=False)
         history.advance(record)
         # An undeclared parameter is mended by a declaration, not by a view.
-        needs_view = record.is_block and not record.shape.upper().startswith("SET ")
+        needs_view = record.is_block and record.fields.code != Code.UNDECLARED_PARAMETER
         self._blocked += needs_view
         try:
             if not record.has_values:
