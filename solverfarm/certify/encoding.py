@@ -260,8 +260,9 @@ class Encoder:
             return AllOf(parts) if isinstance(formula, And) else AnyOf(parts)
         if not isinstance(formula, Atom):
             raise TypeError("an unmodelled condition must not reach the provers")
-        if any(isinstance(term, Attr) and term not in names for term in formula.args):
-            return AllOf(())  # only a premise can speak of a column that was left out, and assuming less is sound
+        for term in formula.args:
+            if isinstance(term, Attr) and term not in names:
+                return AllOf(())  # only a premise can speak of a column that was left out, and assuming less is sound
         op, terms = formula.op, [self.term(term, names, offset) for term in formula.args]
         if isinstance(op, Predicate):
             return self.predicate(op, terms)
@@ -270,14 +271,11 @@ class Encoder:
         present = [not_null(term) for term in dict.fromkeys(terms)]
         if op == Op.NOT_NULL:
             return present[0]
-        self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
-        equal, less = Equal(*terms), Less(*terms)
-        meanings: dict[Op, Sentence] = {
-            Op.EQUAL: equal,
-            Op.UNEQUAL: Not(equal),
-            Op.LESS: less,
-            Op.AT_MOST: AnyOf([less, equal]),
-        }
+        equal = Equal(*terms)
+        if op in (Op.EQUAL, Op.UNEQUAL):
+            return AllOf([*present, equal if op == Op.EQUAL else Not(equal)])
+        self.out.uses_order = True
+        meanings: dict[Op, Sentence] = {Op.LESS: Less(*terms), Op.AT_MOST: AnyOf([Less(*terms), equal])}
         return AllOf([*present, meanings[op]])
 
     def _quantify(self, formula: Formula, known: Names) -> tuple[Names, list[str]]:

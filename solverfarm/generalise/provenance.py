@@ -1,13 +1,18 @@
-"""A template from the chase's provenance: start from what its proof used, and delete whatever can go."""
+"""A template from the chase's proof: start from what that used, and delete whatever can go.
+
+A proof that user 7 may read project 5 has the conditions `?0 = 5, ?1 = 7, ?2 = 5, _MY_UID = 7`. Each step below tries
+something weaker, and keeps it if the chase still finds a proof. What is left is `?0 = ?2, ?1 = _MY_UID`.
+"""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
 
-from blockaid.query.logic.formula import Atom, Param, Var
+from blockaid.query.logic.formula import Atom, Op, Param, Var
 from blockaid.solverfarm.certify.problem import Problem, TooHard, Valuation
 from blockaid.solverfarm.generalise.candidates import Candidates, weakenings
+from blockaid.solverfarm.generalise.reach import Reach
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort, Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
@@ -43,7 +48,7 @@ class Generaliser:
         book = self._book
         if any(book.prepared[id(view)].uses_context for view in book.slice(self.proof.axioms).views):
             self._book = book.without_context
-            if not self._accept(self._whole):
+            if not (self._book.could_show(self.problem.query) and self._accept(self._whole)):
                 self._book = book
 
     def _minimise_premises(self) -> None:
@@ -54,8 +59,10 @@ class Generaliser:
     def _minimise_views(self) -> None:
         views = self._book.slice(self.proof.axioms).views
         for view in reversed(views) if len(views) > 1 else ():
-            book, self._book = self._book, self._book.only(axiom for axiom in self.proof.axioms if axiom is not view)
-            if not self._accept(self.problem):
+            others = [axiom for axiom in self.proof.axioms if axiom is not view]
+            book, self._book = self._book, self._book.only(others)
+            is_unused = len(others) == len(self.proof.axioms)  # it went along with another
+            if not (is_unused or (self._book.could_show(self.problem.query) and self._accept(self.problem))):
                 self._book = book
 
     def _abstract_values(self) -> None:
@@ -65,10 +72,13 @@ class Generaliser:
         candidates = Candidates(self._book.slice(self.proof.axioms), self.problem, self._valuation)
         whole = self.problem
 
-        def with_pins(pinned: Sequence[Var | Param]) -> bool:
-            return self._accept(whole.assuming([*map(candidates.pin, pinned), *candidates.relations(terms, pinned)]))
+        def with_pins(pinned: Sequence[Var | Param], says_present: bool = True) -> bool:
+            relations = [atom for atom in candidates.relations(terms, pinned) if says_present or atom.op != Op.NOT_NULL]
+            return self._accept(whole.assuming([*map(candidates.pin, pinned), *relations]))
 
-        if not with_pins([term for term in terms if candidates.is_expected(term)]):
+        # A proof uses any NOT NULL that it is offered, though it seldom needs one, and each costs a chase to remove.
+        expected = [term for term in terms if candidates.is_expected(term)]
+        if not (with_pins(expected, says_present=False) or with_pins(expected)):
             pinned = terms
             for term in terms:
                 rest = [other for other in pinned if other != term]
@@ -76,14 +86,14 @@ class Generaliser:
                     pinned = rest
 
     def _minimise_conditions(self) -> None:
+        reach = Reach(self._book.slice(self.proof.axioms), self.problem)
+        # A proof that splits on comparisons can suppose an equality that nothing gives it.
+        supposes = self._effort == Effort.EXHAUSTIVE
         tried: set[Atom] = set()
         while (atom := next((c for c in reversed(self.proof.conditions) if c not in tried), None)) is not None:
             tried.add(atom)
             rest = [condition for condition in self.proof.conditions if condition != atom]
             # If no weaker atom will do, neither will none at all, and most atoms here are needed.
-            for weaker in weakenings(atom):
-                if self._accept(self.problem.assuming([*rest, weaker])):
+            for conditions in [[*rest, weaker] for weaker in weakenings(atom)] or [rest]:
+                if (supposes or reach.may_fire(conditions)) and self._accept(self.problem.assuming(conditions)):
                     break
-            else:
-                if not weakenings(atom):
-                    self._accept(self.problem.assuming(rest))

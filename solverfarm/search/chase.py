@@ -13,7 +13,7 @@ Where an OR or a comparison could go either way, guess. If a guess turns out to 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
@@ -92,7 +92,7 @@ class Chase:
         self._bits = 0
         self._links = self.goal.conclusions if self.goal else {}
 
-    def run(self) -> Proof | Saturated:
+    def run(self, first_effort: Effort = Effort.NEARBY) -> Proof | Saturated:
         """Raises `TooHard` if the budget runs out."""
         instance = Instance(self.book.not_null, self.budget)
         try:
@@ -101,7 +101,7 @@ class Chase:
             outcome: int | Instance = closed.why
         else:
             try:
-                outcome = self._solve(instance, Effort.NEARBY)
+                outcome = self._solve(instance, first_effort)
             except RecursionError:  # guesses upon guesses
                 raise TooHard from None
         if isinstance(outcome, Instance):
@@ -135,7 +135,7 @@ class Chase:
         for premise in self.problem.premises:
             instance.assume(premise.formula, {OFFSET: premise.offset}, D1, self._bit(premise))
         for condition in self.problem.conditions:
-            nodes = [instance.node(term, {}) for term in condition.args]
+            nodes = instance.nodes(condition, {})
             if condition.op == Op.NEAR:
                 grant(NEAR_NOW, nodes[0], self._bit(condition))
             else:
@@ -196,7 +196,10 @@ class Chase:
 
             return apply
 
-        return [_Split([take(choice, option) for option in choice.options], choice.why) for choice in instance.choices]
+        return [
+            _Split([take(choice, option.formula) for option in choice.options], choice.why)
+            for choice in instance.choices
+        ]
 
     def _open_tests(self, instance: Instance) -> list[_Split]:
         """The undecided atoms on which some rule or the goal hangs, each with the option that defeats it first."""
@@ -227,8 +230,8 @@ class Chase:
             for rule in self._rules(self.book.constraints, instance, side):
                 matching.search(instance, side, rule.body, {}, note, allow_open=True)
         if self.goal is not None:
-            for rule in self._rules(self.book.views, instance, D1):
-                matching.search(instance, D1, rule.body, {}, note, allow_open=True)
+            for view, start in self.views_to_invert(instance.tables[D1], instance.own_rows(), Effort.EXHAUSTIVE):
+                matching.search(instance, D1, view.body_from(start), start, note, allow_open=True)
             for join in self.goal.joins:
                 matching.search(instance, D2, join, dict(self.query_rows), note, allow_open=True)
         # Values that may be NULL go first: a NULL settles every comparison of them.
@@ -255,14 +258,16 @@ class Chase:
     def _saturate(self, instance: Instance, effort: Effort) -> None:
         while True:
             self._settle(instance)
-            version = instance.version
             if self.goal is not None:
+                version = instance.version
                 self._invert_views(instance, effort)
                 if instance.version != version:
                     self._settle(instance)
                 for join in self.goal.joins:
                     matching.search(instance, D2, join, dict(self.query_rows), _reached)
-            for side in (D1, D2):
+            # What the views put into D2 says nothing new of D1, so only a constraint calls for another round.
+            version = instance.version
+            for side in (D1, D2) if self.book.references or self.book.constraints else ():
                 self._follow_references(instance, side)
                 for rule in self._rules(self.book.constraints, instance, side):
                     self._apply_constraint(instance, side, rule)
@@ -289,10 +294,10 @@ class Chase:
             options, binding, side, why, depth = choice
             left = []
             for option in options:
-                status, reason = matching.status(instance, option, binding)
-                if status == YES:
+                truth, reason = matching.truth_of(instance, option)
+                if truth is YES:
                     break
-                if status == NO:
+                if truth is NO:
                     why |= reason
                 else:
                     left.append(option)
@@ -300,9 +305,11 @@ class Chase:
                 if not left:
                     raise Closed(why)
                 if len(left) == 1:
-                    instance.assume(left[0], dict(binding), side, why, depth)
+                    instance.assume(left[0].formula, dict(binding), side, why, depth)
                 else:
-                    instance.choices.append(Choice(tuple(left), binding, side, why, depth))
+                    instance.choices.append(
+                        choice if len(left) == len(options) else Choice(left, binding, side, why, depth)
+                    )
 
     def _apply_keys(self, instance: Instance, side: Side, table: str, rows: list[int]) -> None:
         for key in self.book.keys.get(table, ()):
@@ -358,21 +365,21 @@ class Chase:
         present = instance.tables[side].keys()
         return [rule for table in present for rule in by_table.get(table, ()) if present >= rule.needs]
 
-    def _matches(
-        self, instance: Instance, side: Side, rule: PreparedRule, anchor: tuple[int, int] | None = None
-    ) -> list[tuple[Binding, int]]:
+    def _matches(self, instance: Instance, side: Side, rule: PreparedRule, start: Binding) -> list[tuple[Binding, int]]:
+        """Each way to extend `start` to the rule's whole body, and why it holds."""
         found: list[tuple[Binding, int]] = []
 
         def keep(binding: Binding, why: int, _: Undecided) -> bool:
-            found.append((dict(binding), why if anchor is None else why | instance.row_why[anchor[1]]))
+            for row in start.values():
+                why |= instance.row_why[row]
+            found.append((dict(binding), why))
             return False
 
-        join = rule.body if anchor is None else rule.body_from(anchor[0])
-        matching.search(instance, side, join, dict([anchor] if anchor else []), keep)
+        matching.search(instance, side, rule.body_from(start), dict(start), keep)
         return found
 
     def _apply_constraint(self, instance: Instance, side: Side, rule: PreparedRule) -> None:
-        for binding, why in self._matches(instance, side, rule):
+        for binding, why in self._matches(instance, side, rule, {}):
             rows = [instance.live(binding[alias]) for alias in rule.tables]
             depth = max([0, *(instance.row_depth[row] for row in rows)]) + 1
             if (key := (id(rule), *rows)) in instance.done or depth > _MAX_DEPTH:
@@ -384,8 +391,8 @@ class Chase:
     def _invert_views(self, instance: Instance, effort: Effort) -> None:
         fired = [
             (rule, match)
-            for rule, anchor in self._views(instance, effort)
-            for match in self._matches(instance, D1, rule, anchor)
+            for rule, start in self.views_to_invert(instance.tables[D1], instance.own_rows(), effort)
+            for match in self._matches(instance, D1, rule, start)
         ]
         for rule, (binding, why) in fired:
             shown = [instance.live(binding[alias]) for alias in rule.projected]
@@ -394,15 +401,18 @@ class Chase:
                 instance.done.add(key)
                 _conclude(instance, self.conclusions(rule), binding, D2, why | self._bit(rule.rule), 0)
 
-    def _views(self, instance: Instance, effort: Effort) -> Iterator[tuple[PreparedRule, tuple[int, int] | None]]:
+    def views_to_invert(
+        self, tables: Collection[str], own_rows: Mapping[int, str], effort: Effort
+    ) -> Iterator[tuple[PreparedRule, Binding]]:
+        """The views that could fire on D1's tables, each with any of the query's own rows that it must start from."""
+        present = set(tables)
         if effort > Effort.NEARBY:
-            yield from ((rule, None) for rule in self._rules(self.book.views, instance, D1))
+            yield from ((view, {}) for t in tables for view in self.book.views.get(t, ()) if present >= view.needs)
             return
-        present = instance.tables[D1].keys()
-        for row in dict.fromkeys(map(instance.live, instance.anchors)):
-            for rule, alias in self.book.showing.get(instance.row_table[row], ()):
-                if present >= rule.needs:
-                    yield rule, (alias, row)
+        for row, table in own_rows.items():
+            yield from (
+                (view, {alias: row}) for view, alias in self.book.showing.get(table, ()) if present >= view.needs
+            )
 
     def conclusions(self, view: PreparedRule) -> list[Conclusion]:
         """A view's conclusions, without the columns that neither the query nor any rule looks at."""
@@ -432,8 +442,7 @@ def _conclude(
 ) -> None:
     if len(conclusions) != 1:
         options = tuple(conjoin(c.where, *(Atom(Op.SAME, link) for link in c.links)) for c in conclusions)
-        instance.choices.append(Choice(options, binding, side, why, depth))
-        instance.version += 1
+        instance.assume_one_of(options, binding, side, why, depth)
         return
     instance.assume(conclusions[0].where, binding, side, why, depth)
     for attr, term in conclusions[0].links:

@@ -28,7 +28,7 @@ from blockaid.query.logic.policy import Conclusion
 from blockaid.query.logic.values import ORDERED_DOMAINS
 from blockaid.solverfarm.certify.problem import D1, D2, Side
 from blockaid.solverfarm.search.budget import Budget
-from blockaid.solverfarm.search.chase import Chase
+from blockaid.solverfarm.search.chase import Chase, Effort
 from blockaid.solverfarm.search.instance import OFFSET
 from blockaid.solverfarm.search.joins import Join, joins
 from blockaid.solverfarm.search.rulebook import PreparedRule
@@ -108,13 +108,13 @@ def is_counterexample(chase: Chase, found: Saturated) -> bool:
     except CycleError:
         return False
     assert chase.goal is not None
-    views = (view for table in found.tables(D1) for view in chase.book.views.get(table, ()))
+    views = chase.views_to_invert(found.tables(D1), found.own_rows(), Effort.EXHAUSTIVE)
     return (
         all(_meets_constraints(model, chase, side) for side in Side)
         and all(model.satisfies(D1, joins(premise.formula), {OFFSET: premise.offset}) for premise in problem.premises)
         and model.satisfies(D1, joins(problem.query.where, query_rows), query_rows)
         and not model.satisfies(D2, chase.goal.joins, query_rows)
-        and all(_is_contained(model, chase, view) for view in views)
+        and all(_is_contained(model, chase, view, start) for view, start in views)
     )
 
 
@@ -142,9 +142,9 @@ def _meets_constraints(model: _Evaluator, chase: Chase, side: Side) -> bool:
     return True
 
 
-def _is_contained(model: _Evaluator, chase: Chase, view: PreparedRule) -> bool:
+def _is_contained(model: _Evaluator, chase: Chase, view: PreparedRule, start: Binding) -> bool:
     ways: list[Join] | None = None
-    for found in model.solutions(D1, view.body, {}) if view.needs.issubset(model.found.tables(D1)) else ():
+    for found in model.solutions(D1, view.body_from(start), start):
         if ways is None:
             ways = [join for conclusion in chase.conclusions(view) for join in joins(_whole(conclusion), view.tables)]
         if not model.satisfies(D2, ways, found):

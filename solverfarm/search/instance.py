@@ -10,7 +10,7 @@ too many assumptions, never too few.
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from enum import IntEnum
 from typing import Any, Final, NamedTuple
 
@@ -33,12 +33,24 @@ class Truth(IntEnum):
 
 
 NO, OPEN, YES = Truth
+# Looking a member up on its enum is slow enough to show in the innermost loops.
+EQUAL, UNEQUAL, LESS, AT_MOST, SAME = Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.SAME
+IS_NULL, NOT_NULL = Op.NULL, Op.NOT_NULL
+Test = tuple[Op | Predicate, list[int]]  # an atom over nodes
+
+
+class Option(NamedTuple):
+    """One side of an OR."""
+
+    formula: Formula
+    tests: list[Test]  # its atoms that speak only of rows which exist already
+    has_more: bool  # whether it says anything besides
 
 
 class Choice(NamedTuple):
     """An OR that is known to hold, though not yet by which of its options."""
 
-    options: tuple[Formula, ...]
+    options: list[Option]
     binding: Binding
     side: Side
     why: int
@@ -75,7 +87,7 @@ class Instance:
         self.row_table: list[str] = []
         self.row_depth: list[int] = []  # how many constraints it took to derive it
         self.tables: tuple[dict[str, list[int]], ...] = ({}, {})
-        self.anchors: list[int] = []  # the rows of the query
+        self.query_rows: list[int] = []
         self.choices: list[Choice] = []
         self.done: set[tuple[Any, ...]] = set()  # which rules have been applied to which rows
         self._indexes: dict[tuple[int, str, str], dict[int, list[int]]] = {}
@@ -136,11 +148,18 @@ class Instance:
             node = self.cells[row].get(term.name)
             return self.cell(row, term.name) if node is None else node
         if type(term) is Const:
-            return self.constant(term.domain, term.value)
+            node = self.named.get((term.domain, term.value))
+            return self.constant(term.domain, term.value) if node is None else node
         key = term.index + binding.get(OFFSET, 0) if type(term) is Var else term
         if (node := self.named.get(key)) is None:
             node = self.named[key] = self.new_node()
         return node
+
+    def nodes(self, atom: Atom, binding: Binding) -> list[int]:
+        terms = atom.args
+        if len(terms) == 2:  # most are, and this is faster than a comprehension
+            return [self.node(terms[0], binding), self.node(terms[1], binding)]
+        return [self.node(term, binding) for term in terms]
 
     def unify(self, one: int, other: int, why: int) -> None:
         """Only the nodes that learn something take on the reason, which keeps proofs small."""
@@ -184,6 +203,10 @@ class Instance:
             row = self.row_parent[row]
         return row
 
+    def own_rows(self) -> dict[int, str]:
+        """The query's rows, after any merges, with their tables."""
+        return {self.live(row): self.row_table[row] for row in self.query_rows}
+
     def put(self, row: int, name: str, node: int, why: int) -> None:
         """Make a cell of a row this node."""
         cells = self.cells[row]
@@ -215,37 +238,41 @@ class Instance:
 
     def below(self, lower: int, upper: int, strictly: bool) -> int | None:
         """Why one identity is known to lie below another, if it is."""
-        constants, reached = self.constants, [(lower, False, 0)]
-        seen = {(lower, False)}
-
-        def precedes(one: int, other: int) -> bool:
-            if one >= NULL or other >= NULL:
-                return False
-            first: Any = constants[one]
-            second = constants[other]
-            return bool(
-                first.domain == second.domain and first.domain in ORDERED_DOMAINS and first.value < second.value
-            )
-
+        identity, reached, seen = self.identity, [(lower, False, 0)], {(lower, False)}
         for at, is_strict, why in reached:
-            if (at == upper and (is_strict or not strictly)) or precedes(at, upper):
+            is_constant = at < NULL
+            if (at == upper and (is_strict or not strictly)) or (is_constant and self._precedes(at, upper)):
                 return why
             for start, end, edge_is_strict, edge_why in self.order:
-                if self.identity[start] == at or precedes(at, self.identity[start]):
-                    step = (self.identity[end], is_strict or edge_is_strict or self.identity[start] != at)
+                if identity[start] == at or (is_constant and self._precedes(at, identity[start])):
+                    step = (identity[end], is_strict or edge_is_strict or identity[start] != at)
                     if step not in seen:
                         seen.add(step)
                         reached.append((*step, why | edge_why | self.why[start] | self.why[end]))
         return None
 
+    def _precedes(self, constant: int, other: int) -> bool:
+        if other >= NULL:
+            return False
+        first: Any = self.constants[constant]
+        second = self.constants[other]
+        return bool(first.domain == second.domain and first.domain in ORDERED_DOMAINS and first.value < second.value)
+
     def _apart(self, one: int, other: int) -> int | None:
         """Why two identities are known to differ, if they are."""
         if one < 0 and other < 0:
             return 0
+        identity = self.identity
         for left, right, why in self.different:
-            if {self.identity[left], self.identity[right]} == {one, other}:
+            if (identity[left] == one and identity[right] == other) or (
+                identity[left] == other and identity[right] == one
+            ):
                 return why | self.why[left] | self.why[right]
-        if not self.order:
+        unknown = max(one, other)
+        for lower, upper, _, _ in self.order:
+            if unknown in (identity[lower], identity[upper]):
+                break
+        else:
             return None
         return found if (found := self.below(one, other, True)) is not None else self.below(other, one, True)
 
@@ -253,15 +280,15 @@ class Instance:
         """YES, NO or OPEN for an atom over nodes, and why."""
         first = nodes[0]
         one, why = self.identity[first], self.why[first]
-        if op == Op.NULL or op == Op.NOT_NULL:
+        if op is IS_NULL or op is NOT_NULL:
             known = NO if self.present[first] else YES if one == NULL else OPEN
-            return (known if op == Op.NULL else Truth(-known)), why
-        if isinstance(op, Predicate):
+            return (known if op is IS_NULL else Truth(-known)), why
+        if type(op) is Predicate:
             return self._test_predicate(op, nodes)
         second = nodes[1]
         other = self.identity[second]
         both = why | self.why[second]
-        if op == Op.SAME:
+        if op is SAME:
             if one == other:
                 return YES, both
             return (NO if one < 0 and other < 0 else OPEN), both
@@ -269,42 +296,49 @@ class Instance:
             return NO, why if one == NULL else self.why[second]
         present = self.present[first] and self.present[second]
         if one == other:
-            return (NO if op in (Op.UNEQUAL, Op.LESS) else YES if present else OPEN), both
-        if op == Op.EQUAL or op == Op.UNEQUAL:
+            return (NO if op in (UNEQUAL, LESS) else YES if present else OPEN), both
+        if op is EQUAL or op is UNEQUAL:
             apart = self._apart(one, other)
-            return (OPEN, both) if apart is None else (NO if op == Op.EQUAL else YES, both | apart)
-        if (reason := self.below(one, other, op == Op.LESS)) is not None:
+            return (OPEN, both) if apart is None else (NO if op is EQUAL else YES, both | apart)
+        if (reason := self.below(one, other, op is LESS)) is not None:
             return YES, both | reason
-        if (reason := self.below(other, one, op == Op.AT_MOST)) is not None:
+        if (reason := self.below(other, one, op is AT_MOST)) is not None:
             return NO, both | reason
         return OPEN, both
 
     def _test_predicate(self, op: Predicate, nodes: list[int]) -> tuple[Truth, int]:
         wanted = [self.identity[node] for node in nodes]
         for name, arguments, why in self.predicates:
-            if name == op and [self.identity[node] for node in arguments] == wanted:
+            if (
+                self.identity[arguments[0]] == wanted[0]
+                and name == op
+                and [self.identity[n] for n in arguments] == wanted
+            ):
                 for node in (*arguments, *nodes):
                     why |= self.why[node]
                 return YES, why
         return OPEN, 0
 
     def assert_atom(self, op: Op | Predicate, nodes: list[int], why: int) -> None:
-        if op == Op.NULL:
+        if op is IS_NULL:
             self.unify(nodes[0], self.new_node(identity=NULL), why)
-        elif isinstance(op, Predicate):
+            return
+        if type(op) is Predicate:
             self.predicates.append((op, tuple(nodes), why))
             self.version += 1
-        else:
-            if op in (Op.EQUAL, Op.SAME):
-                self.unify(nodes[0], nodes[1], why)
-            for node in nodes if op != Op.SAME else ():
-                self.require_present(node, why)
-            if op in (Op.UNEQUAL, Op.LESS, Op.AT_MOST):
-                self.version += 1
-                if op == Op.UNEQUAL:
-                    self.different.append((nodes[0], nodes[1], why))
-                else:
-                    self.order.append((nodes[0], nodes[1], op == Op.LESS, why))
+            return
+        if op is EQUAL or op is SAME:
+            self.unify(nodes[0], nodes[1], why)
+        elif op is UNEQUAL:
+            self.different.append((nodes[0], nodes[1], why))
+            self.version += 1
+        elif op is LESS or op is AT_MOST:
+            self.order.append((nodes[0], nodes[1], op is LESS, why))
+            self.version += 1
+        if op is not SAME:
+            for node in nodes:
+                if not self.present[node]:
+                    self.require_present(node, why)
 
     def assume(self, formula: Formula, binding: Binding, side: Side, why: int, depth: int = 0) -> None:
         """Make a formula true, with new rows for its aliases. Its ORs wait among the `choices`."""
@@ -313,15 +347,30 @@ class Instance:
             if type(part) is Row:
                 binding[part.alias] = self.new_row(side, part.table, why, depth)
                 if depth < 0:
-                    self.anchors.append(binding[part.alias])
+                    self.query_rows.append(binding[part.alias])
         for part in parts:
             if type(part) is Atom:
-                self.assert_atom(part.op, [self.node(term, binding) for term in part.args], why)
+                self.assert_atom(part.op, self.nodes(part, binding), why)
             elif type(part) is Or:
-                self.choices.append(Choice(part.parts, binding, side, why, depth))
-                self.version += 1
+                self.assume_one_of(part.parts, binding, side, why, depth)
             elif type(part) is And:
                 self.assume(part, binding, side, why, depth)
+
+    def assume_one_of(self, formulas: Iterable[Formula], binding: Binding, side: Side, why: int, depth: int) -> None:
+        options = []
+        for formula in formulas:
+            if type(formula) is Atom:
+                options.append(Option(formula, [(formula.op, self.nodes(formula, binding))], False))
+                continue
+            parts = conjuncts(formula)
+            tests = [
+                (part.op, self.nodes(part, binding))
+                for part in parts
+                if type(part) is Atom and all(type(term) is not Attr or term.alias in binding for term in part.args)
+            ]
+            options.append(Option(formula, tests, len(tests) < len(parts)))
+        self.choices.append(Choice(options, binding, side, why, depth))
+        self.version += 1
 
     def check_order(self) -> None:
         """Close on a cycle of strict order or on two equal things said to differ; equate a cycle that is not strict."""

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from blockaid.query.logic.formula import And, Atom, Attr, Formula, Op, Or, Predicate, conjuncts
+from blockaid.query.logic.formula import And, Atom, Formula, Op, Or, Predicate
 from blockaid.solverfarm.certify.problem import Side
-from blockaid.solverfarm.search.instance import NO, OPEN, YES, Binding, Instance, Truth
+from blockaid.solverfarm.search.instance import EQUAL, IS_NULL, NO, OPEN, SAME, YES, Binding, Instance, Option, Truth
 from blockaid.solverfarm.search.joins import Join
 
 Undecided = tuple[Op, list[int]] | None  # an atom over nodes, which may yet come out true
@@ -29,18 +29,15 @@ def _holds(instance: Instance, formula: Formula, binding: Binding, allow_open: b
     opposite are false here rather than undecided.
     """
     if type(formula) is Atom:
-        op = formula.op
-        nodes = [instance.node(term, binding) for term in formula.args]
-        if (op == Op.EQUAL or op == Op.SAME) and instance.identity[nodes[0]] != instance.identity[nodes[1]]:
+        op, nodes = formula.op, instance.nodes(formula, binding)
+        if (op is EQUAL or op is SAME) and instance.identity[nodes[0]] != instance.identity[nodes[1]]:
             return None
-        status, why = instance.test(op, nodes)
-        if status == YES:
+        truth, why = instance.test(op, nodes)
+        if truth is YES:
             return why, None
-        return (
-            (why, (op, nodes))
-            if allow_open and status == OPEN and op != Op.NULL and not isinstance(op, Predicate)
-            else None
-        )
+        if allow_open and truth is OPEN and isinstance(op, Op) and op is not IS_NULL:
+            return why, (op, nodes)
+        return None
     if type(formula) is And:
         return all_hold(instance, formula.parts, binding, allow_open, 0, None)
     assert isinstance(formula, Or)
@@ -68,21 +65,22 @@ def all_hold(
 
 def _implied_by_choice(instance: Instance, formula: Or, binding: Binding) -> int | None:
     """Why an OR holds because one still open among the assumptions says the same, which spares a case split."""
-    identity = instance.identity
+    identity = instance.identity.__getitem__
     wanted = {}
     for part in formula.parts:
         if type(part) is Atom:
-            nodes = [instance.node(term, binding) for term in part.args]
-            wanted[(part.op, *(identity[node] for node in nodes))] = nodes
+            nodes = instance.nodes(part, binding)
+            wanted[(part.op, *map(identity, nodes))] = nodes
     for choice in instance.choices:
         why = choice.why
         for option in choice.options:
-            if type(option) is not Atom:
+            if type(option.formula) is not Atom:
                 break
-            nodes = [instance.node(term, choice.binding) for term in option.args]
-            keys = [(op, *(identity[node] for node in nodes)) for op in _WEAKER.get(option.op, (option.op,))]
-            same = next((wanted[key] for key in keys if key in wanted), None)
-            if same is None:
+            ((op, nodes),) = option.tests
+            for weaker in _WEAKER.get(op, (op,)):
+                if (same := wanted.get((weaker, *map(identity, nodes)))) is not None:
+                    break
+            else:
                 break
             for node in (*nodes, *same):
                 why |= instance.why[node]
@@ -91,22 +89,16 @@ def _implied_by_choice(instance: Instance, formula: Or, binding: Binding) -> int
     return None
 
 
-def status(instance: Instance, option: Formula, binding: Binding) -> tuple[Truth, int]:
-    """YES, OPEN, or NO and why, for an option of an OR, judging by the rows that exist so far."""
-    verdict = YES
-    for part in conjuncts(option):
-        if type(part) is not Atom or (part is not option and _lacks_row(part, binding)):
-            verdict = OPEN
-            continue
-        found, why = instance.test(part.op, [instance.node(term, binding) for term in part.args])
-        if found == NO:
+def truth_of(instance: Instance, option: Option) -> tuple[Truth, int]:
+    """Judging by the rows that exist so far. Only NO comes with a reason."""
+    verdict = OPEN if option.has_more else YES
+    for op, nodes in option.tests:
+        truth, why = instance.test(op, nodes)
+        if truth is NO:
             return NO, why
-        verdict = min(verdict, found)
+        if truth is OPEN:
+            verdict = OPEN
     return verdict, 0
-
-
-def _lacks_row(atom: Atom, binding: Binding) -> bool:
-    return any(type(term) is Attr and term.alias not in binding for term in atom.args)
 
 
 def search(

@@ -6,9 +6,9 @@ the views that can matter, and their core, the part of the formula that their pr
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,8 +25,11 @@ from blockaid.solverfarm.search.bounded import ModelFinder
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort, Proof, proof_from
 from blockaid.solverfarm.search.consistency import Contradiction, example_for
+from blockaid.solverfarm.search.lookalike import LookalikeChase
 from blockaid.solverfarm.search.rulebook import Rulebook
+from blockaid.solverfarm.search.saturated import Saturated
 
+_SHORT_TRACE = 8  # rows, up to which the whole chase is cheap enough to need no short cut
 _QUICK_TRY = 0.25  # of the time limit, for the first prover, while more of the trace is still to come
 
 
@@ -97,18 +100,26 @@ class Proposer:
 
     def _chase(self, problem: Problem, valuation: Valuation, is_last: bool) -> Proposal | Refusal | None:
         """None if the chase cannot tell."""
-        effort = Effort.EXHAUSTIVE if is_last else Effort.NEARBY
-        chase = Chase(self.book, problem, Budget(self._options.chase_budget), effort)
-        try:
+        budget = Budget(self._options.chase_budget)
+        with contextlib.suppress(TooHard):
+            if not is_last or len(problem.premises) > _SHORT_TRACE:
+                found = Chase(self.book, problem, budget, Effort.NEARBY).run()
+                if isinstance(found, Proof):
+                    return Proposal(self.certificate(problem, valuation, found), problem, found)
+                if refusal := self._refute_quickly(problem) if is_last else Refusal():
+                    return refusal
+            chase = Chase(self.book, problem, Budget(self._options.chase_budget), Effort.EXHAUSTIVE)
             found = chase.run()
             if isinstance(found, Proof):
                 return Proposal(self.certificate(problem, valuation, found), problem, found)
-            if not is_last:
-                return Refusal()
-            if counterexample.is_counterexample(chase, found):
-                return Refusal(counterexample.describe(chase, found), "chase")
-        except TooHard:
-            pass
+            return _refutation(chase, found)
+        return None
+
+    def _refute_quickly(self, problem: Problem) -> Refusal | None:
+        chase = LookalikeChase(self.book, problem, Budget(self._options.chase_budget), Effort.EXHAUSTIVE)
+        with contextlib.suppress(TooHard):
+            if isinstance(found := chase.run(), Saturated):
+                return _refutation(chase, found)
         return None
 
     def _race(self, problem: Problem, valuation: Valuation, is_last: bool) -> Proposal | Refusal:
@@ -132,7 +143,7 @@ class Proposer:
             return best
         encoding = Encoder(self._relevant(proposal.problem), self.book.not_null, proposal.problem).encode(labels=True)
         seconds = (proposal.race_seconds or 0) + options.core_deadline
-        with closing(finishers(self._racers, encoding, seconds, options.start_together)) as answers:
+        with contextlib.closing(finishers(self._racers, encoding, seconds, options.start_together)) as answers:
             for answer in (answer for answer in answers if answer.status == Status.UNSAT):
                 best = min(best, _core(proposal.problem, encoding, answer), key=lambda proof: len(proof.premises))
                 if len(best.premises) <= options.small_core:
@@ -142,6 +153,11 @@ class Proposer:
     def _relevant(self, problem: Problem) -> Theory:
         known = {table for premise in problem.premises for table in tables(premise.formula).values()}
         return self.book.slice(self.book.relevant(set(tables(problem.query.where).values()), known))
+
+
+def _refutation(chase: Chase, found: Saturated) -> Refusal | None:
+    is_confirmed = counterexample.is_counterexample(chase, found)
+    return Refusal(counterexample.describe(chase, found), "chase") if is_confirmed else None
 
 
 def _core(problem: Problem, encoding: Encoding, answer: Answer) -> Proof:

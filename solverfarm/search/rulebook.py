@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 
 from blockaid.query.logic.formula import (
@@ -12,6 +12,7 @@ from blockaid.query.logic.formula import (
     BasicQuery,
     Op,
     Param,
+    Row,
     Term,
     atoms,
     attrs,
@@ -38,7 +39,7 @@ class PreparedRule:
         self.needs = frozenset(self.tables.values())
         links = [link for conclusion in rule.conclusions for link in conclusion.links]
         self.projected = list(dict.fromkeys(term.alias for _, term in links if isinstance(term, Attr)))
-        self._from_alias: dict[int, Join] = {}
+        self._joins: dict[tuple[int, ...], Join] = {}
 
     @cached_property
     def uses_context(self) -> bool:
@@ -46,17 +47,20 @@ class PreparedRule:
 
     def prepare(self) -> list[object]:
         """Work out now what the chase will ask for."""
-        needed = [self.linked, *map(self.body_from, self.projected)] if self.is_view else [self.satisfied]
+        needed = (
+            [self.linked, *(self.body_from([alias]) for alias in self.projected)] if self.is_view else [self.satisfied]
+        )
         return [self.body, *needed]
 
     @cached_property
     def body(self) -> Join:
-        return joins(self.rule.body)[0]
+        return self.body_from(())
 
-    def body_from(self, alias: int) -> Join:
-        if alias not in self._from_alias:
-            self._from_alias[alias] = joins(self.rule.body, {alias})[0]
-        return self._from_alias[alias]
+    def body_from(self, aliases: Collection[int]) -> Join:
+        """For when these aliases have their rows already."""
+        if (key := tuple(aliases)) not in self._joins:
+            self._joins[key] = joins(self.rule.body, aliases)[0]
+        return self._joins[key]
 
     @cached_property
     def linked(self) -> list[list[tuple[str, Attr, Term]]]:
@@ -65,6 +69,15 @@ class PreparedRule:
         return [
             [(table_of[a.alias], a, term) for a, term in c.links] for c in conclusions for table_of in [tables(c.where)]
         ]
+
+    @cached_property
+    def concluded(self) -> set[str]:
+        return _concluded([self.rule])
+
+    @cached_property
+    def shown(self) -> set[tuple[str, str]]:
+        """Each table and attribute that it gives a value."""
+        return {(table, attr.name) for links in self.linked for table, attr, _ in links}
 
     @cached_property
     def instantiated(self) -> list[Attr]:
@@ -128,6 +141,17 @@ class Rulebook:
         views = [view for view in theory.views if not self.prepared[id(view)].uses_context]
         return self.only([*theory.keys, *theory.references, *theory.constraints, *views])
 
+    def could_show(self, query: BasicQuery) -> bool:
+        """False if no chase could put the query's row into D2: it needs a table, or a column, that nothing gives."""
+        views = [rule for rules in self.views.values() for rule in rules]
+        constraints = [rule.rule for rules in self.constraints.values() for rule in rules]
+        given = {table for view in views for table in view.concluded}
+        given |= _concluded([*constraints, *(reference for group in self.references.values() for reference in group)])
+        goal, tested = self.goal(query), self.theory.tested
+        # A column that no rule tests can reach D2 only by being projected.
+        columns = {(table, name) for table, name in goal.returned if name not in tested.get(table, ())}
+        return given >= goal.tables and not columns.difference(*(view.shown for view in views))
+
     def only(self, axioms: Iterable[Axiom]) -> Rulebook:
         return Rulebook(self.theory, self, axioms)
 
@@ -184,6 +208,8 @@ class Goal:
             return Attr(term.alias + _GOAL_COPY, term.name) if isinstance(term, Attr) else term
 
         table_of = tables(query.where)
+        self.tables = {part.table for part in conjuncts(query.where) if isinstance(part, Row)}  # those under no OR
+        self.returned = {(table_of[attr.alias], attr.name) for attr in query.head}
         self.used: dict[str, set[str]] = {}
         for attr in {*query.head, *attrs(query.where)}:
             self.used.setdefault(table_of[attr.alias], set()).add(attr.name)

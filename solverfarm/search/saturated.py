@@ -46,6 +46,10 @@ class Saturated:
         """The rows of D1 from which the query's row comes, by alias. One under an OR is left out."""
         return {alias: self._instance.live(row) for alias, row in self._query_rows.items()}
 
+    def own_rows(self) -> dict[int, str]:
+        """All those rows, with their tables."""
+        return self._instance.own_rows()
+
     def is_derived(self, row: int) -> bool:
         """Whether only a constraint, such as a foreign key, says that the row exists."""
         return self._instance.row_depth[row] > 0
@@ -76,7 +80,7 @@ class Saturated:
         return self._instance.present[value] if value >= 0 else value != NULL
 
     def truth(self, atom: Atom, binding: Binding) -> Truth:
-        return self._instance.test(atom.op, [self._instance.node(term, binding) for term in atom.args])[0]
+        return self._instance.test(atom.op, self._instance.nodes(atom, binding))[0]
 
     def orderings(self) -> list[Ordering]:
         identity = self._instance.identity
