@@ -475,6 +475,7 @@ def test_an_exempt_account_migrates():
     for target in (["zero"], []):
         call_command("migrate", "sessions", *target, database="exempt", verbosity=0)
         assert ("django_session" in connections["exempt"].introspection.table_names()) == (not target)
+    assert get(client_of("ann"), "/notes") == FIRST  # once the proxy has read the schema again
 
 
 def test_the_check_costs_a_visitor_nothing(sent):

@@ -133,6 +133,8 @@ class ConnectionsTest < BlockaidTest
       assert connection.table_exists?(:drafts)
       connection.drop_table(:drafts)
     end
+    # This waits until the proxy has read the schema again, which would otherwise cost a later test its trace.
+    as(1) { assert_refused { Note.find_by_sql("SELECT * FROM drafts") } }
   end
 
   def test_with_the_check_off_a_request_costs_one_statement_and_changes_nothing
