@@ -1,4 +1,7 @@
-"""Child processes that cannot outlive their parent."""
+"""Child processes that cannot outlive their parent.
+
+The proxy starts workers, and each worker forks its provers. However one of them ends, nothing below it keeps running.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The provers, each in a process of its own, so that any of them can be killed at any moment."""
+"""The provers, each in a process of its own, so that any of them can be killed at any moment.
+
+A `Racer` is started on an encoding, and what its process writes is fed to `read` until that gives an `Answer`. Anything
+but a clear "sat" or "unsat" is "unknown".
+"""
 
 from __future__ import annotations
 

@@ -62,12 +62,12 @@ class _Split(NamedTuple):
 
 @dataclass(frozen=True)
 class Proof:
-    """What a closed chase used."""
+    """The assumptions that a successful chase used."""
 
     premises: frozenset[int]  # by origin
     conditions: tuple[Atom, ...]
     axioms: tuple[Axiom, ...]
-    effort: Effort
+    effort: Effort  # the most that any of its cases took
 
 
 def proof_from(problem: Problem, used: Sequence[Assumption], effort: Effort) -> Proof:
@@ -88,11 +88,11 @@ class Chase:
         self.goal = book.goal(problem.query) if with_query else None
         self.query_rows: Binding = {}
         self._effort_used = Effort.NEARBY
-        self._labels: dict[int, tuple[int, Assumption]] = {}  # the bit of each assumption, by its identity
+        self._assumptions: dict[int, tuple[int, Assumption]] = {}  # the bit of each assumption, by its identity
         self._bits = 0
-        self._links = self.goal.conclusions if self.goal else {}
+        self._conclusions = self.goal.conclusions if self.goal else {}
 
-    def run(self, first_effort: Effort = Effort.NEARBY) -> Proof | Saturated:
+    def run(self) -> Proof | Saturated:
         """Raises `TooHard` if the budget runs out."""
         instance = Instance(self.book.not_null, self.budget)
         try:
@@ -101,22 +101,22 @@ class Chase:
             outcome: int | Instance = closed.why
         else:
             try:
-                outcome = self._solve(instance, first_effort)
+                outcome = self._solve(instance, Effort.NEARBY)
             except RecursionError:  # guesses upon guesses
                 raise TooHard from None
         if isinstance(outcome, Instance):
             return Saturated(outcome, self.query_rows)
         return proof_from(
-            self.problem, [part for bit, part in self._labels.values() if bit & outcome], self._effort_used
+            self.problem, [part for bit, part in self._assumptions.values() if bit & outcome], self._effort_used
         )
 
     def _new_bit(self) -> int:
         self._bits += 1
         return 1 << self._bits
 
-    def _bit(self, label: Assumption) -> int:
-        if (known := self._labels.get(id(label))) is None:
-            known = self._labels[id(label)] = (self._new_bit(), label)
+    def _bit(self, assumption: Assumption) -> int:
+        if (known := self._assumptions.get(id(assumption))) is None:
+            known = self._assumptions[id(assumption)] = (self._new_bit(), assumption)
         return known[0]
 
     def _freeze(self, instance: Instance) -> None:
@@ -145,7 +145,7 @@ class Chase:
     # The search
 
     def _solve(self, instance: Instance, effort: Effort) -> int | Instance:
-        """Why every case closes, or a case that does not."""
+        """Why every case closes, in the query's row or a contradiction. Or a case that does not."""
         while True:
             try:
                 self._saturate(instance, effort)
@@ -416,9 +416,9 @@ class Chase:
 
     def conclusions(self, view: PreparedRule) -> list[Conclusion]:
         """A view's conclusions, without the columns that neither the query nor any rule looks at."""
-        if id(view) not in self._links:
+        if id(view) not in self._conclusions:
             tested, used = self.book.theory.tested, self.goal.used if self.goal else {}
-            self._links[id(view)] = [
+            self._conclusions[id(view)] = [
                 Conclusion(
                     conclusion.where,
                     tuple(
@@ -429,7 +429,7 @@ class Chase:
                 )
                 for conclusion, links in zip(view.rule.conclusions, view.linked, strict=True)
             ]
-        return self._links[id(view)]
+        return self._conclusions[id(view)]
 
 
 def _conclude(

@@ -77,21 +77,28 @@ class _Evaluator:
             else op == Op.UNEQUAL or (op in (Op.LESS, Op.AT_MOST) and self._is_below(one, other))
         )
 
-    def solutions(self, side: Side, join: Join, binding: Binding, depth: int = 0) -> Iterator[Binding]:
-        if depth == 0 and not all(self.holds(test, binding) for test in join.tests):
-            return
-        if depth == len(join.steps):
-            yield binding
-            return
-        step = join.steps[depth]
-        rows = self.found.rows(side, step.table)
-        if step.probe is not None and len(rows) > 4:
-            rows = self.found.rows_with(side, step.table, step.probe[0], self.found.value(step.probe[1], binding))
-        self._budget.spend(len(rows))
-        for row in rows:
-            extended = binding | {step.alias: row}
-            if all(self.holds(test, extended) for test in step.tests):
-                yield from self.solutions(side, join, extended, depth + 1)
+    def solutions(self, side: Side, join: Join, start: Binding) -> Iterator[Binding]:
+        seen: set[tuple[int, ...]] = set()
+
+        def extend(depth: int, binding: Binding) -> Iterator[Binding]:
+            if depth == len(join.steps):
+                yield binding
+                return
+            step = join.steps[depth]
+            if step.carried is not None:
+                if (state := (depth, *(binding[alias] for alias in step.carried))) in seen:
+                    return
+                seen.add(state)
+            rows = self.found.rows(side, step.table)
+            if step.probe is not None and len(rows) > 4:
+                rows = self.found.rows_with(side, step.table, step.probe[0], self.found.value(step.probe[1], binding))
+            self._budget.spend(len(rows))
+            for row in rows:
+                extended = binding | {step.alias: row}
+                if all(self.holds(test, extended) for test in step.tests):
+                    yield from extend(depth + 1, extended)
+
+        return extend(0, start) if all(self.holds(test, start) for test in join.tests) else iter(())
 
     def satisfies(self, side: Side, ways: Sequence[Join], binding: Binding) -> bool:
         return any(True for join in ways for _ in self.solutions(side, join, binding))

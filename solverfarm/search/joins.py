@@ -29,6 +29,9 @@ class Step:
     table: str
     probe: tuple[str, Term] | None  # an attribute of the row, and the known term that it must be
     tests: tuple[Formula, ...]  # those that this row completes
+    # The earlier aliases that still matter here, if some no longer do. Two partial matches that agree on these lead to
+    # the same results, so the second can be dropped, which keeps a join over a long trace from multiplying out.
+    carried: tuple[int, ...] | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,12 +40,15 @@ class Join:
     steps: tuple[Step, ...]
 
 
-def joins(formula: Formula, bound: Collection[int] = ()) -> list[Join]:
-    """One join for each way of choosing among ORs that hold rows. Aliases in `bound` have their rows already."""
-    return [_join(case, set(bound)) for case in row_cases(formula)]
+def joins(formula: Formula, bound: Collection[int] = (), wanted: Collection[int] = ()) -> list[Join]:
+    """One join for each way of choosing among ORs that hold rows.
+
+    Aliases in `bound` have their rows already. Of matches that agree on the `wanted` aliases, some may be left out.
+    """
+    return [_join(case, set(bound), wanted) for case in row_cases(formula)]
 
 
-def _join(formula: Formula, bound: set[int]) -> Join:
+def _join(formula: Formula, bound: set[int], wanted: Collection[int]) -> Join:
     waiting = {
         part.alias: part.table for part in conjuncts(formula) if isinstance(part, Row) and part.alias not in bound
     }
@@ -53,8 +59,10 @@ def _join(formula: Formula, bound: set[int]) -> Join:
         tests[:] = [(part, aliases) for part, aliases in tests if not aliases.isdisjoint(waiting)]
         return ready
 
-    first, steps = completed(), []
+    first, steps = completed(), list[Step]()
+    chosen: tuple[int, ...] = ()
     while waiting:
+        carried = tuple(a for a in chosen if a in wanted or any(a in aliases for _, aliases in tests))
         probes = [
             (0 if isinstance(known, Attr) else 2 if isinstance(known, Const) else 1, attr.alias, attr.name, known)
             for part, _ in tests
@@ -68,5 +76,7 @@ def _join(formula: Formula, bound: set[int]) -> Join:
         best = min(probes, key=lambda probe: (probe[0], probe[2] != "id"), default=None)
         alias = next(iter(waiting)) if best is None else best[1]
         table = waiting.pop(alias)
-        steps.append(Step(alias, table, None if best is None else (best[2], best[3]), completed()))
+        probe = None if best is None else (best[2], best[3])
+        steps.append(Step(alias, table, probe, completed(), carried if carried != chosen else None))
+        chosen = (*carried, alias)
     return Join(first, tuple(steps))

@@ -5,7 +5,8 @@ the query. But a counterexample need not be small. If the query asks for an issu
 D1 without that issue. Whatever a view shows of the other rows it then shows on both, and only the views that touch the
 query's own rows are left to invert.
 
-This D2 holds more than the views force it to, so finding the query's row there proves nothing.
+This D2 holds more than the views force it to, so finding the query's row there proves nothing. The copy is made
+only once the nearby views have failed, and until then this is the ordinary chase.
 """
 
 from __future__ import annotations

@@ -110,10 +110,16 @@ def search(
         if step.table not in tables:
             return False
 
+    seen: set[tuple[int, ...]] = set()
+
     def extend(depth: int, why: int, undecided: Undecided) -> bool:
         if depth == len(steps):
             return found(binding, why, undecided)
         step = steps[depth]
+        if step.carried is not None:
+            if (state := (depth, undecided is None, *[binding[alias] for alias in step.carried])) in seen:
+                return False
+            seen.add(state)
         rows: Sequence[int] = tables[step.table]
         if step.probe is not None and len(rows) > 2:
             wanted = instance.identity[instance.node(step.probe[1], binding)]

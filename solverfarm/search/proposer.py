@@ -27,7 +27,6 @@ from blockaid.solverfarm.search.chase import Chase, Effort, Proof, proof_from
 from blockaid.solverfarm.search.consistency import Contradiction, example_for
 from blockaid.solverfarm.search.lookalike import LookalikeChase
 from blockaid.solverfarm.search.rulebook import Rulebook
-from blockaid.solverfarm.search.saturated import Saturated
 
 _SHORT_TRACE = 8  # rows, up to which the whole chase is cheap enough to need no short cut
 _QUICK_TRY = 0.25  # of the time limit, for the first prover, while more of the trace is still to come
@@ -95,31 +94,34 @@ class Proposer:
 
     def certificate(self, whole: Problem, valuation: Valuation, proof: Proof) -> Certificate:
         """Raises `Contradiction`."""
-        example = example_for(self.book, whole, valuation, proof, Budget(self._options.chase_budget))
+        example = example_for(self.book, whole, valuation, proof, self._budget())
         return Certificate(proof.premises, proof.conditions, proof.axioms, example)
 
     def _chase(self, problem: Problem, valuation: Valuation, is_last: bool) -> Proposal | Refusal | None:
         """None if the chase cannot tell."""
-        budget = Budget(self._options.chase_budget)
-        with contextlib.suppress(TooHard):
-            if not is_last or len(problem.premises) > _SHORT_TRACE:
-                found = Chase(self.book, problem, budget, Effort.NEARBY).run()
-                if isinstance(found, Proof):
-                    return Proposal(self.certificate(problem, valuation, found), problem, found)
-                if refusal := self._refute_quickly(problem) if is_last else Refusal():
-                    return refusal
-            chase = Chase(self.book, problem, Budget(self._options.chase_budget), Effort.EXHAUSTIVE)
-            found = chase.run()
-            if isinstance(found, Proof):
-                return Proposal(self.certificate(problem, valuation, found), problem, found)
-            return _refutation(chase, found)
-        return None
+        found = None
+        if is_last and len(problem.premises) > _SHORT_TRACE:
+            found = self._run(LookalikeChase(self.book, problem, self._budget(), Effort.EXHAUSTIVE))
+            if isinstance(found, Proof) and found.effort > Effort.NEARBY:  # it may rest on the copied rows
+                found = None
+        effort = Effort.EXHAUSTIVE if is_last else Effort.NEARBY
+        found = found or self._run(Chase(self.book, problem, self._budget(), effort))
+        if isinstance(found, Proof):
+            return Proposal(self.certificate(problem, valuation, found), problem, found)
+        return found
 
-    def _refute_quickly(self, problem: Problem) -> Refusal | None:
-        chase = LookalikeChase(self.book, problem, Budget(self._options.chase_budget), Effort.EXHAUSTIVE)
+    def _budget(self) -> Budget:
+        return Budget(self._options.chase_budget)
+
+    @staticmethod
+    def _run(chase: Chase) -> Proof | Refusal | None:
         with contextlib.suppress(TooHard):
-            if isinstance(found := chase.run(), Saturated):
-                return _refutation(chase, found)
+            if isinstance(found := chase.run(), Proof):
+                return found
+            if chase.effort != Effort.EXHAUSTIVE:  # more of the trace is to come
+                return Refusal()
+            if counterexample.is_counterexample(chase, found):
+                return Refusal(counterexample.describe(chase, found), "chase")
         return None
 
     def _race(self, problem: Problem, valuation: Valuation, is_last: bool) -> Proposal | Refusal:
@@ -153,11 +155,6 @@ class Proposer:
     def _relevant(self, problem: Problem) -> Theory:
         known = {table for premise in problem.premises for table in tables(premise.formula).values()}
         return self.book.slice(self.book.relevant(set(tables(problem.query.where).values()), known))
-
-
-def _refutation(chase: Chase, found: Saturated) -> Refusal | None:
-    is_confirmed = counterexample.is_counterexample(chase, found)
-    return Refusal(counterexample.describe(chase, found), "chase") if is_confirmed else None
 
 
 def _core(problem: Problem, encoding: Encoding, answer: Answer) -> Proof:

@@ -1,4 +1,8 @@
-"""A theory, indexed by table so that the chase looks only at the rules that can fire."""
+"""A theory, indexed by table so that the chase looks only at the rules that can fire.
+
+A view of `issues JOIN projects` is not tried until D1 has a row of both. Its join order is worked out once, and shared
+by every chase and by every rulebook cut from this one with `only`.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +63,8 @@ class PreparedRule:
     def body_from(self, aliases: Collection[int]) -> Join:
         """For when these aliases have their rows already."""
         if (key := tuple(aliases)) not in self._joins:
-            self._joins[key] = joins(self.rule.body, aliases)[0]
+            wanted = {*self.projected, *(attr.alias for attr in self.instantiated)} if self.is_view else self.tables
+            self._joins[key] = joins(self.rule.body, aliases, wanted)[0]
         return self._joins[key]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 Rows and values are opaque numbers. Two cells hold the same value exactly if their numbers are equal:
 
-    row = found.query_row(0)
+    row = found.query_rows()[0]
     found.constant(found.cell(row, "id"))  # Const("num", 5), or None if the value is not known
 """
 
