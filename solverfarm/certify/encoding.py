@@ -271,11 +271,14 @@ class Encoder:
         present = [not_null(term) for term in dict.fromkeys(terms)]
         if op == Op.NOT_NULL:
             return present[0]
-        equal = Equal(*terms)
-        if op in (Op.EQUAL, Op.UNEQUAL):
-            return AllOf([*present, equal if op == Op.EQUAL else Not(equal)])
-        self.out.uses_order = True
-        meanings: dict[Op, Sentence] = {Op.LESS: Less(*terms), Op.AT_MOST: AnyOf([Less(*terms), equal])}
+        self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
+        equal, less = Equal(*terms), Less(*terms)
+        meanings: dict[Op, Sentence] = {
+            Op.EQUAL: equal,
+            Op.UNEQUAL: Not(equal),
+            Op.LESS: less,
+            Op.AT_MOST: AnyOf([less, equal]),
+        }
         return AllOf([*present, meanings[op]])
 
     def _quantify(self, formula: Formula, known: Names) -> tuple[Names, list[str]]:
