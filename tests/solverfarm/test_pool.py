@@ -9,34 +9,22 @@ from dataclasses import replace
 import pytest
 import uvloop
 
-from blockaid.config.policy.folder import load_policy
 from blockaid.config.settings.model import MIB, SolverSettings
-from blockaid.demo import example
-from blockaid.proxy.gate.shapes import ShapeCache
 from blockaid.query.errors import SetupError
 from blockaid.query.logic import codec
-from blockaid.query.logic.formula import Param, Var
-from blockaid.query.text.lexer import Mode, splitter
-from blockaid.solverfarm.messages import NO_TEMPLATE, Outcome, Question, Ruling
+from blockaid.query.logic.formula import Param
+from blockaid.solverfarm.messages import NO_TEMPLATE, Outcome, Ruling
 from blockaid.solverfarm.pool.farm import Farm
 from tests.proxy.lifecycle.rig import children
+from tests.solverfarm import projects
 
-POLICY = load_policy(example.POLICY, example.calendar_schema())
-
-
-def asking(sql, *values, **fields):
-    text, literals = splitter(Mode()).split(sql)
-    key = ShapeCache(POLICY, 2).get(text, Mode()).plan(literals).checks[0].key
-    return Question(key, values, (), (), tuple((param, 2) for param in POLICY.params), (0, 0), **fields)
-
-
-EVERY_TITLE = asking(b"SELECT Title FROM Events")
-MY_ATTENDANCES = asking(b"SELECT * FROM Attendances WHERE UId = 2", 2, generalise=True)
+HIDDEN = projects.question(5)
+VISIBLE = projects.question(5, (1, 5, 7))
 
 
 def with_farm(trial, max_queue=1000, **settings):
     async def run():
-        farm = Farm(POLICY.theory, SolverSettings(workers=1, provers=("z3",), **settings), max_queue)
+        farm = Farm(projects.THEORY, SolverSettings(workers=1, provers=("z3",), **settings), max_queue)
         await farm.start()
         try:
             await asyncio.wait_for(trial(farm), 120)
@@ -50,9 +38,9 @@ def test_a_worker_that_hangs_is_replaced_and_its_check_refused():
     async def trial(farm):
         (worker,) = farm.workers
         os.kill(worker.pid, signal.SIGSTOP)
-        assert (await farm.ask(EVERY_TITLE)).outcome == "error"
+        assert (await farm.ask(HIDDEN)).outcome == "error"
         assert farm.counters == {"worker_hangs": 1, "worker_deaths": 1}
-        while (await farm.ask(EVERY_TITLE)).outcome == "error":
+        while (await farm.ask(HIDDEN)).outcome == "error":
             pass
         assert worker not in farm.workers
 
@@ -64,10 +52,10 @@ def test_a_worker_that_runs_out_of_memory_is_replaced_and_its_check_tried_again(
         (worker,) = farm.workers
         for pid in (worker.pid, *children(worker.pid, "")):
             assert resource.prlimit(pid, resource.RLIMIT_AS) == (900 * MIB, 900 * MIB)
-        assert (await farm.ask(EVERY_TITLE)).outcome == "refuted"
+        assert (await farm.ask(HIDDEN)).outcome == "refuted"
         assert not farm.counters
         resource.prlimit(worker.pid, resource.RLIMIT_AS, (MIB, MIB))
-        bulky = replace(EVERY_TITLE, context=(*EVERY_TITLE.context, (Param("_BULK", "text"), "x" * 20 * MIB)))
+        bulky = replace(HIDDEN, context=(*HIDDEN.context, (Param("_BULK", "text"), "x" * 20 * MIB)))
         assert (await farm.ask(bulky)).outcome == "refuted"
         assert farm.counters == {"worker_deaths": 1}
 
@@ -83,7 +71,7 @@ def test_a_cancelled_check_leaves_the_queue_and_is_never_solved():
     async def trial(farm):
         solved = []
         farm.on_ruling = [lambda *seconds: solved.append(seconds)]
-        first, cancelled, last = (farm.ask(question) for question in (EVERY_TITLE, MY_ATTENDANCES, EVERY_TITLE))
+        first, cancelled, last = (farm.ask(question) for question in (HIDDEN, VISIBLE, HIDDEN))
         cancelled.cancel()
         await asyncio.sleep(0)
         assert farm.queued <= 1
@@ -95,8 +83,8 @@ def test_a_cancelled_check_leaves_the_queue_and_is_never_solved():
 
 def test_suspects_give_up_their_places_in_a_full_queue():
     async def trial(farm):
-        flood = [farm.ask(EVERY_TITLE, is_suspect=True) for _ in range(5)]
-        compliant = farm.ask(MY_ATTENDANCES)
+        flood = [farm.ask(HIDDEN, is_suspect=True) for _ in range(5)]
+        compliant = farm.ask(VISIBLE)
         assert (await compliant).outcome == "proved"
         assert not flood[1].done()
         assert [ruling.outcome for ruling in await asyncio.gather(*flood)] == ["refuted"] * 3 + ["error"] * 2
@@ -107,16 +95,11 @@ def test_suspects_give_up_their_places_in_a_full_queue():
 
 def test_each_template_reaches_the_check_that_it_belongs_to():
     async def trial(farm):
-        questions = [
-            MY_ATTENDANCES,
-            asking(b"SELECT * FROM Attendances WHERE EId = 5 AND UId = 2", 5, 2, generalise=True),
-        ] * 20
+        questions = [VISIBLE, projects.question(5, (1, 6, 7), (2, 5, 7))] * 20
         templates = [asyncio.get_running_loop().create_future() for _ in questions]
         for question, template in zip(questions, templates, strict=True):
             farm.ask(question, template.set_result)
-        found = await asyncio.gather(*templates)
-        compared = [{term.index for c in t.conditions for term in c.args if isinstance(term, Var)} for t in found]
-        assert compared == [{0}, {1}] * 20
+        assert [template.premises for template in await asyncio.gather(*templates)] == [(0,), (1,)] * 20
 
     with_farm(trial)
 
@@ -126,7 +109,7 @@ def test_a_worker_that_dies_settles_the_templates_that_it_owed():
         (worker,) = farm.workers
         os.kill(worker.pid, signal.SIGSTOP)
         template = asyncio.get_running_loop().create_future()
-        ruling = farm.ask(MY_ATTENDANCES, template.set_result)
+        ruling = farm.ask(VISIBLE, template.set_result)
         worker.pipe_data_received(1, codec.pack(Ruling(Outcome.PROVED, template_follows=True)))
         worker.kill()
         assert ((await ruling).outcome, await template) == ("proved", NO_TEMPLATE)

@@ -17,12 +17,15 @@ from blockaid.solverfarm.certify.encoding import Encoder
 from blockaid.solverfarm.certify.problem import Premise, Problem, TooHard, of_question
 from blockaid.solverfarm.certify.provers import Status, TptpProver, racer, read_tptp_answer
 from blockaid.solverfarm.certify.race import finishers, race
+from blockaid.solverfarm.messages import Options
 from blockaid.solverfarm.search import counterexample
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort
+from blockaid.solverfarm.search.proposer import Proposer
 from blockaid.solverfarm.search.rulebook import Rulebook
 from harness.proxies import running_proxy
 from tests.proxy.gate.conftest import CALENDAR, Client
+from tests.solverfarm import projects
 from tests.solverfarm.offers import THEORY, decide, question
 
 OUTPUTS = Path(__file__).with_name("prover_outputs")
@@ -140,6 +143,20 @@ def test_a_prover_that_cannot_work_is_reported_once(tmp_path, caplog, output, wa
     with started(script(tmp_path, f"echo; echo '{output}'; exit 1")) as racers:
         assert [race(racers, encoded(50), 30).status for _ in range(2)] == ["unknown", "unknown"]
     assert [output in message and str(tmp_path) in message for message in caplog.messages] == [True] * warnings
+
+
+@pytest.mark.parametrize(("small_core", "premises"), [(3, {4}), (5, {0, 1, 2, 3, 4})])
+def test_the_provers_get_a_while_to_find_a_smaller_core(tmp_path, monkeypatch, small_core, premises):
+    monkeypatch.setattr("blockaid.solverfarm.certify.race.STAGGER", 30)
+    everything = "".join(f"file('x', l{number})" for number in range(99))
+    script(tmp_path, f'echo "% SZS status Unsatisfiable"; echo "{everything}"; echo "% SZS output end"')
+    provers = (("eprover", str(tmp_path / "prover")), ("z3", ""))
+    options = Options(provers, timeout=30, chase=False, small_core=small_core, core_deadline=30)
+    asked = projects.question(4, *((number, number, 7) for number in range(5)))
+    with contextlib.closing(Proposer(projects.THEORY, options)) as proposer:
+        proposal = next(proposer.findings(*of_question(asked), asked))
+        assert len(proposal.proof.premises) == 5
+        assert proposer.smaller_core(proposal).premises == premises
 
 
 def test_a_killed_z3_is_replaced():
