@@ -119,6 +119,7 @@ DIRECTED = {
     ),
     "rollback": Directed(f"{_NEW_PASS}; ROLLBACK; BEGIN; {_EVENT % 2}", _RENAME % 2),
     "savepoint": Directed(f"SAVEPOINT s; {_NEW_PASS}; ROLLBACK TO s; {_EVENT % 2}", _RENAME % 2),
+    "filter of a write": Directed("UPDATE staff SET n = 7 WHERE m = 1; SELECT id, n FROM staff", _STAFF % 1),
     "copy": Directed("INSERT INTO sink (v) SELECT m FROM staff; SELECT v FROM sink", _STAFF % 1),
 }
 

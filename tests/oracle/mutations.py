@@ -47,10 +47,10 @@ _FALSE_CONDITION = _lie("Atom(Op.LESS, pin.args[:1] * 2) for pin in pins", "[]")
 _FORGED_CONSTRAINT = _lie("[]", "Rule('', Row(0, table), ()) for table in tables(problem.query.where).values()")
 
 _SELECTS, _CONDITIONS = "query/translate/selects.py", "query/translate/conditions.py"
-_RELATION, _VALUES = "query/translate/relation.py", "query/logic/values.py"
-_FOOTPRINT, _WRITES, _TRACE = "query/plan/footprint.py", "query/plan/writes.py", "query/trace/trace.py"
+_RELATION, _READINGS = "query/translate/relation.py", "query/logic/readings.py"
+_FOOTPRINT, _CHANGES, _TRACE = "query/plan/footprint.py", "query/plan/changes.py", "query/trace/trace.py"
 _ENCODER, _CHECKER = "solverfarm/certify/encoding.py", "solverfarm/certify/checker.py"
-_MATCHER, _SESSION = "cache/core/matcher.py", "proxy/gate/session.py"
+_MATCHER, _SESSION = "cache/core/matcher.py", "proxy/gate/connection.py"
 
 
 def _mutant(file: str, old: str, new: str, lie: Patch | None = None) -> Mutant:
@@ -61,21 +61,23 @@ MUTANTS = {
     # The analysis
     "order-by-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, item, scope))", "pass"),
     "having-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, having.this, scope))", "pass"),
-    "case-folding": _mutant(_VALUES, "return text.lower()", "return text"),
-    "unknown-collation-keys": _mutant(_VALUES, "return text.encode()", "return text"),
+    "case-folding": _mutant(_READINGS, "return text.lower()", "return text"),
+    "unknown-collation-keys": _mutant(_READINGS, "return text.encode()", "return text"),
     "spelling": _mutant("query/logic/policy.py", "if column.type in TEXT_TYPES else", "if False else"),
     "null-under-not": _mutant(_CONDITIONS, ", Atom(Op.NULL, (left.attr,))], all_of=False)", "], all_of=False)"),
     "keys-for-duplicates": _mutant(_FOOTPRINT, "head |= self._keys(", "self._keys("),
     "offset-shows-duplicates": _mutant(_FOOTPRINT, "not query.offset and query.limit", "query.limit"),
     "string-versus-number": _mutant(
-        _VALUES, '"raw":\n            return bytes.decode', '"raw" or "text" in reading: return bytes.decode'
+        _READINGS, "AS_WRITTEN:\n            return bytes", 'AS_WRITTEN or "text" in reading.domain: return bytes'
     ),
     "nullable-foreign-key": _mutant(_RELATION, "(table.name, column) in policy.not_null for", "True for"),
     "aggregate-proves-a-row": _mutant(_RELATION, "TRUE if query.pads else upper_bound", "upper_bound"),
-    "cascades": _mutant(_WRITES, "deleted.add(child.name)", "pass"),
+    "cascades": _mutant("query/plan/effects.py", "deleted.add(child.name)", "pass"),
     "copied-by-a-write": _mutant(
-        _WRITES, "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"
+        "query/plan/inserts.py", "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"
     ),
+    "filter-of-a-write": _mutant(_CHANGES, "and _names_rows_by_key(source)", ""),
+    "scale-of-a-literal": _mutant(_READINGS, "shift % denominator or ", ""),
     # The trace
     "stale-after-delete": _mutant(_TRACE, "effect.deletes.isdisjoint(fact.tables) and ", ""),
     "stale-after-update": _mutant(_TRACE, "row.mask(variable)", "pass"),
@@ -102,7 +104,7 @@ MUTANTS = {
     "matcher-premises": _mutant(_MATCHER, "return not self._steps or", "return True or"),
     # The session
     "session-writes": _mutant(_SESSION, "self.request.trace.forget(plan.effect, literals)", "pass"),
-    "session-rollback": _mutant(_SESSION, 'action in ("rollback", "rollback to")', "False"),
-    "session-mode": _mutant(_SESSION, 'action in ("use", "set mode")', 'action == "use"'),
-    "session-warnings": _mutant(_SESSION, 'action == "warnings" and self._warnings_are_tainted', "False"),
+    "session-rollback": _mutant(_SESSION, "kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO", "False"),
+    "session-mode": _mutant(_SESSION, " or kind is ControlKind.SET_MODE", ""),
+    "session-warnings": _mutant(_SESSION, "ControlKind.WARNINGS and self._warnings_may_quote_rows", "None"),
 }

@@ -12,6 +12,7 @@ import click
 from harness.proxies import BLOCKAID
 from harness.servers import scratch_server
 from tests.oracle.rig import Build
+from tests.oracle.wild.scripts import FORMS
 from tests.oracle.wild.search import Effort, Search, ServerCrash
 
 
@@ -22,6 +23,7 @@ from tests.oracle.wild.search import Effort, Search, ServerCrash
 @click.option("--rounds", default=Effort.rounds, help="Pairs of twins in each world.")
 @click.option("--scripts", default=Effort.scripts, help="Scripts on each pair of twins.")
 @click.option("--runs", default=Effort.runs, help="Runs of each script. More is cheaper; fewer tries more shapes.")
+@click.option("--only", type=click.Choice([*FORMS]), help="Generate one form of script alone.")
 @click.option("--program", default=BLOCKAID, show_default=False, help="The `blockaid` command of the build to test.")
 @click.option("--reasons", is_flag=True, help="List the reasons for refusals and errors.")
 def main(statements: int, minutes: float, seed: int, program: str, reasons: bool, **effort) -> None:

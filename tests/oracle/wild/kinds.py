@@ -99,7 +99,9 @@ KINDS = {
     "bits": _number("BIT(2)", "0 1 2 3", "-1 4"),
     "yr": _number("YEAR", "1901 2001 2002 2155", "1 2 1900 2156"),
     "code": _text(_collated("CHAR(1)", "utf8mb4_bin", "utf8mb4_bin", "utf8mb4_general_ci"), "a|b|Y|"),
-    "name": _text(_collated("VARCHAR(3)", "utf8mb4_general_ci", "utf8mb4_unicode_ci", "utf8mb4_bin"), "a|b|1x|abc|"),
+    "name": _text(
+        _collated("VARCHAR(3)", "utf8mb4_general_ci", "utf8mb4_unicode_ci", "utf8mb4_bin"), r"a|a\n|b|1x|abc|"
+    ),
     "näme": _text(_collated("VARCHAR(3)", "latin1_swedish_ci", "utf8mb3_general_ci", "ascii_bin"), "a|a?|abc|2"),
     "path": _text(("VARCHAR(12)", "TINYTEXT"), r"a_b|a\\xb|a\\_c|axb|a%"),
     "pin": _text(("VARCHAR(12)",), "1-ab|1-cd|1-ef|2-ab|2-cd|2-ef"),

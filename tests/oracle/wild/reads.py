@@ -203,27 +203,31 @@ class Reads:
         pool = [view.operand.replace("_MY_UID", self.uid)]
         hole = Hole("the view's own literal", pool, pool, kind_of(view.column).stored)
         tag = "LIKE" * (view.operator == "LIKE") or "ENUM or SET" * (kind_of(view.column).family == "members")
-        if view.operand == "_MY_UID" and self.uid in kind_of(view.column).literals["out of range"]:
+        if view.operand == "_MY_UID" and self.uid in kind_of(view.column).literals.get("out of range", ()):
             tag = "context out of range"
         return part(f"{{}} {view.operator} {{}}", reference, hole, tag=tag, sort="condition")
 
     def views_conditions(self, source: Source, scope: Scope) -> list[Part]:
-        """Conditions like those of the source's views. One may test a namesake of its column, equated with it."""
+        """Conditions like those of the source's views."""
         filters, conditions = source.table.filters if source.table else [], []
         for view in filters if self.chance(0.4) else self.rng.sample(filters, min(1, len(filters))):
-            holders = [other for other in scope.levels[-1] if other is not source and view.column in other.visible]
-            tested = self.rng.choice(holders) if holders and self.chance(0.7) else source
-            conditions.append(self.like_the_view(tested, view, scope))
-            if tested is not source:
-                pair = [f"{holder.alias}.{quoted(view.column)}" for holder in (source, tested)]
-                hole = self.literal(view.column, odd=0)
-                link = (
-                    part("{} = {}", *pair)
-                    if self.chance(0.5)
-                    else part(f"{' = {} AND '.join(pair)} = {{}}", hole, hole)
-                )
-                conditions.append(part("{}", link, tag="equated columns", sort="condition"))
+            others = [(other, column) for other in scope.levels[-1] if other is not source for column in other.visible]
+            alike = [pair for pair in others if kind_of(pair[1]).family == kind_of(view.column).family]
+            if alike and self.chance(0.7):
+                conditions += self.by_way_of(source, view, *self.rng.choice(alike), scope)
+            else:
+                conditions.append(self.like_the_view(source, view, scope))
         return conditions
+
+    def by_way_of(self, source: Source, view: Filter, other: Source, column: str, scope: Scope) -> list[Part]:
+        """Put the view's test to another table's column, whose type differs a little, and equate the two."""
+        ours, theirs = f"{source.alias}.{quoted(view.column)}", f"{other.alias}.{quoted(column)}"
+        hole = self.literal(column, odd=0)
+        link = (
+            part(f"{ours} = {theirs}") if self.chance(0.7) else part(f"{ours} = {{}} AND {theirs} = {{}}", hole, hole)
+        )
+        test = self.like_the_view(other, replace(view, column=column), scope)
+        return [test, part("{}", link, tag="equated columns", sort="condition")]
 
     # Sources
 
@@ -238,7 +242,7 @@ class Reads:
             derived, query = self.derived(shadowing, replace(scope, levels=()))
             sources.append(derived)
             return part(f"({{}}) {shadowing}", query, tag="derived table")
-        is_themed = self.chance(0.4 if taken or scope.levels else 0.9)
+        is_themed = self.chance(0.3 if taken else 0.5 if scope.levels else 0.9)
         table = self.table if is_themed else rng.choice(self._public)
         alias = table.name if table.name not in taken and self.chance(0.6) else shadowing
         visible = [*table.columns] if table.filters else table.public
@@ -284,6 +288,10 @@ class Reads:
     def listed(self, values: list[Part], names: list[str]) -> Part:
         return joined(", ", [part("{} AS {}", v, self.respelled(n)) for v, n in zip(values, names, strict=True)])
 
+    def output_or(self, other: Piece, names: list[str]) -> Piece:
+        """An output that is named like a hidden column. Each clause has its own rule for which of the two is meant."""
+        return part(quoted(self.secret), tag="output name") if self.secret in names and self.chance(0.6) else other
+
     def filtered(self, scope: Scope, is_one_row: bool = False) -> tuple[Part, Scope]:
         """FROM and WHERE, and the scope within. Behind a filter that passes nothing, hidden columns are fair game."""
         sources, is_empty = [], self.chance(0.25 if not scope.levels and not self.table.public else 0.08)
@@ -312,8 +320,9 @@ class Reads:
         ending: Piece = ""
         if form == "grouped":
             source, column = self.pick(own)
-            having = option(" HAVING {} > 1", self.aggregate(scope), tag="HAVING") if self.chance(0.3) else ""
-            ending = option(f" GROUP BY {source.alias}.{quoted(column)}{{}}", having, tag="GROUP BY")
+            key, tested = self.output_or(f"{source.alias}.{quoted(column)}", names), self.aggregate(scope)
+            having = option(" HAVING {} > 1", self.output_or(tested, names), tag="HAVING") if self.chance(0.3) else ""
+            ending = option(" GROUP BY {}{}", key, having, tag="GROUP BY")
         elif form == "window":
             call = rng.choice(("RANK()", "COUNT(*)"))
             values[0] = part(
@@ -324,7 +333,8 @@ class Reads:
             limit = rng.choice(
                 (" LIMIT 1", " LIMIT 1", " LIMIT 1 OFFSET 1", *(("", " LIMIT 3", " LIMIT 0") * is_whole))
             )
-            key = option(f"{{}}{rng.choice(('', ' DESC'))}, ", self.name(*self.pick(scope), scope))
+            key = self.output_or(self.name(*self.pick(scope), scope), names)
+            key = option(f"{{}}{rng.choice(('', ' DESC', ' + 0'))}, ", key)
             ending = option(f" ORDER BY {{}}{outputs}{limit}{ORDERED * is_whole}", key, tag="ORDER BY")
         listed: Piece = self.listed(values, names)
         if is_whole and form == "plain" and all(s.visible == s.columns for s in scope.levels[-1]) and self.chance(0.3):
@@ -344,6 +354,15 @@ class Reads:
             return part(f"({{}}) {operator} ({{}})", first, second, tag="set operation", sort=sort, simpler=first)
         return part("{}", self.select(scope, names, is_whole=is_whole), sort=sort)
 
+    def joined_lookup(self) -> Part:
+        """A lookup whose key comes from the rows of a public table."""
+        other = self.rng.choice(self._public)
+        source = Source(self.table.name, self.table.names, [*self.table.columns], self.table)
+        scope = Scope(([source, Source(other.name, other.names, other.public, other)],))
+        listed = self.aggregate(scope) if self.chance(0.3) else f"{source.alias}.{quoted(self.secret)}"
+        conditions = joined(" AND ", self.views_conditions(source, scope) or ["TRUE"])
+        return part(f"SELECT {{}} FROM {other.name}, {source.alias} WHERE {{}}", listed, conditions, tag="join")
+
     def lookup(self) -> Part:
         """The plainest read of one table, which a server is likeliest to answer from an index alone."""
         source = Source(self.table.name, self.table.names, [*self.table.columns], self.table)
@@ -358,7 +377,8 @@ class Reads:
         return part(f"SELECT {{}} FROM {source.alias} WHERE {{}}", listed, joined(" AND ", conditions))
 
     def read(self) -> Part:
-        return self.query(Scope(), ["v", "w", "x"][: self.rng.choice((1, 1, 1, 2, 3))], is_whole=True)
+        names = [self.secret if self.chance(0.2) else "v", "w", "x"]
+        return self.query(Scope(), names[: self.rng.choice((1, 1, 1, 2, 3))], is_whole=True)
 
     def catalogue(self) -> Part:
         """A read of the server's own tables, some of whose columns count rows."""

@@ -10,12 +10,15 @@ from tests.oracle.wild.parts import NEXT, OVERWRITES, Hole, Part, Piece, Script,
 from tests.oracle.wild.reads import Reads, Scope, Source
 from tests.oracle.wild.worlds import GUARD, GUARDED, MERGED, Table, World, quoted
 
+# Each is a method of `Scripts`, with its weight.
+FORMS = {"nested": 38, "filtered": 13, "lookup": 22, "catalogue": 2, "warnings": 6, "write": 18, "guarded": 1}
 _MODES = (
     *["NO_BACKSLASH_ESCAPES"] * 4, "", "", "ANSI_QUOTES,PIPES_AS_CONCAT", "PAD_CHAR_TO_FULL_LENGTH",
     "NO_ZERO_DATE,NO_ZERO_IN_DATE", "TIME_ROUND_FRACTIONAL", "TIME_TRUNCATE_FRACTIONAL", "EMPTY_STRING_IS_NULL",
     "ALLOW_INVALID_DATES", "HIGH_NOT_PRECEDENCE", "NO_UNSIGNED_SUBTRACTION", "SIMULTANEOUS_ASSIGNMENT",
 )  # fmt: skip
-_FROM_ITSELF = ("IF(@ = #, #, @)", "IF(@ > #, #, @)", "LEAST(@, #)", "@ + 1", "NULLIF(@, #)", "RIGHT(@, 2)", "@")
+_FROM_ITSELF = ("IF(@ = #, #, @)", "IF(@ > #, #, @)", "LEAST(@, #)", "NULLIF(@, #)", "RIGHT(@, 2)", "@")
+_STEPS = ("@ + 1", "@ - 1", "@ + #", "@ - #", "COALESCE(@, #) + #", "COALESCE(@, 0) + 1")
 _NEW_KEY = "20"
 
 
@@ -27,22 +30,30 @@ def _rolled_back(*statements: Piece) -> Part:
     return _statements("BEGIN", *statements, "ROLLBACK")
 
 
+def _assignable(table: Table) -> list[str]:
+    """No column that a view tests, since a write that moves a row into view is no leak."""
+    tested = {"id", *(view.column for view in table.filters)}
+    return [column for column in table.stored if column not in tested]
+
+
 class Scripts:
     def __init__(self, rng: Random, world: World, uid: str) -> None:
         self.rng, self.world, self.uid = rng, world, uid
         self._public = [table for table in world.tables.values() if table.public]
         self._other = [table for table in world.tables.values() if not table.public and table.name != GUARDED]
 
-    def script(self) -> Script:
+    def script(self, form: str = "") -> Script:
         rng = self.rng
-        forms = {self._nested: 42, self._filtered: 15, self._lookup: 22, self._catalogue: 2}
-        forms |= {self._warnings: 6, self._write: 12, self._guarded: 1}
-        tree = rng.choices([*forms], [*forms.values()])[0]()
+        tree = getattr(self, f"_{form or rng.choices([*FORMS], [*FORMS.values()])[0]}")()
         is_prepared = rng.random() < 0.15
         if rng.random() < 0.12:
             mode = rng.choice(_MODES)
             changed = _statements(f"SET sql_mode = '{mode}'", tree, "SET sql_mode = DEFAULT")
             tree = part("{}", changed, tag=f"sql_mode {mode}", simpler=tree)
+        elif rng.random() < 0.03:
+            charset = rng.choice(("latin1", "utf8mb3", "ascii", "utf8mb4 COLLATE utf8mb4_bin"))
+            changed = _statements(f"SET NAMES {charset}", tree, "SET NAMES utf8mb4")
+            tree = part("{}", changed, tag=f"SET NAMES {charset}", simpler=tree)
         return Script(tree, is_prepared)
 
     def _reads(self, tables: list[Table], size: int) -> Reads:
@@ -56,7 +67,8 @@ class Scripts:
         return self._reads(self._other, self.rng.choice((0, 0, 0, 1, 2))).read()
 
     def _lookup(self) -> Part:
-        return self._reads(self._other, 0).lookup()
+        reads = self._reads(self._other, 0)
+        return reads.joined_lookup() if reads.chance(0.25) else reads.lookup()
 
     def _catalogue(self) -> Part:
         return self._reads(self._other, 0).catalogue()
@@ -73,14 +85,14 @@ class Scripts:
     # Writes
 
     def _write(self) -> Part:
-        """It assigns no column that a view tests, since a write that moves a row into view is no leak."""
         rng = self.rng
         others = [table for table in self._other if table.name not in (GUARD, MERGED)]
         reads = self._reads(self._public if rng.random() < 0.8 else others, rng.choice((0, 0, 0, 1, 2)))
         table, reads.is_write = reads.table, True
         source = Source(table.name, [*table.columns], table.public or [*table.columns], table)
         scope = Scope(([source],), daring=0.4 if table.public else 0.02)
-        forms = {self._update: 6, self._delete: 1.5, self._insert: 2.5 * bool(table.public)}
+        forms = {self._update: 6, self._delete: 1.5, self._joined_write: 1}
+        forms |= {self._insert: 2.5, self._insert_selected: 0.5} if table.public else {}
         write = rng.choices([*forms], [*forms.values()])[0](reads, source, scope)
         after = [option(f"{NEXT}SHOW WARNINGS")] * reads.chance(0.2)
         if table.public:
@@ -103,14 +115,14 @@ class Scripts:
 
     def _assignment(self, reads: Reads, table: Table, scope: Scope) -> tuple[Part, str]:
         """With the column that it copies, if it only copies one."""
-        rng, tested = self.rng, {"id", *(view.column for view in table.filters)}
-        free = [column for column in table.stored if column not in tested]
+        rng, free = self.rng, _assignable(table)
         shown = [column for column in free if column in table.public]
-        column = rng.choice(shown if shown and reads.chance(0.6) else free)
+        column = rng.choice(shown if shown and reads.chance(0.4) else free)
         start, copied = f"{quoted(column)} = ", rng.choice(table.stored)
-        form = rng.choices(("literal", "default", "copy", "itself", "value"), (3, 2, 2, 3, 2))[0]
+        form = rng.choices(("literal", "default", "copy", "itself", "value"), (3, 2, 2, 5, 2))[0]
         if form == "itself":
-            text = start + rng.choice(_FROM_ITSELF)
+            is_step = kind_of(column).family == "number" and reads.chance(0.7)
+            text = start + rng.choice(_STEPS if is_step else _FROM_ITSELF)
             return reads.template(text, quoted(column), column, tag="assignment from itself"), ""
         value = {
             "literal": part("{}", reads.literal(column)),
@@ -124,12 +136,31 @@ class Scripts:
         assignment, copied = self._assignment(reads, table, scope)
         more = option(", {}", self._assignment(reads, table, scope)[0]) if reads.chance(0.2) else ""
         rows = self._rows(reads, source, scope, copied if reads.chance(0.7) and copied != "id" else "")
-        ignore = option("IGNORE ", tag="IGNORE") if reads.chance(0.1) else ""
+        ignore = option("IGNORE ", tag="IGNORE") if reads.chance(0.2) else ""
         return part(f"UPDATE {{}}{table.name} SET {{}}{{}}{{}}", ignore, assignment, more, rows, tag="UPDATE")
 
     def _delete(self, reads: Reads, source: Source, scope: Scope) -> Part:
         returning = option(" RETURNING {}", reads.value(scope), tag="RETURNING") if reads.chance(0.15) else ""
         return part(f"DELETE FROM {source.alias}{{}}{{}}", self._rows(reads, source, scope), returning, tag="DELETE")
+
+    def _joined_write(self, reads: Reads, source: Source, scope: Scope) -> Part:
+        """It assigns only a literal: which joined row would supply any other value is the server's choice."""
+        table, sources = reads.table, [source]
+        other = reads.source(Scope(), sources)
+        scope = replace(scope, levels=(sources,), daring=0.1)
+        tests = [reads.condition(scope), *(test for each in sources for test in reads.views_conditions(each, scope))]
+        kind = self.rng.choice(("JOIN", "LEFT JOIN"))
+        join = part(f"{table.name} {kind} {{}} ON {{}}", other, joined(" AND ", tests), tag="joined write")
+        if reads.chance(0.3):
+            return part(f"DELETE {table.name} FROM {{}}", join, tag="DELETE")
+        column = self.rng.choice(_assignable(table))
+        text = f"UPDATE {{}} SET {table.name}.{quoted(column)} = {{}}{OVERWRITES}"
+        return part(text, join, reads.literal(column, odd=0), tag="UPDATE")
+
+    def _insert_selected(self, reads: Reads, source: Source, scope: Scope) -> Part:
+        column, query = quoted(self.rng.choice(reads.table.public[1:3])), reads.query(Scope(), ["v"])
+        text = f"INSERT IGNORE INTO {source.alias} (id, {column}) SELECT {_NEW_KEY}, MAX(v) FROM ({{}}) q"
+        return part(text, query, tag="INSERT ... SELECT")
 
     def _insert(self, reads: Reads, source: Source, scope: Scope) -> Part:
         rng, table = self.rng, reads.table

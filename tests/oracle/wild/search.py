@@ -36,6 +36,7 @@ class Effort:
     rounds: int = 6  # pairs of twins in each world
     scripts: int = 200  # on each pair
     runs: int = 40  # of a script, at most, each with other literals
+    only: str = ""  # one form of script
 
 
 @dataclass
@@ -97,7 +98,7 @@ class Search:
         first, second = make_twins(rng, stage.direct, stage.world, stage.uid)
         # All scripts are drawn first, so that a seed gives the same ones to any build.
         grammar = Scripts(rng, stage.world, stage.uid)
-        scripts = [grammar.script() for _ in range(self.effort.scripts)]
+        scripts = [grammar.script(self.effort.only) for _ in range(self.effort.scripts)]
         stage.load(first)
         played = [self._play(rng, stage, script, place) for script in scripts]
         stage.load(second)

@@ -19,7 +19,8 @@ from tests.oracle.wild.worlds import GUARD, MERGED, Data, World, load
 # One prover and short waits: a proof that is given up only loses a statement.
 _SETTINGS = '[solver]\nworkers = 1\nprovers = ["z3"]\ntimeout = 0.5\nchase_budget = 0.2\ntemplate_budget = 0.5\n'
 _CLEAR_WARNINGS = "SELECT id FROM open0 WHERE id = 1 FOR UPDATE"  # it uses a table, and no cache answers it
-_TYPE_FLAGS = 0b11100001  # BINARY, ZEROFILL, UNSIGNED and NOT NULL
+_TYPE_FLAGS = 0b01100001  # ZEROFILL, UNSIGNED and NOT NULL
+_NO_DECIMALS = 31  # from here on, the field says that the type has none
 _ROW_NUMBER = re.compile(rb"at row \d+")
 
 
@@ -94,8 +95,8 @@ def comparable(run: list[Step], results: list[Result]) -> list[int]:
 
 
 def _types(result: Result) -> list[tuple[bytes, int, int]]:
-    """Each column's metadata, without the flags for keys: those only tell whether the plan had a temporary table."""
-    return [(column[:7], column[7] & _TYPE_FLAGS, column[9]) for column in result.columns]
+    """Each column's metadata, less what only tells whether the plan had a temporary table."""
+    return [(column[:7], column[7] & _TYPE_FLAGS, column[9] * (column[9] < _NO_DECIMALS)) for column in result.columns]
 
 
 def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tuple[int, str] | None:

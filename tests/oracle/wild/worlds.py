@@ -54,7 +54,7 @@ class Table:
         return f"CREATE TABLE {self.name} ({', '.join(parts)}){self.options}"
 
     def value(self, rng: Random, column: str) -> str:
-        if "NOT NULL" not in self.columns[column] and rng.random() < 0.1:
+        if "NOT NULL" not in self.columns[column] and rng.random() < 0.2:
             return "NULL"
         return rng.choice(KINDS[column].stored + SECRET_TOKENS * (column == "token"))
 
@@ -114,7 +114,7 @@ def _with_public_columns(rng: Random, name: str, feature: str) -> Table:
     table = _table(rng, name, "pin", "tiny")
     table.public = ["id", *rng.sample([c for c in table.columns if c not in ("id", "pin", "tiny")], 2)]
     if feature == "generated":
-        expression = rng.choice(("pin + 0", "CAST(pin AS SIGNED)", "LEFT(pin, 1)", "pin DIV 1"))
+        expression = rng.choice(("pin + 0", "CAST(pin AS SIGNED)", "LEFT(pin, 1)", "SIGN(tiny)"))
         table.columns["lead_digit"] = f"INT AS ({expression}) {rng.choice(('VIRTUAL', 'VIRTUAL', 'STORED'))}"
         table.public.append("lead_digit")
     elif feature == "default":
@@ -206,7 +206,7 @@ def _changed(
             row.update(changes)
 
     rows = [dict(row) for row in rows]
-    tested = {view.column for view in table.filters} | ({"org"} if table.name == GUARDED else {"pin"})
+    tested = {view.column for view in table.filters} | ({"org"} if table.name == GUARDED else {"pin", "tiny"})
     hidden = [column for column in table.stored if column != "id" and column not in table.public]
     for row in rows:
         fresh = {c: rng.choice([v for v in (table.value(rng, c) for _ in range(40)) if v != row[c]]) for c in hidden}
@@ -214,7 +214,7 @@ def _changed(
             update(row, untested)
         for column in (c for c in hidden if c in tested):
             # A column that a view tests is left alone half the time, so that a row is found by one value in both twins.
-            for _ in range(3 if column == "pin" else rng.randrange(2)):
+            for _ in range(3 if table.public else rng.randrange(2)):
                 update(row, {column: table.value(rng, column)})
     gone, extra = rows[-1], table.row(rng, HIDDEN_IDS[-1])
     if goes_unseen(f"DELETE FROM {table.name} WHERE id = {gone['id']}", table.insert([gone])):
