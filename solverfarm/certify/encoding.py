@@ -76,6 +76,7 @@ from blockaid.solverfarm.certify.sentences import (
 
 Names: TypeAlias = dict[Attr, str]  # the term in each cell
 _MAX_CASES = 1024
+_EQUALITIES = (Op.EQUAL, Op.SAME)
 
 
 @dataclass
@@ -193,8 +194,7 @@ class Encoder:
         for table, side in list(self._used_tables):
             if required := [name for name in self.columns.get(table, ()) if name in self.not_null.get(table, ())]:
                 self.out.not_null.update((table, name) for name in required)
-                present = And(tuple(Atom(Op.NOT_NULL, (Attr(0, name),)) for name in required))
-                add(self.rule(Rule("", Row(0, table), (Conclusion(present),)), side, side))
+                add(self._never_null(table, required, side))
         for domain, names in self._values.items():
             certain = [value for value in names if not isinstance(value, bytes)]
             self.out.distinct += [[names[value]] for value in names if isinstance(value, bytes)]
@@ -269,7 +269,7 @@ class Encoder:
         if op in (Op.NULL, Op.SAME):
             return Equal(terms[0], terms[1] if op == Op.SAME else NULL)
         present = [not_null(term) for term in dict.fromkeys(terms)]
-        if op == Op.NOT_NULL:
+        if op == Op.NOT_NULL or (op == Op.EQUAL and len(present) == 1):  # the latter is a join, on one shared name
             return present[0]
         self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
         equal, less = Equal(*terms), Less(*terms)
@@ -283,27 +283,28 @@ class Encoder:
 
     def _quantify(self, formula: Formula, known: Names) -> tuple[Names, list[str]]:
         """Names for the formula's cells. Cells that it equates share one, which lets triggers do the join."""
-        cells = [attr for attr in self.cells(tables(formula)) if attr not in known]
         names, fresh = dict(known), list[str]()
-        equalities = [
-            part.args for part in conjuncts(formula) if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)
-        ]
+        equal_to: dict[Term, list[Attr]] = {}
+        for part in conjuncts(formula):
+            if isinstance(part, Atom) and part.op in _EQUALITIES:
+                for one, other in (part.args, part.args[::-1]):
+                    if isinstance(other, Attr):
+                        equal_to.setdefault(one, []).append(other)
 
-        def spread() -> None:
-            size = -1
-            while size != len(names):
-                size = len(names)
-                for one, other in (pair for args in equalities for pair in (args, args[::-1])):
-                    if isinstance(one, Attr) and one not in names and (other in names or not isinstance(other, Attr)):
-                        names[one] = self.term(other, names)
+        def spread(term: Term) -> None:
+            for attr in equal_to.get(term, ()):
+                if attr not in names:
+                    names[attr] = self.term(term, names)
+                    spread(attr)
 
-        spread()
-        for attr in cells:
+        for term in equal_to:
+            if term in names or not isinstance(term, Attr):
+                spread(term)
+        for attr in self.cells(tables(formula)):
             if attr not in names:
                 self._variables += 1
                 fresh.append(names.setdefault(attr, f"X{self._variables}"))
-                if any(attr in args for args in equalities):
-                    spread()
+                spread(attr)
         return names, fresh
 
     def for_all(self, body: Formula, side: Side, known: Names, then: Callable[[Names], Sentence]) -> Sentence:
@@ -314,6 +315,11 @@ class Encoder:
             implication = AnyOf([Not(self.sentence(case, names, side)), then(names)])
             sentences.append(ForAll(fresh, triggers, implication) if fresh else implication)
         return AllOf(sentences)
+
+    def _never_null(self, table: str, columns: list[str], side: Side) -> Sentence:
+        return self.for_all(
+            Row(0, table), side, {}, lambda names: AllOf([not_null(names[Attr(0, c)]) for c in columns])
+        )
 
     def exists(self, formula: Formula, side: Side, known: Names) -> Sentence:
         names, fresh = self._quantify(formula, known)

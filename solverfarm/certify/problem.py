@@ -140,8 +140,8 @@ class Valuation:
             if value is None:
                 found.append(Atom(Op.NULL, (term,)))
             elif value is not UNKNOWN:
-                found.append(Atom(Op.EQUAL, (term, Const(domain(term), value))))
-                if term != CLOCK and self.is_near(term):
+                found.append(Atom(Op.EQUAL, (term, Const(term.domain, value))))
+                if term.domain == CLOCK.domain and term != CLOCK and self.is_near(term):
                     found.append(Atom(Op.NEAR, (term,)))
         return found
 
