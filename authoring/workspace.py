@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from blockaid.config.policy.folder import ViewSource, constraint_sources, load_policy, view_sources
+from blockaid.config.policy.folder import constraint_sources, load_policy
+from blockaid.config.policy.views import ViewSource, view_sources
 from blockaid.query.logic.policy import Policy, Rule
 from blockaid.query.logic.schema import Schema
 from blockaid.solverfarm.search.rulebook import Rulebook
@@ -19,10 +20,9 @@ class Workspace:
     views: dict[str, ViewSource]
 
     @classmethod
-    def load(cls, folder: Path, schema: Schema) -> Workspace:
+    def load(cls, folder: Path, schema: Schema, probes: bool = False) -> Workspace:
         """Raises `SetupError`."""
-        schema = replace(schema, time_zone="+00:00")  # nothing here talks to a server that has a zone of its own
-        policy = load_policy(folder, schema)
+        policy = load_policy(folder, schema, probes)
         return cls(folder, policy, {source.name: source for source in view_sources(folder, schema)})
 
     @cached_property
@@ -34,7 +34,7 @@ class Workspace:
         """Each view's rules. A view whose condition is plainly false has none."""
         found: dict[str, list[Rule]] = {name: [] for name in self.views}
         for rule in self.policy.theory.views:
-            found[rule.name].append(rule)
+            found.get(rule.name, []).append(rule)  # or it is a grant's
         return found
 
     @cached_property

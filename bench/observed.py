@@ -92,7 +92,9 @@ class _Observer:
 
 async def _serve(channel: Connection, flags: Mapping[str, object], watch_decisions: bool) -> None:
     settings = load_settings(None, flags, environ={})
-    async with serving(settings, load_policy(settings.policy, read_schema(settings.upstream))) as proxy:
+    async with serving(
+        settings, load_policy(settings.policy, read_schema(settings.upstream), settings.probes)
+    ) as proxy:
         observer = _Observer(proxy, watch_decisions)
         gc.freeze()  # as `blockaid serve` does
         gc.set_threshold(20_000)

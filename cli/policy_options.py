@@ -47,4 +47,4 @@ def open_policy(
             raise click.UsageError("Say where the schema is, with --schema FILE or --upstream URL.") from None
         raise
     tables = read_ddl(Path(schema)) if schema else read_schema(settings.upstream)
-    return Workspace.load(settings.policy, tables), settings
+    return Workspace.load(settings.policy, tables, settings.probes), settings

@@ -21,6 +21,7 @@ from blockaid.cli.logs import log_to_stderr
 )
 @click.option("--listen", metavar="HOST:PORT", help="Address or Unix socket to listen on.  [default: 127.0.0.1:3307]")
 @click.option("--mode", metavar="enforce|shadow", help="Refuse violations, or only log them.  [default: enforce]")
+@click.option("--probes", is_flag=True, help="Ask the server what a view shows, when the trace does not tell.")
 @click.option("--log", metavar="FILE", help="Append each decision to this file, as JSON Lines.")
 @click.option("--log-values", is_flag=True, help="Also log the context, literals and rows, for explain and suggest.")
 @click.option("--config", metavar="FILE", help="Configuration file.  [default: ./blockaid.toml, if it exists]")
@@ -28,7 +29,9 @@ from blockaid.cli.logs import log_to_stderr
 @click.option("--workers", metavar="N", help="Serving processes behind the one port.  [default: 1]")
 @click.option("--no-cache", is_flag=True, help="Do not cache decisions.")
 @click.option("--no-chase", is_flag=True, help="Leave every check to the provers alone.")
-def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, **given: str | None) -> None:
+def serve(
+    config: str | None, no_cache: bool, no_chase: bool, log_values: bool, probes: bool, **given: str | None
+) -> None:
     """Enforce a policy in front of a MySQL or MariaDB server."""
     from blockaid.config.settings.model import load_settings
 
@@ -36,7 +39,9 @@ def serve(config: str | None, no_cache: bool, no_chase: bool, log_values: bool, 
     given["admin.listen"] = given.pop("admin_listen")
     switches = {"cache.enabled": no_cache, "solver.chase": no_chase}
     flags = {**given, **{name: False for name, off in switches.items() if off}}
-    settings = load_settings(Path(config) if config else None, flags | {"log_values": log_values or None})
+    settings = load_settings(
+        Path(config) if config else None, flags | {"log_values": log_values or None, "probes": probes or None}
+    )
 
     from blockaid.proxy.daemon.workers import run
 

@@ -99,7 +99,7 @@ class _Session(Session):
         self._schema = schema
         self._sqlite = database
         self.variables.set("sql_mode", "STRICT_TRANS_TABLES")
-        self.variables.set("time_zone", schema.time_zone)
+        self.variables.set("time_zone", "+00:00")
         self.variables.set("version_comment", "Blockaid demo", force=True)
         # Its own evaluator for queries without a table knows fewer functions than SQLite does.
         self.middlewares.remove(self._static_query_middleware)

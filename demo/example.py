@@ -15,7 +15,7 @@ DATABASE = "calendar"
 
 
 def calendar_schema() -> Schema:
-    return replace(read_ddl(FOLDER / "schema.sql"), database=DATABASE, time_zone="+00:00")
+    return replace(read_ddl(FOLDER / "schema.sql"), database=DATABASE)
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,12 @@ class Code(StrEnum):
     SYNTAX = "syntax"
     UNDECLARED_PARAMETER = "undeclared parameter"
     NO_UPSTREAM = "no upstream"
+    PROBE_FAILED = "probe failed"
     # Each of these has a counter of its name.
     TOO_DEEP = "nesting_limit"
     SHAPE_LIMIT = "shape_limit"
     IN_LIST_LIMIT = "in_list_limit"
+    HELD_LIMIT = "held_limit"
     SCHEMA_WAIT_LIMIT = "schema_wait_limit"
 
 

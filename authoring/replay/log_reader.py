@@ -64,8 +64,8 @@ class LogFields(msgspec.Struct):
     error: int = 0
 
     def __post_init__(self) -> None:
-        if self.verdict not in ("allow", "block"):
-            raise ValueError("verdict must be allow or block")
+        if self.verdict not in ("allow", "block", "undetermined"):
+            raise ValueError("verdict must be allow, block or undetermined")
 
 
 @dataclass(slots=True)

@@ -19,13 +19,14 @@ from blockaid.config.settings.model import CacheSettings, ClockSettings, Setting
 from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.decision import Decision
 from blockaid.proxy.gate.replies import Recorder, Transaction
-from blockaid.proxy.gate.request import Given, clock_of
+from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.server_state import ServerState
 from blockaid.proxy.gate.session import Session
 from blockaid.proxy.gate.shapes import Origin, Shape
 from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Observer, Refuse, Verdict
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.values import Value, microseconds
+from blockaid.query.plan.probes import Given
 from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.inputs import Input

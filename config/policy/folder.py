@@ -2,53 +2,47 @@
 
 from __future__ import annotations
 
-import difflib
 import hashlib
 import logging
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from blockaid.config.files import read_text
 from blockaid.config.policy.cache_keys import read_cache_keys
 from blockaid.config.policy.passages import Passage, declarations, optional_text, sql_statements
+from blockaid.config.policy.schema_names import find_columns, find_table
+from blockaid.config.policy.views import with_views_and_grants
 from blockaid.query.errors import SetupError
 from blockaid.query.logic import codec
 from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Key, Parameter, Policy, Reference, Rule, Theory
 from blockaid.query.logic.readings import comparable
 from blockaid.query.logic.schema import Column, Schema, Table
-from blockaid.query.plan.views import constraint_rules, never_null, view_rules
+from blockaid.query.plan.views import constraint_rules, never_null
 
 _logger = logging.getLogger(__name__)
 _TYPES = {"int": "int", "integer": "int", "string": "string", "timestamp": "timestamp", "datetime": "timestamp"}
-_NAMED_VIEW = re.compile(r"CREATE\s+(?:OR\s+REPLACE\s+)?VIEW\s+`?([\w$]+)`?\s+AS\b\s*", re.IGNORECASE)
+FILES = ("policies.sql", "writes.sql", "const-decls.txt", "pk.txt", "fk.txt", "deps.sql", "cache.txt")
 IGNORED_REFERENCE = "ignored, since the columns differ in type or collation"
 
 
-@dataclass(frozen=True)
-class ViewSource:
-    name: str  # as its rules have it: its own, or else its place
-    passage: Passage  # the SELECT as written
-    sql: str  # the same, standing alone: the named views that it uses are common table expressions
-
-
-def load_policy(folder: Path, schema: Schema) -> Policy:
+def load_policy(folder: Path, schema: Schema, probes: bool = False) -> Policy:
     """Raises `SetupError`, with the file and line, for any mistake."""
     if not folder.is_dir():
         raise SetupError(f"{folder}: there is no such policy folder")
-    policy = Policy(schema, _declared_theory(folder, schema), _read_parameters(folder / "const-decls.txt"))
+    parameters = _read_parameters(folder / "const-decls.txt")
+    policy = Policy(schema, _declared_theory(folder, schema), parameters, allows_probes=probes)
     constraints = _read_constraints(folder, policy)
     theory = replace(
         policy.theory,
         constraints=tuple(rule for rule in constraints if not never_null(rule)),
         not_null=(*policy.theory.not_null, *filter(None, map(never_null, constraints))),
     )
-    policy = replace(policy, theory=theory)
-    theory = replace(theory, views=_read_views(folder, policy))
-    digest = hashlib.sha256(codec.pack(theory) + optional_text(folder / "cache.txt").encode()).hexdigest()[:16]
-    policy = replace(policy, theory=theory, digest=digest)
+    policy = with_views_and_grants(folder, replace(policy, theory=theory))
+    # Whether writes need grants at all shows in no rule.
+    texts = optional_text(folder / "cache.txt") + "writes" * (policy.grants is not None)
+    policy = replace(policy, digest=hashlib.sha256(codec.pack(policy.theory) + texts.encode()).hexdigest()[:16])
     return replace(policy, cache_keys=read_cache_keys(folder / "cache.txt", policy))
 
 
@@ -65,41 +59,6 @@ def _read_parameters(path: Path) -> dict[str, Parameter]:
             raise entry.error(f"{name} is {'built in' if name == NOW else 'declared twice'}")
         parameters[name] = Parameter(kind, is_lookup=bool(found[3]))
     return parameters
-
-
-def view_sources(folder: Path, schema: Schema) -> list[ViewSource]:
-    path = folder / "policies.sql"
-    sources: dict[str, ViewSource] = {}
-    definitions: dict[str, str] = {}
-    for statement in sql_statements(path, read_text(path)):
-        named = _NAMED_VIEW.match(statement.text)
-        if named is None and re.match(r"CREATE\b", statement.text, re.IGNORECASE):
-            raise statement.error("expected CREATE VIEW name AS SELECT ..., with no options and no list of columns")
-        name = named[1] if named else statement.place
-        if named and name in sources:
-            raise statement.error(f"there is already a view named {name}, on line {sources[name].passage.line}")
-        if name in sources:  # several on one line
-            name += f"#{sum(source.passage.line == statement.line for source in sources.values()) + 1}"
-        text = statement.text[named.end() if named else 0 :]
-        sources[name] = ViewSource(name, replace(statement, text=text), _with_earlier_views(text, definitions, schema))
-        if named:
-            definitions[name] = sources[name].sql
-    return list(sources.values())
-
-
-def _read_views(folder: Path, policy: Policy) -> tuple[Rule, ...]:
-    rules: list[Rule] = []
-    for source in view_sources(folder, policy.schema):
-        with source.passage.blamed():
-            rules += view_rules(source.name, source.sql, policy)
-    return tuple(rules)
-
-
-def _with_earlier_views(sql: str, definitions: dict[str, str], schema: Schema) -> str:
-    """Let a view use earlier named views as tables. A table's name always means the table."""
-    words = set(re.findall(r"[\w$]+", sql))
-    used = [f"`{name}` AS ({text})" for name, text in definitions.items() if name in words and not schema.table(name)]
-    return f"WITH {', '.join(used)} ({sql})" if used else sql
 
 
 def constraint_sources(folder: Path) -> list[tuple[Passage, Passage]]:
@@ -121,23 +80,8 @@ def _read_constraints(folder: Path, policy: Policy) -> list[Rule]:
 
 
 def _columns(entry: Passage, schema: Schema, table_name: str, names: str) -> tuple[Table, list[Column]]:
-    table = schema.table(table_name.strip("` \t"))
-    if table is None:
-        raise entry.error(f"unknown table {table_name.strip()}{_suggestion(table_name, schema.tables)}")
-    columns = []
-    for name in names.split(","):
-        column = table.column(name.strip("` \t"))
-        if column is None:
-            hint = _suggestion(name, (known.name for known in table.columns))
-            raise entry.error(f"{table.name} has no column {name.strip()}{hint}")
-        columns.append(column)
-    return table, columns
-
-
-def _suggestion(name: str, known: Iterable[str]) -> str:
-    spelt = {other.lower(): other for other in known}
-    close = difflib.get_close_matches(name.strip("` \t").lower(), spelt, n=1, cutoff=0.8)
-    return f"; did you mean {spelt[close[0]]}?" if close else ""
+    table = find_table(entry, schema, table_name)
+    return table, find_columns(entry, table, names)
 
 
 def _comparable(children: list[Column | None], parents: list[Column | None]) -> bool:

@@ -17,7 +17,7 @@ _SQL_PIECE = re.compile(
     re.DOTALL | re.MULTILINE,
 )
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`""", re.DOTALL)
-_FRESH_START = re.compile(r"(\b\w+|\))[ \t]*\n\s*(?=(?:SELECT|CREATE)\b)", re.IGNORECASE)
+_FRESH_START = re.compile(r"(\b\w+|\))[ \t]*\n\s*(?=(?:SELECT|CREATE|GRANT)\b)", re.IGNORECASE)
 _BEFORE_SELECT = ("UNION", "ALL", "DISTINCT", "EXCEPT", "INTERSECT", "AS")
 
 
@@ -54,6 +54,11 @@ class Passage:
             if before.count("(") == before.count(")") and found[1].upper() not in _BEFORE_SELECT:
                 return f"; is a semicolon missing at the end of line {self.line + before.count(chr(10))}?"
         return ""
+
+
+def without_quotes(sql: str) -> str:
+    """The same length, with x for whatever is inside quotes."""
+    return _QUOTED.sub(lambda found: found[0][0] + "x" * (len(found[0]) - 2) + found[0][0], sql)
 
 
 def plain_spaces(sql: str) -> str:

@@ -13,7 +13,9 @@ from blockaid.query.logic.schema import Column, DefaultKind, ForeignKey, Schema,
 _ENFORCE_KEYS = {"innodb", "ndbcluster", "rocksdb", "tokudb", "myisam", "aria", "memory"}
 _ENFORCE_FOREIGN_KEYS = {"innodb", "ndbcluster"}
 _OWN_THEIR_ROWS = _ENFORCE_KEYS | {"archive", "csv", "blackhole"}
-_PLAIN_DEFAULT = re.compile(r"(-?[0-9]+)|'([ !#-&(->@-\[\]-~]*)'")  # printable ASCII that no server escapes or garbles
+_PLAIN_DEFAULT = re.compile(
+    r"(-?[0-9]+)|(?:_utf8\w*)?'([ !#-&(->@-\[\]-~]*)'"
+)  # printable ASCII that no server escapes or garbles
 _CONSTANT_DEFAULT = re.compile(
     r"[-+]?[0-9.][0-9.e+-]*|0x[0-9a-f]+|\w*\s*'(?:[^'\\]|''|\\.)*'|\"[^\"]*\""
     r"|(current_timestamp|now|localtime|localtimestamp)(\(\d*\))?",
@@ -81,6 +83,7 @@ def fill_schema(empty: Schema, declared: Iterable[DeclaredTable]) -> Schema:
             table.name,
             tuple(table.columns),
             _keys(table),
+            tuple(sorted({_whole_columns(table, key) for key in table.keys})),
             _foreign_keys(table, by_name, empty),
             has_triggers=table.has_triggers,
             is_view=table.is_view,
@@ -94,6 +97,11 @@ def _keys(table: DeclaredTable) -> tuple[tuple[str, ...], ...]:
         return ()
     ranked = sorted((not key.primary, columns) for key in table.keys if (columns := _key_columns(table, key)))
     return tuple(dict.fromkeys(columns for _, columns in ranked))
+
+
+def _whole_columns(table: DeclaredTable, key: DeclaredKey) -> tuple[str, ...]:
+    columns = (table.column(name) for name, prefix in key.parts if name and prefix is None)
+    return tuple(column.name for column in columns if column and column.name != table.row_end)
 
 
 def _key_columns(table: DeclaredTable, key: DeclaredKey) -> tuple[str, ...]:

@@ -70,7 +70,7 @@ def read_fingerprint(upstream: Upstream) -> object:
     ]
     try:
         with connect(upstream) as connection, connection.cursor() as cursor:
-            cursor.execute(f"SELECT @@global.time_zone, {', '.join(sums)} LIMIT 1", {"database": upstream.database})
+            cursor.execute(f"SELECT {', '.join(sums)} LIMIT 1", {"database": upstream.database})
             return cursor.fetchall()
     except (pymysql.Error, OSError) as error:
         raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
@@ -83,7 +83,7 @@ def connect(upstream: Upstream) -> pymysql.Connection[Cursor]:
         port=upstream.port,
         unix_socket=upstream.socket,
         user=upstream.user,
-        password=upstream.password.encode(errors="surrogateescape"),  # PyMySQL would encode text as Latin-1
+        password=upstream.current_password().encode(errors="surrogateescape"),  # PyMySQL would encode text as Latin-1
         database=upstream.database,
         charset="utf8mb4",
         sql_mode="NO_ENGINE_SUBSTITUTION",  # other modes change how types and grants are spelled
@@ -113,9 +113,9 @@ def explain_failure(error: Exception, upstream: Upstream) -> str:
 
 
 def _read(cursor: Cursor, upstream: Upstream) -> Schema:
-    cursor.execute("SELECT DATABASE(), @@lower_case_table_names, @@global.time_zone LIMIT 1")
-    database, folding, time_zone = cursor.fetchall()[0]
-    empty = Schema(database, folds_table_names=bool(folding), time_zone=time_zone)
+    cursor.execute("SELECT DATABASE(), @@lower_case_table_names LIMIT 1")
+    database, folding = cursor.fetchall()[0]
+    empty = Schema(database, folds_table_names=bool(folding))
 
     # information_schema hides, without a word, whatever the account has no privilege on.
     privileges = _privileges(cursor, empty)

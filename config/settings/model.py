@@ -101,6 +101,8 @@ class LimitSettings:
     request_age: float = setting(kinds.positive_seconds, 600.0)
     drain_time: float = setting(kinds.seconds, 25.0)
     trace_bytes: int = setting(kinds.size, 16 * MIB)
+    held_bytes: int = setting(kinds.size, 8 * MIB)
+    probe_time: float = setting(kinds.positive_seconds, 5.0)
     queue: int = setting(kinds.integer(1), 1000)
     shadow_bytes: int = setting(kinds.size, 64 * MIB)
 
@@ -132,6 +134,7 @@ class Settings:
     upstream: Upstream = setting(kinds.url)
     listen: tuple[str, int] | str = setting(kinds.address, ("127.0.0.1", 3307))  # a string is a Unix socket's path
     mode: str = setting(kinds.choice(*MODES), "enforce")
+    probes: bool = setting(kinds.boolean, False)
     log: Path | None = setting(kinds.path, None)
     log_values: bool = setting(kinds.boolean, False)
     shadow_accounts: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())
@@ -231,18 +234,19 @@ def _complete_upstream(values: Mapping[str, Any], sources: Mapping[str, str]) ->
     tls = values.get("upstream.tls", "verify-identity" if ca else "disabled")
     if ca and not tls.startswith("verify"):
         raise SetupError(f"{sources['upstream.ca']} would not be checked while upstream.tls is {tls}")
-    return replace(upstream, password=_password(values), socket=str(socket) if socket else None, tls=tls, ca=ca)
+    return replace(_with_password(upstream, values), socket=str(socket) if socket else None, tls=tls, ca=ca)
 
 
-def _password(values: Mapping[str, Any]) -> str:
+def _with_password(upstream: Upstream, values: Mapping[str, Any]) -> Upstream:
+    """From the strongest source that gives one."""
     for name, value in reversed(list(values.items())):
         if name == "upstream.password":
-            return str(value)
+            return replace(upstream, password=str(value))
         if name == "upstream.password_file":
-            return read_text(value).rstrip("\n")
+            return replace(upstream, password=read_text(value).rstrip("\n"), password_file=value)
         if name == "upstream" and value.password:
-            return str(value.password)
-    return ""
+            break
+    return upstream
 
 
 def _build(settings_class: type, values: Mapping[str, Any], prefix: str = "") -> Any:

@@ -25,8 +25,10 @@ _COUNTERS: dict[str, tuple[str, str, Mapping[str, str]]] = {
             "solver": "cache_misses",
             "waited_for_template": "cache_waits",
             "blocked": "blocked",
+            "needed_probe": "probed_statements",
         },
     ),
+    "probes": ("answer", "Probes sent.", {name: f"probes_{name}" for name in ("rows", "empty", "failed")}),
     "rulings": (
         "outcome",
         "Answers of the solver farm.",
@@ -46,6 +48,7 @@ _COUNTERS: dict[str, tuple[str, str, Mapping[str, str]]] = {
             "in_list": "in_list_limit",
             "prepared_statements": "prepared_statement_limit",
             "trace_bytes": "trace_limit",
+            "held_bytes": "held_limit",
             "request_age": "request_age_limit",
             "queue": "queue_limit",
             "shadow_bytes": "shadow_dropped",

@@ -98,10 +98,14 @@ class Daemon:
     def _announce(self) -> None:
         proxy, policy = self._proxy, self._proxy.checker.policy
         _logger.info(
-            "listening on %s in %s mode: %d views, policy %s, provers %s; hit path %s",
+            "listening on %s in %s mode: %d views, %s, probes %s, policy %s, provers %s; hit path %s",
             spelt(proxy.address),
             self._settings.mode,
-            len({view.name for view in policy.theory.views}),
+            len(policy.views),
+            "writes are not authorised (no writes.sql)"
+            if policy.grants is None
+            else f"{len(policy.grants)} write grants",
+            "on" if policy.allows_probes else "off",
             policy.digest,
             ", ".join(name for name, _ in proxy.farm.options.provers),
             "compiled" if IS_COMPILED else "not compiled",
@@ -223,7 +227,7 @@ def run(settings: Settings, files: PolicyFiles, group: Group) -> None:
     """Serve until SIGTERM or SIGINT. Raises `SetupError`."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # one that comes early waits for its handler
     fingerprint = read_fingerprint(settings.upstream)
-    policy = files.load(read_schema(settings.upstream))
+    policy = files.load(read_schema(settings.upstream), settings.probes)
     _allow_files(settings.limits.connections)
     _share_interpreter()
 

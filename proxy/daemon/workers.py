@@ -37,7 +37,7 @@ def run(settings: Settings, set_up_logging: Callable[[], None]) -> None:
         return
     if isinstance(settings.listen, str) or sys.platform != "linux":
         raise SetupError("several workers need Linux, and a TCP address to listen on")
-    files.load(read_schema(settings.upstream))
+    files.load(read_schema(settings.upstream), settings.probes)
     settings = replace(settings, listen=_vacant(settings.listen))
     if settings.admin.listen is not None:
         settings = replace(settings, admin=replace(settings.admin, listen=_vacant(settings.admin.listen)))
@@ -116,5 +116,5 @@ class _Supervisor:
         self._signal(signal.SIGHUP)
         with contextlib.suppress(SetupError):
             files = PolicyFiles.read(self._settings.policy)
-            files.load(read_schema(self._settings.upstream))
+            files.load(read_schema(self._settings.upstream), self._settings.probes)
             self._files = files

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Final, Protocol
 
 from blockaid.cache import notation
@@ -14,9 +14,11 @@ from blockaid.cache.core.matcher import Matcher, context_key
 from blockaid.cache.core.template import Template
 from blockaid.config.settings.model import CacheSettings
 from blockaid.proxy.gate.coverage import Coverage, Progress, Unreadable, find_template
+from blockaid.proxy.gate.probing import Probes
 from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
-from blockaid.query.advice.relevance import Links, widening
+from blockaid.query.advice.refusals import Refusals
+from blockaid.query.advice.relevance import Links, mentions, widening
 from blockaid.query.logic.formula import NOW, Param
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
@@ -46,6 +48,9 @@ class Checker:
         self._solvers, self._settings = solvers, settings
         self._links = Links(policy)
         self._under_way: dict[bytes, asyncio.Future[None]] = {}  # by query: a miss, until its template is cached
+        self.probes = Probes(policy) if policy.allows_probes else None
+        self.needing_probes: set[tuple[bytes, Hashable]] = set()  # queries, and circumstances in which the trace failed
+        self._refusals: Refusals[Ruling] = Refusals(policy)
         self._suspects: set[bytes] = set()  # the queries whose last miss was refused
 
     # The cache
@@ -71,6 +76,18 @@ class Checker:
                 return None
         return plan
 
+    def premises(self, check: Check) -> set[bytes]:
+        """The facts that the check's templates rest on. That is how a template remembers its probes."""
+        return {premise for matcher in self.matchers(check) for premise in matcher.template.premises}
+
+    def circumstances(self, check: Check, values: Sequence[Value], request: Request) -> Hashable:
+        return mentions(request.trace, self._links, check, values, request.context)
+
+    def note_need_of_probes(self, check: Check, circumstances: Hashable) -> None:
+        if len(self.needing_probes) >= _MAX_SUSPECTS:
+            self.needing_probes.clear()
+        self.needing_probes.add((check.key, circumstances))
+
     def has_template_under_way(self, check: Check) -> bool:
         return check.key in self._under_way
 
@@ -85,7 +102,10 @@ class Checker:
 
     # The farm
 
-    async def rule(self, check: Check, values: tuple[Value, ...], request: Request) -> Ruling:
+    async def rule(
+        self, check: Check, values: tuple[Value, ...], request: Request, is_final: bool
+    ) -> tuple[Ruling, bool]:
+        """And whether the farm was asked. Unless it `is_final`, only a quick proof is looked for."""
         key, done = check.key, asyncio.get_running_loop().create_future()
         if self._settings.enabled:
             self._under_way.setdefault(key, done)
@@ -96,8 +116,10 @@ class Checker:
                 del self._under_way[key]
 
         # The template must be awaited even if the client leaves, so the exchange is a task of its own.
-        exchange = asyncio.ensure_future(self._exchange(check, values, request, finish))
-        ruling = await asyncio.shield(exchange)
+        exchange = asyncio.ensure_future(self._exchange(check, values, request, is_final, finish))
+        ruling, was_asked = await asyncio.shield(exchange)
+        if not was_asked or not (is_final or ruling.outcome is Outcome.PROVED):
+            return ruling, was_asked
         self.counters[ruling.outcome] += 1
         if ruling.outcome is Outcome.PROVED:
             self.counters[f"wins:{ruling.prover}"] += 1
@@ -110,13 +132,13 @@ class Checker:
             _logger.critical(
                 "%s refuted what the chase proposed, which is a bug: %s", ruling.prover, readable(check.shape)
             )
-        return ruling
+        return ruling, was_asked
 
     async def _exchange(
-        self, check: Check, values: tuple[Value, ...], request: Request, finish: Callable[[], None]
-    ) -> Ruling:
+        self, check: Check, values: tuple[Value, ...], request: Request, is_final: bool, finish: Callable[[], None]
+    ) -> tuple[Ruling, bool]:
         """Ask with ever more of the trace, until the farm has proved the check or has seen all that it will."""
-        ruling = Ruling(Outcome.ERROR)
+        ruling, was_asked = Ruling(Outcome.ERROR), False
         try:
             earliest, now, latest = request.clock()
             context = {param: request.context.get(context_key(param)) for param in self.policy.params}
@@ -129,7 +151,7 @@ class Checker:
                     ages=tuple(row.entry.position for row in rows),
                     context=(*context.items(), (_CLOCK, now)),
                     near_now=(earliest, latest),
-                    is_last=is_last,
+                    is_last=is_last and is_final,
                     generalise=self._settings.enabled,
                 )
 
@@ -139,12 +161,20 @@ class Checker:
                     finally:
                         finish()
 
-                ruling = await self._solvers.ask(question, learn, is_suspect=check.key in self._suspects)
+                parts = [(check.key, values), *question.facts]
+                likeness = question.is_last, self._refusals.likeness(parts, [*question.context], question.near_now)
+                if (remembered := self._refusals.get(likeness)) is not None:
+                    ruling = remembered
+                    continue
+                ruling, was_asked = await self._solvers.ask(question, learn, check.key in self._suspects), True
+                is_certain = ruling.outcome is (Outcome.REFUTED if question.is_last else Outcome.UNKNOWN)
+                if is_certain and not ruling.contradicted and self._settings.enabled:
+                    self._refusals.remember(likeness, ruling)
                 for index in ruling.contradicted:
                     rows[index].alive = False
                 if ruling.outcome in (Outcome.PROVED, Outcome.DISPUTED, Outcome.ERROR):
                     break
-            return ruling
+            return ruling, was_asked
         finally:
             if not ruling.template_follows:
                 finish()

@@ -5,15 +5,15 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Final
+from typing import Final, cast
 
 from blockaid.cache.core.matcher import Window
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.replies import Outcomes, Recorder, Transaction
 from blockaid.proxy.gate.request import Request, literal_text
-from blockaid.proxy.gate.server_state import ServerState, read_state
+from blockaid.proxy.gate.server_state import USE_DEFAULTS, ServerState, read_state
 from blockaid.proxy.gate.steps import Steps
-from blockaid.proxy.wire.guard import Forward
+from blockaid.proxy.wire.guard import Ask, Fail, Forward, Told
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.schema import Schema
@@ -61,6 +61,7 @@ class Connection:
         if new.schema != old.schema:
             self.drop_trace()
         self.knows_mode = False
+        self.request.trace.forget_probes()
         self.request.read_context(new)
 
     # The request
@@ -88,12 +89,30 @@ class Connection:
 
     # Statements that go to the server
 
-    def forward(self, plan: Plan, literals: Sequence[Literal], size: int) -> Forward:
-        transaction = self.transaction
+    def ask_as_views_mean(self, ask: Ask, needs_default_evaluation: bool) -> Steps[Told]:
+        """Where this session would evaluate it otherwise, run it under the server's defaults."""
+        if self.mode.backslash_escapes and (self.mode.has_default_evaluation or not needs_default_evaluation):
+            return cast(Told, (yield ask))
+        assert self.state is not None
+        told: Told = yield Ask(USE_DEFAULTS)
+        if told.error:
+            return told
+        answer: Told = yield ask
+        restored: Told = yield Ask(self.state.restoration())
+        if restored.error:
+            self.forget_state()
+            yield Fail(restored.error)
+        return answer
+
+    def note_warnings(self, plan: Plan) -> None:
         if plan.warnings_may_quote_rows:
             self._warnings_may_quote_rows = True
         elif plan.uses_tables and not (plan.is_read and self._has_query_cache):  # a cached result clears no warnings
             self._warnings_may_quote_rows = False
+
+    def forward(self, plan: Plan, literals: Sequence[Literal], size: int) -> Forward:
+        transaction = self.transaction
+        self.note_warnings(plan)
         if plan.effect is not None:
             self.request.trace.forget(plan.effect, literals)
             transaction.note_write()

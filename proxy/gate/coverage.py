@@ -60,14 +60,16 @@ class Coverage:
         unreadable = set()
         for source in check.inputs:
             literal = literals[source.slot]
-            if source.member == EACH and isinstance(literal, list):
+            if source.gather is not None:
+                columns.append(source.gather(literals))
+            elif source.member == EACH and isinstance(literal, list):
                 offer_lock()
                 read = {member: source.read(member) for member in set(literal)}
                 columns.append([read[member] for member in literal])
             else:
                 columns.append([source.sole_value(literals)])
             self.values.append(columns[-1][0])
-            if UNKNOWN in columns[-1]:
+            if source.gather is None and UNKNOWN in columns[-1]:
                 unreadable.add((source.slot, source.is_fallback))
         if unreadable:
             raise Unreadable(frozenset(unreadable))

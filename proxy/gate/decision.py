@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import TypeAlias
 
 from blockaid.proxy.gate.shapes import Planned
 from blockaid.proxy.wire.guard import Command, Observer
 from blockaid.query.errors import Code
+from blockaid.query.logic.values import Value
+from blockaid.query.plan.probes import Probe
 
 _PROCESS = secrets.token_hex(4)
 _serial = itertools.count(1)
@@ -25,6 +27,22 @@ def new_id() -> str:
 class Finding(StrEnum):
     ALLOW = "allow"
     BLOCK = "block"
+    UNDETERMINED = "undetermined"  # in shadow mode: it would take a probe that could not be sent
+
+
+class Role(Enum):
+    """What a session is for."""
+
+    ENFORCER = auto()
+    SHADOW = auto()  # it judges statements that the server has been sent anyway
+    SCOUT = auto()  # it goes ahead of a shadow, to send the probes that one will need, and never waits for the farm
+
+
+@dataclass(slots=True)
+class SentProbe:
+    probe: Probe
+    keys: Sequence[tuple[Value, ...]]
+    rows: list[bytes] | None = None  # the payloads of its answer; None if it failed
 
 
 class Decider(StrEnum):
@@ -47,9 +65,14 @@ class Decision:
     code: Code = Code.OTHER
     views: dict[str, None] = field(default_factory=dict)  # those that answer it, in order
     tried: list[Planned] = field(default_factory=list)  # each plan that was checked, the statement's plain one first
+    probes: list[SentProbe] = field(default_factory=list)
     rulings: int = 0  # of the farm
     has_waited: bool = False  # for a template that was under way
     seconds: float = 0.0  # spent on those two
+
+    @property
+    def needed_probe(self) -> bool:
+        return self.verdict is Finding.ALLOW and any(sent.rows for sent in self.probes)
 
     def start_again(self) -> None:
         self.verdict, self.decided_by, self.reason, self.views, self.tried = Finding.ALLOW, Decider.GATE, "", {}, []

@@ -1,7 +1,7 @@
 """Deciding a statement that one look at the cache does not settle.
 
-A plan is allowed once each of its checks is covered, by templates or by the farm's proofs. If the plain plan is not,
-other approaches to the same statement are tried. Each of them is sound by itself.
+A plan is allowed once each of its checks is covered, by templates or by the farm's proofs. Probes may first add facts
+to the trace. If the plain plan is not allowed, other approaches to the statement are tried, each sound by itself.
 """
 
 from __future__ import annotations
@@ -9,15 +9,21 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Final
 
+from blockaid.config.settings.model import LimitSettings
 from blockaid.proxy.gate.checker import Checker
-from blockaid.proxy.gate.coverage import Coverage, Progress
-from blockaid.proxy.gate.decision import Decider, Decision
-from blockaid.proxy.gate.request import Request
+from blockaid.proxy.gate.connection import Connection
+from blockaid.proxy.gate.coverage import Coverage, Progress, Unreadable
+from blockaid.proxy.gate.decision import Decider, Decision, Finding, Role
+from blockaid.proxy.gate.held_rows import HeldRows
+from blockaid.proxy.gate.probing import Probing
 from blockaid.proxy.gate.shapes import Planned, Shape
 from blockaid.proxy.gate.steps import Steps
-from blockaid.query.errors import Unsupported
+from blockaid.proxy.wire.guard import Forward, Hold
+from blockaid.query.errors import Code, Unsupported
+from blockaid.query.plan.records import Plan
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.translation import Approach
 from blockaid.solverfarm.messages import Outcome, Ruling
@@ -27,40 +33,54 @@ MAX_RULINGS: Final = 2000  # for one statement
 
 
 class Inquiry:
-    def __init__(self, checker: Checker, request: Request, decision: Decision) -> None:
-        self._checker, self._request, self._decision = checker, request, decision
-        self._refusal: Ruling | None = None  # the first, which is about the plain plan
+    def __init__(
+        self, checker: Checker, connection: Connection, decision: Decision, limits: LimitSettings, role: Role
+    ) -> None:
+        self.held: HeldRows | None = None  # set if the statement has run already
+        self._checker, self._connection, self._decision = checker, connection, decision
+        self._request, self._limits, self._role = connection.request, limits, role
+        self._probing = Probing(checker.probes, connection, decision, limits) if checker.probes else None
+        self._reason, self._refuser = "", ""  # of the first refusal, which is about the plain plan
+        self._is_undetermined = False
 
     def decide(self, shape: Shape, literals: Sequence[Literal]) -> Steps[Planned]:
         """The statement's plain plan. The verdict goes into the decision. Raises `Unsupported`."""
+        decision = self._decision
         plain = yield from shape.fit(literals)
-        self._decision.tried.append(plain)
-        allowed = plain if (yield from self._is_cached(plain)) else (yield from self._search(plain))
-        if allowed is None:
-            assert self._refusal is not None
-            self._decision.block(self._refusal.reason, self._refusal.prover or "farm")
-            return plain
-        self._decision.views.update(dict.fromkeys(allowed.plan.public_views))
-        for coverage in allowed.coverages:
-            self._decision.views.update(coverage.views)
-        if self._decision.decided_by in (Decider.GATE, Decider.FAST_ACCEPT) and self._decision.views:
-            self._decision.decided_by = Decider.CACHE if allowed.coverages else Decider.FAST_ACCEPT
+        decision.tried.append(plain)
+        if self._probing is not None and plain.plan.reads_last_statement:  # which would be the probe
+            self._probing = None
+        if not (yield from self._search(plain)):
+            failure = self._probing.failure if self._probing else ""
+            decision.block(failure or self._reason, self._refuser, Code.PROBE_FAILED if failure else Code.OTHER)
+            if self._is_undetermined or (self._probing is not None and self._probing.is_undetermined):
+                decision.verdict = Finding.UNDETERMINED
+        elif self.held is not None and not self.held.is_whole:
+            why = f"a result of over {self.held.max_bytes} bytes that must be held back (limits.held_bytes)"
+            raise Unsupported(why, Code.HELD_LIMIT)
         return plain
 
-    def _search(self, plain: Planned) -> Steps[Planned | None]:
+    def _search(self, plain: Planned) -> Steps[bool]:
+        """The cheapest ways first."""
+        if (yield from self._is_allowed(plain, may_solve=False)):
+            return True
         others = yield from self._other_plans(plain)
         for planned in others:
-            if (yield from self._is_cached(planned)):
-                return planned
+            is_usual = planned.plan.releases is None or plain.shape.needed_outline
+            if is_usual and (yield from self._is_allowed(planned, may_solve=False)):
+                return True
         for planned in (plain, *others):
-            if (yield from self._is_proved(planned)):
-                return planned
-        return None
+            if (yield from self._is_allowed(planned, may_solve=True)):
+                plain.shape.needed_outline |= planned.plan.releases is not None
+                return True
+        return False
 
     def _other_plans(self, plain: Planned) -> Steps[list[Planned]]:
         shape, literals, found = plain.shape, plain.literals, []
         for approach in plain.plan.other_approaches:
             if approach is Approach.WHOLE_LISTS and sum([len(literals[at]) for at in shape.lists]) > MAX_WHOLE_MEMBERS:
+                continue
+            if approach is Approach.OUTLINE and (self._probing is None or self._decision.command.opens_cursor):
                 continue
             try:
                 found.append((yield from shape.fit(literals, approach)))
@@ -69,13 +89,77 @@ class Inquiry:
         self._decision.tried += found
         return found
 
-    # The cache
-
-    def _is_cached(self, planned: Planned) -> Steps[bool]:
+    def _is_allowed(self, planned: Planned, may_solve: bool) -> Steps[bool]:
         for coverage in planned.coverages:
-            if not (yield from self._matches(coverage)):
+            if not (yield from self._covers(coverage, may_solve)):
                 return False
+        if planned.plan.releases is not None and not (yield from self._may_release(planned, may_solve)):
+            return False
+        decision = self._decision
+        decision.views.update(dict.fromkeys(planned.plan.public_views))
+        for coverage in planned.coverages:
+            decision.views.update(coverage.views)
+        if decision.decided_by in (Decider.GATE, Decider.FAST_ACCEPT) and (decision.views or planned.coverages):
+            decision.decided_by = Decider.CACHE if planned.coverages else Decider.FAST_ACCEPT
         return True
+
+    def _may_release(self, outline: Planned, may_solve: bool) -> Steps[bool]:
+        """Run the statement, whose outline is compliant, and check the rows that really came back."""
+        releases, connection = outline.plan.releases or [], self._connection
+        if self._role is not Role.ENFORCER:
+            self._is_undetermined = True
+            return False
+        if self.held is None:
+            self.held = HeldRows(connection.transaction, releases, self._limits.held_bytes, self._limits.in_list)
+            connection.note_warnings(outline.plan)
+            self.held.is_whole = yield Hold(Forward(self.held, True, None, outline.plan.columns), self.held.max_bytes)
+        if self.held.has_too_many_keys:
+            why = f"a result of over {self._limits.in_list} rows that must be held back (limits.in_list)"
+            raise Unsupported(why, Code.IN_LIST_LIMIT)
+        for number, release in enumerate(releases):
+            if keys := self.held.literals(number):
+                try:
+                    rows = Planned(outline.shape, Plan([release.check]), keys)
+                except Unreadable:
+                    return False
+                self._decision.tried.append(rows)
+                if not (yield from self._is_allowed(rows, may_solve)):
+                    return False
+        return True
+
+    # One check
+
+    def _covers(self, coverage: Coverage, may_solve: bool) -> Steps[bool]:
+        """Unless `may_solve`, only as far as templates lead: by the probes that they remember."""
+        if (yield from self._matches(coverage)):
+            return True
+        checker, probing, check = self._checker, self._probing, coverage.check
+        if probing is not None and checker.probes is not None:
+            remembered = checker.premises(check)
+            candidates = yield from checker.probes.for_check(check)
+            is_warm = any(probe.fact.key in remembered for probe, _ in candidates)
+            if is_warm or (candidates and may_solve):
+                if (yield from self._trace_suffices(coverage, is_warm)):
+                    return True
+                matches = partial(self._matches, coverage)
+                if is_warm and (yield from probing.supply(coverage, matches, remembered)):
+                    return True
+                if may_solve and (yield from probing.supply(coverage, matches, None)):
+                    return True
+        return may_solve and (yield from self._proves(coverage, is_final=True))
+
+    def _trace_suffices(self, coverage: Coverage, is_warm: bool) -> Steps[bool]:
+        """Ask the farm before probing, unless the trace has failed in such circumstances, or knows nothing of it."""
+        checker = self._checker
+        if self._role is Role.SCOUT:
+            return False
+        circumstances = checker.circumstances(coverage.check, coverage.values, self._request)
+        if (is_warm and not circumstances) or (coverage.check.key, circumstances) in checker.needing_probes:
+            return False
+        if (yield from self._proves(coverage, is_final=False)):
+            return True
+        checker.note_need_of_probes(coverage.check, circumstances)
+        return False
 
     def _matches(self, coverage: Coverage) -> Steps[bool]:
         while True:
@@ -84,32 +168,31 @@ class Inquiry:
                 return progress is Progress.COVERED
             yield asyncio.sleep(0)
 
-    # The farm
-
-    def _is_proved(self, planned: Planned) -> Steps[bool]:
-        started = time.perf_counter()
-        try:
-            for coverage in planned.coverages:
-                if not (yield from self._proves(coverage)):
-                    return False
-            return True
-        finally:
-            self._decision.seconds += time.perf_counter() - started
-
-    def _proves(self, coverage: Coverage) -> Steps[bool]:
-        checker, decision, may_wait = self._checker, self._decision, True
+    def _proves(self, coverage: Coverage, is_final: bool) -> Steps[bool]:
+        checker, decision, check = self._checker, self._decision, coverage.check
+        if self._role is Role.SCOUT:
+            return False
+        may_wait = True
         while not (yield from self._matches(coverage)):
-            if may_wait and checker.has_template_under_way(coverage.check):
+            started = time.perf_counter()
+            if may_wait and checker.has_template_under_way(check):
                 decision.has_waited, may_wait = True, False
-                yield checker.next_template(coverage.check)
+                yield checker.next_template(check)
+                decision.seconds += time.perf_counter() - started
                 continue
-            decision.rulings += 1
-            if decision.rulings > MAX_RULINGS:
+            if decision.rulings >= MAX_RULINGS:
                 ruling = Ruling(Outcome.UNKNOWN, f"its IN lists need more than {MAX_RULINGS} separate proofs")
             else:
-                ruling = yield checker.rule(coverage.check, tuple(coverage.values), self._request)
+                ruling, was_asked = yield checker.rule(check, tuple(coverage.values), self._request, is_final)
+                decision.rulings += was_asked
+                decision.seconds += time.perf_counter() - started
             if ruling.outcome is not Outcome.PROVED:
-                self._refusal = self._refusal or ruling
+                if is_final and not self._reason:
+                    is_explained = check.denial and ruling.outcome is Outcome.REFUTED
+                    self._reason, self._refuser = (
+                        check.denial if is_explained else ruling.reason,
+                        ruling.prover or "farm",
+                    )
                 return False
             decision.decided_by, may_wait = ruling.prover, True
             coverage.accept(ruling.views)

@@ -36,7 +36,11 @@ class _BinaryRows:
         return [binary_fields(payload, self._column_types, position + 1, position)[0] for payload in payloads]
 
 
-_TEXT_ROWS: Final = _TextRows()
+TEXT_ROWS: Final = _TextRows()
+
+
+def row_format(column_types: Sequence[tuple[int, int]] | None) -> RowFormat:
+    return TEXT_ROWS if column_types is None else _BinaryRows(column_types)
 
 
 class Transaction:
@@ -113,12 +117,12 @@ class Recorder(Outcomes):
         self._facts, self._literals, self._is_insert = facts, literals, is_insert
         self._epoch = transaction.epoch
         self._packets: list[bytes] = []
-        self._format: RowFormat = _TEXT_ROWS
+        self._format: RowFormat = TEXT_ROWS
         self._size = size  # what the entry will keep alive, the statement's own literals included
         self._has_ended = False
 
     def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
-        if column_types is not None and self._format is _TEXT_ROWS:
+        if column_types is not None and self._format is TEXT_ROWS:
             self._format = _BinaryRows(column_types)
         if self._size + len(packets) <= self._transaction.trace.max_entry_bytes:  # the rest is not remembered
             self._packets.append(packets)

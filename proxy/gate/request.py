@@ -14,11 +14,11 @@ from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import Reading, literal_reader, unhex
 from blockaid.query.logic.values import UNKNOWN, Value, decode_text
+from blockaid.query.plan.probes import Given
 from blockaid.query.text.controls import Assignment
 from blockaid.query.text.lexer import Kind, Literal, Mode, unquote
 from blockaid.query.trace.trace import Trace
 
-Given = tuple[str, bytes]  # a parameter's value as (kind, text): an integer, a UTF-8 string or binary
 _INTEGER = re.compile(rb"-?[0-9]{1,20}")
 _UTF8 = Mode()
 
@@ -47,7 +47,7 @@ def literal_text(kind: str, literal: Literal, mode: Mode) -> bytes:
 
 
 class Request:
-    __slots__ = ("clock", "context", "given", "id", "trace")
+    __slots__ = ("clock", "context", "false_conditions", "given", "id", "trace")
 
     def __init__(self, clock: Callable[[], Window], max_trace_bytes: int) -> None:
         self.id = ""  # made when first asked for
@@ -55,6 +55,7 @@ class Request:
         self.given: dict[str, Given] = {}
         self.context: dict[str, Value] = {}  # each parameter as the views read it; an absent one is NULL
         self.trace = Trace(max_trace_bytes)
+        self.false_conditions: dict[bytes, int] = {}  # the probes of no row that came back empty, and in which epoch
 
     def assign(
         self, assignments: Sequence[Assignment], literals: Sequence[Literal], mode: Mode, policy: Policy, strict: bool
@@ -78,7 +79,10 @@ class Request:
             value = _typed(assignment, literals, mode, declared.type if declared else "")
             if given.setdefault(name, value) != value:
                 raise Unsupported(f"changing @{name} within a request; end the request with SET @TRACE = NULL first")
+        if not given.items() >= self.given.items():
+            self.trace.forget_probes()  # their facts hold for the values that they were asked with
         self.given = given
+        self.false_conditions.clear()
         self.read_context(policy)
         if undeclared is not None:
             raise undeclared

@@ -39,6 +39,10 @@ _READ_STATE: Final = "SELECT {} /*! , {} */ /*M! , {} */ LIMIT 1".format(
     ),
     _select("@@query_cache_type"),
 ).encode()
+USE_DEFAULTS: Final = (
+    b"SET sql_mode = REPLACE(@@global.sql_mode, 'NO_BACKSLASH_ESCAPES', ''), collation_connection = DEFAULT,"
+    b" lc_time_names = DEFAULT"
+)
 # Statements that read the same in every mode and character set, and so can go ahead before the state is known. Among
 # them are those that ask about the last statement, which our own would replace.
 needs_no_state = re.compile(
@@ -106,8 +110,14 @@ class ServerState(NamedTuple):
             in_database=policy.schema.fold(self.database) == policy.schema.fold(policy.schema.database),
             has_default_evaluation=_EVALUATION_MODES.isdisjoint(modes ^ default_modes)
             and (self.collation, self.locale) == (self.default_collation, self.default_locale),
+            assigns_in_order="SIMULTANEOUS_ASSIGNMENT" not in modes,
             in_clock_zone=in_clock_zone,
         )
+
+    def restoration(self) -> bytes:
+        """What undoes `USE_DEFAULTS`."""
+        settings = f"sql_mode = '{self.sql_mode}', collation_connection = '{self.collation}'"
+        return f"SET {settings}, lc_time_names = '{self.locale}'".encode()
 
     def as_reply(self) -> Told:
         row = b"".join(b"\xfc%s%s" % (len(data).to_bytes(2, "little"), data) for data in map(str.encode, self))

@@ -25,22 +25,26 @@ from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.admission import LONG_BYTES, Admission
 from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.connection import Connection
-from blockaid.proxy.gate.decision import Decider, Decision, Finding, Listener, new_id
+from blockaid.proxy.gate.decision import Decider, Decision, Finding, Listener, Role, new_id
+from blockaid.proxy.gate.held_rows import HeldRows
 from blockaid.proxy.gate.inquiry import Inquiry
 from blockaid.proxy.gate.request import Request, literal_text
 from blockaid.proxy.gate.server_state import needs_no_state
-from blockaid.proxy.gate.shapes import Origin, Planned, Recognised, Shape
+from blockaid.proxy.gate.shapes import Origin, Recognised, Shape
 from blockaid.proxy.gate.steps import Steps, advance, computed
 from blockaid.proxy.wire.guard import Action, Answer, Command, Forward, Pending, Refuse, Verdict
 from blockaid.query.errors import LIMITS, Unsupported
 from blockaid.query.plan.cache_keys import POLICY_MODE, queries_of_key
+from blockaid.query.plan.records import Plan
+from blockaid.query.text.batches import MIN_ROWS, split_batch
 from blockaid.query.text.controls import Control, ControlKind, SetContext
 from blockaid.query.text.lexer import Literal, Mode, bind, parameter_count, quote_cache_key, readable, splitter
 
 _logger = logging.getLogger(__name__)
 IS_COMPILED = not __file__.endswith(".py")  # and with it, the rest of the hit path
-COUNTERS: Final = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked")
+COUNTERS: Final = ("fast_accepts", "cache_hits", "cache_misses", "cache_waits", "blocked", "probes")
 ends_request: Final = re.compile(rb"""@[`'"]?TRACE[`'"]?\s*:?=\s*(?:NULL\b|\?|\0)""", re.IGNORECASE).search
+_SHORTEST_BATCH: Final = 4 * MIN_ROWS
 _OK: Final = Answer()
 _Text: TypeAlias = tuple[bytes, Sequence[Literal]]  # a statement's shape and literals
 
@@ -55,7 +59,7 @@ class PreparedStatement:
 
 
 class Session:
-    """A `Guard`. Unless it is `enforcing`, it judges commands that the server has been sent anyway."""
+    """A `Guard`."""
 
     def __init__(
         self,
@@ -64,15 +68,16 @@ class Session:
         clock: Callable[[], Window],
         listeners: Sequence[Listener] = (),
         admission: Admission | None = None,
-        enforcing: bool = True,
+        role: Role = Role.ENFORCER,
     ) -> None:
-        self.checker, self.listeners, self.enforcing = checker, listeners, enforcing
+        self.checker, self.listeners, self.enforcing = checker, listeners, role is Role.ENFORCER
         self.connection = Connection(settings, clock, checker.counters)
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.on_miss: Sequence[Callable[[float], None]] = ()
         self.on_close: Callable[[Session], None] | None = None
         self._admission = admission or Admission(settings)
-        self._logs_refusals = enforcing or settings.log is None
+        self._limits, self._role = settings.limits, role
+        self._logs_refusals = self.enforcing or (role is Role.SHADOW and settings.log is None)
 
     def decide(self, command: Command) -> Pending:
         return advance(self._pass(command))
@@ -129,6 +134,12 @@ class Session:
             if statement.mode != self.connection.mode:
                 raise Unsupported("a statement prepared under another sql_mode, character set or database")
             text, literals = bind(statement.shape, statement.literals, command.parameters)
+        elif (
+            len(command.sql) > _SHORTEST_BATCH
+            and command.action is Action.QUERY
+            and (batch := split_batch(command.sql, self.connection.mode, admission.check_size))
+        ):
+            text, literals = batch
         elif is_short:
             return self.connection.layouts.split(quote_cache_key(command.sql))
         else:
@@ -154,25 +165,31 @@ class Session:
             connection.set_context(shape, literals, self.checker.policy, is_strict=self.enforcing)
             return _OK
         if isinstance(shape, Shape):
-            (planned,) = yield from self._inquire(decision, lambda: [(shape.text, literals)], shape)
-            return self._conclude(decision, partial(connection.forward, planned.plan, literals, size))
+            held = yield from self._inquire(decision, lambda: [(shape.text, literals)], shape)
+            verdict = self._conclude(decision, partial(connection.forward, decision.tried[0].plan, literals, size))
+            if held is not None and isinstance(verdict, Forward) and verdict.observer and verdict.wants_rows:
+                held.show_to(verdict.observer)
+            return verdict
         if shape.kind is ControlKind.CACHE_READ:
             key = literal_text(shape.name, literals[0], connection.mode)
             yield from self._inquire(decision, lambda: queries_of_key(self.checker.policy, key, connection.mode), None)
             return self._conclude(decision, lambda: _OK)
         if shape.kind is ControlKind.STATUS:
             return Answer(("Variable_name", "Value"), [(name, str(count)) for name, count in self.counters.items()])
-        verdict = connection.control(shape, literals, self.checker.policy.schema)
-        return self._conclude(decision, lambda: verdict)
+        forward = connection.control(shape, literals, self.checker.policy.schema)
+        return self._conclude(decision, lambda: forward)
 
     def _inquire(
         self, decision: Decision, queries: Callable[[], Sequence[_Text]], known: Shape | None
-    ) -> Steps[list[Planned]]:
-        """Decide the client's statement, whose shape is `known`, or else the queries of a cache key."""
+    ) -> Steps[HeldRows | None]:
+        """Decide the client's statement, whose shape is `known`, or else the queries of a cache key.
+
+        Returns the statement's rows if it had to be run first.
+        """
         mode, origin = (known.mode, Origin.CLIENT) if known else (POLICY_MODE, Origin.POLICY)
         while True:
-            checker, found = self.checker, list[Planned]()
-            inquiry, texts = Inquiry(checker, self.connection.request, decision), queries()
+            checker, plans, texts = self.checker, list[Plan](), queries()
+            inquiry = Inquiry(checker, self.connection, decision, self._limits, self._role)
             if self._admission.is_in_doubt:
                 yield self._admission.settled([text for text, _ in texts])
             for text, literals in texts:
@@ -180,19 +197,31 @@ class Session:
                 shape = known if is_current else (yield from checker.shapes.get(text, mode, origin))
                 assert isinstance(shape, Shape)
                 if decision.verdict is Finding.ALLOW and checker is self.checker:
-                    found.append((yield from inquiry.decide(shape, literals)))
+                    plans.append((yield from inquiry.decide(shape, literals)).plan)
             if self._admission.is_in_doubt:
                 yield self._admission.settled([text for text, _ in texts])
             if checker is self.checker:
-                break
-            decision.start_again()  # a proof under a policy that has since been replaced counts for nothing
+                self._count(decision, plans)
+                return inquiry.held
+            # A proof or a probe under a policy that has since been replaced counts for nothing.
+            self.connection.request.trace.forget_probes()
+            if inquiry.held is not None:
+                raise Unsupported("a result that was held back while the policy changed; retry")
+            decision.start_again()
+
+    def _count(self, decision: Decision, plans: list[Plan]) -> None:
         self.counters["cache_misses"] += decision.rulings > 0
         self.counters["cache_waits"] += decision.has_waited
         if decision.verdict is Finding.ALLOW and not decision.rulings:
-            self._count_hit(any(one.plan.checks for one in found), all(one.plan.is_read for one in found))
+            self._count_hit(any(plan.checks for plan in plans), all(plan.is_read for plan in plans))
         for listener in self.on_miss if decision.rulings or decision.has_waited else ():
             listener(decision.seconds)
-        return found
+        if decision.probes and self._role is not Role.SCOUT:
+            self.counters["probes"] += len(decision.probes)
+            self.checker.counters["probed_statements"] += decision.needed_probe
+            for sent in decision.probes:
+                answer = "failed" if sent.rows is None else "rows" if sent.rows else "empty"
+                self.checker.counters[f"probes_{answer}"] += 1
 
     def _count_hit(self, had_checks: bool, is_read: bool) -> None:
         if had_checks or is_read:
@@ -236,7 +265,7 @@ class Session:
         """`carry_out` keeps the trace in step with a statement that goes ahead."""
         decision.id = new_id()
         observers = [listener(decision) for listener in self.listeners]
-        if decision.verdict is not Finding.ALLOW:
+        if decision.verdict is Finding.BLOCK:
             self.counters["blocked"] += 1
             if self._logs_refusals:
                 outcome, shape = "refused" if self.enforcing else "would refuse", readable(decision.shape)[:2000]

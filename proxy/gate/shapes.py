@@ -26,7 +26,7 @@ from blockaid.query.translate.translation import Approach, Variant
 _MAX_VARIANTS: Final = 64
 _MAX_CACHED_BYTES: Final = 1 << 16
 _LONG_SHAPE_BYTES: Final = 1 << 12  # which take some tens of milliseconds to analyse
-_LONG_LIST: Final = 2000
+_LONG_LITERALS: Final = 20_000  # bytes, or members of lists
 # Frameworks make up a new name each time.
 _ONE_OFF: Final = (ControlKind.SAVEPOINT, ControlKind.ROLLBACK_TO, ControlKind.RELEASE)
 _NOTHING: Final[frozenset[Attempt]] = frozenset()
@@ -51,13 +51,13 @@ class Planned:
 class Shape:
     """A statement that touches data, with a plan for each variant that has come up."""
 
-    __slots__ = ("_counts", "_parsed", "_plans", "lists", "mode", "origin", "policy", "text", "usual_approach")
+    __slots__ = ("_counts", "_parsed", "_plans", "lists", "mode", "needed_outline", "origin", "policy", "text")
 
     def __init__(self, text: bytes, parsed: Parsed, mode: Mode, policy: Policy, origin: Origin) -> None:
         self.text, self.mode, self.policy, self.origin = text, mode, policy, origin
         self._parsed: Parsed | None = parsed  # for the first plan only, as trees are large
         self._counts, self.lists = parsed.counts, sorted(parsed.lists)
-        self.usual_approach = Approach.PLAIN  # the last other one that it needed
+        self.needed_outline = False
         self._plans: dict[object, Plan | Unsupported] = {}
 
     def _counts_of(self, literals: Sequence[Literal]) -> tuple[int, ...]:
@@ -72,7 +72,7 @@ class Shape:
         """Raises `Unsupported`."""
         counts, unreadable = self._counts_of(literals), _NOTHING
         lengths = tuple([len(literals[slot]) for slot in self.lists]) if approach is Approach.WHOLE_LISTS else ()
-        has_long_list = any(isinstance(literal, list) and len(literal) > _LONG_LIST for literal in literals)
+        is_long = sum([len(literal) for literal in literals]) > _LONG_LITERALS
         while True:
             key = (counts, unreadable, lengths, approach) if unreadable or approach is not Approach.PLAIN else counts
             plan = self._plans.get(key)
@@ -87,7 +87,7 @@ class Shape:
             if isinstance(plan, Unsupported):
                 raise Unsupported(str(plan), plan.code)
             try:
-                return (yield from computed(partial(Planned, self, plan, literals), has_long_list))
+                return (yield from computed(partial(Planned, self, plan, literals), is_long))
             except Unreadable as problem:
                 unreadable |= problem.attempts
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from blockaid.config.files import os_cause
-from blockaid.config.policy.folder import load_policy
+from blockaid.config.policy.folder import FILES, load_policy
 from blockaid.config.schema.live import read_fingerprint, read_schema
 from blockaid.proxy.lifecycle.server import Proxy
 from blockaid.query.errors import SetupError
@@ -21,7 +21,6 @@ from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.schema import Schema
 
 _logger = logging.getLogger(__name__)
-_FILES = ("policies.sql", "const-decls.txt", "pk.txt", "fk.txt", "deps.sql", "cache.txt")
 _RETRY_SECONDS = 0.5
 _IN_FLIGHT_SECONDS = 1.0  # by then a statement has reached the server, and is ahead of any DDL in its queue for locks
 
@@ -36,21 +35,21 @@ class PolicyFiles:
     @classmethod
     def read(cls, folder: Path) -> PolicyFiles:
         try:
-            return cls(folder, {name: (folder / name).read_bytes() for name in _FILES if (folder / name).exists()})
+            return cls(folder, {name: (folder / name).read_bytes() for name in FILES if (folder / name).exists()})
         except OSError as error:
             raise SetupError(f"{error.filename}: cannot be read: {os_cause(error)}") from None
 
-    def load(self, schema: Schema) -> Policy:
+    def load(self, schema: Schema, probes: bool) -> Policy:
         """Raises `SetupError`."""
         if self._is_current():
-            policy = load_policy(self.folder, schema)
+            policy = load_policy(self.folder, schema, probes)
             if self._is_current():
                 return policy
         with tempfile.TemporaryDirectory(prefix="blockaid-policy-") as copy:
             for name, content in self.contents.items():
                 Path(copy, name).write_bytes(content)
             try:
-                return load_policy(Path(copy), schema)
+                return load_policy(Path(copy), schema, probes)
             except SetupError as error:
                 raise SetupError(str(error).replace(copy, f"{self.folder} (as last loaded)")) from None
 
@@ -165,7 +164,7 @@ class Reloader:
         if files != self._files or schema != old:
             with self._proxy.admission.holding([name for name in old.tables if old.tables[name] != schema.table(name)]):
                 try:
-                    policy = await asyncio.to_thread(files.load, schema)
+                    policy = await asyncio.to_thread(files.load, schema, self._proxy.settings.probes)
                 except SetupError as error:
                     raise _Misfit(*error.args) from None
                 await self._proxy.adopt(policy)

@@ -104,6 +104,7 @@ class Proxy:
             login_timeout=settings.limits.login_time,
             max_statement_bytes=settings.limits.statement_bytes,
             max_prepared_statements=settings.limits.prepared_statements,
+            own_account=settings.upstream,
             watch_exempt=partial(MigrationWatch, change) if change else None,
         )
         with cannot_listen(settings.listen):

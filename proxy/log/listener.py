@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-from blockaid.proxy.gate.decision import Decision, Finding, new_id
+from blockaid.proxy.gate.decision import Decision, Finding, SentProbe, new_id
 from blockaid.proxy.gate.session import Session
 from blockaid.proxy.log.lines import FORMAT, DecisionLog, Fields, query_tags, spell, timestamp
 from blockaid.proxy.wire.guard import Action, Observer
@@ -81,6 +81,8 @@ class SessionLog:
         }
         if decision.code is not Code.OTHER:
             fields["code"] = decision.code
+        if decision.probes:
+            fields["probes"] = [_probe_fields(sent, self._log.with_values) for sent in decision.probes]
         if not self._log.with_values:
             self._log.write(fields)
             return None
@@ -94,6 +96,17 @@ class SessionLog:
         if mode != _DEFAULT_MODE:
             fields["mode"] = mode._asdict()
         return _LoggedReply(self._log, fields)
+
+
+def _probe_fields(sent: SentProbe, with_values: bool) -> Fields:
+    probe = sent.probe
+    fields: Fields = {"view": probe.target.view, "table": probe.target.table, "by": probe.target.by}
+    fields |= {"failed": True} if sent.rows is None else {"found": len(sent.rows)}
+    if with_values and sent.rows:
+        names = [column.name for column in probe.columns]
+        rows = sent.rows[: MAX_ROW_BYTES // max(map(len, sent.rows))]
+        fields["rows"] = [dict(zip(names, map(spell, text_fields(row)), strict=False)) for row in rows]
+    return fields
 
 
 def _hex(data: bytes) -> dict[str, str]:

@@ -10,14 +10,15 @@ import logging
 import re
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from time import time_ns
 from typing import Any, TypeAlias
 
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.admission import Admission
 from blockaid.proxy.gate.checker import Checker
-from blockaid.proxy.gate.decision import Listener
+from blockaid.proxy.gate.decision import Listener, Role, SentProbe
 from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.server_state import ServerState, needs_no_state, read_state
 from blockaid.proxy.gate.session import Session, ends_request
@@ -25,7 +26,19 @@ from blockaid.proxy.gate.steps import Steps, advance
 from blockaid.proxy.log.lines import DecisionLog
 from blockaid.proxy.log.listener import SessionLog
 from blockaid.proxy.shadow.queue import ShadowQueue
-from blockaid.proxy.wire.guard import Action, Answer, Command, Forward, Observer, Pending, Prepared, Verdict
+from blockaid.proxy.wire.guard import (
+    Action,
+    Answer,
+    Ask,
+    Command,
+    Fail,
+    Forward,
+    Observer,
+    Pending,
+    Prepared,
+    Told,
+    Verdict,
+)
 from blockaid.query.errors import Unsupported
 from blockaid.query.text.lexer import Mode, parameter_count, splitter
 
@@ -41,18 +54,20 @@ _kind_of = re.compile(
 ).match
 _may_change_state = re.compile(rb"mode|names|char|zone|auto_is_null|collation|;\s*\S", re.IGNORECASE).search
 _OK = Answer()
+_Answers: TypeAlias = list[tuple[SentProbe, Told]]
 _Check: TypeAlias = Command | Callable[[], None]  # a command to judge, or something to do in its turn
 
 
 class _Sent:
     """A command that waits for its check. As an observer it keeps the reply until there is one to pass it to."""
 
-    __slots__ = ("check", "kept", "observer", "queue", "sent_at", "size", "state", "wants_rows")
+    __slots__ = ("answers", "check", "kept", "observer", "queue", "sent_at", "size", "state", "wants_rows")
 
     def __init__(self, check: _Check, size: int, state: ServerState, queue: ShadowQueue) -> None:
         self.check: _Check | None = check
         self.size, self.state, self.queue = size, state, queue
         self.sent_at = time_ns()
+        self.answers: _Answers = []
         self.kept: list[tuple[str, tuple[Any, ...]]] | None = []  # None once it is checked
         self.observer: Observer | None = None
         self.wants_rows = False
@@ -91,7 +106,7 @@ class _Sent:
 @dataclass
 class _ShadowStatement:
     parameter_count: int
-    checked: Prepared | None = None  # the session's own, once it has understood the statement
+    checked: dict[Session, Prepared] = field(default_factory=dict)  # each one's own, once it has understood it
 
 
 class ShadowGuard:
@@ -109,7 +124,9 @@ class ShadowGuard:
     ) -> None:
         self._sent_at = 0  # of the statement being checked, for which time stands still
         clock = clock_of(settings.clock, lambda: self._sent_at)
-        self.session = Session(checker, settings, clock, listeners, admission, enforcing=False)
+        self.session = Session(checker, settings, clock, listeners, admission, Role.SHADOW)
+        # The session lags behind, and by then the connection has moved on. The scout sends its probes in time.
+        self._scout = Session(checker, settings, clock_of(settings.clock), role=Role.SCOUT) if settings.probes else None
         if log is not None:
             self.session.listeners = [*listeners, SessionLog(self.session, log, account, lambda: self._sent_at)]
         self._queue = queue
@@ -148,8 +165,33 @@ class ShadowGuard:
             self._resume(Command(Action.RESET))
         if kind is None or (kind == "context" and _may_change_state(sql)):
             self._knows_state = False
-        verdict = self._send(command)
-        yield _OK if is_text and kind in ("cache", "ours") else verdict
+        answers: _Answers = []
+        scouted = yield from self._go_ahead(command, answers)
+        verdict = self._send(command, answers)
+        if isinstance(scouted, Fail):
+            yield scouted
+        if isinstance(scouted, Forward) and scouted.observer is not None:
+            verdict = verdict.heard_by(scouted.observer)
+        if is_text and kind in ("cache", "ours"):
+            if verdict.observer is not None:
+                verdict.observer.succeeded(0, 0, 0)
+            yield _OK
+        yield verdict
+
+    def _go_ahead(self, command: Command, answers: _Answers) -> Steps[Verdict]:
+        scout = self._scout
+        if scout is None:
+            return _OK
+        if scout.checker is not self.session.checker:
+            scout.adopt(self.session.checker)
+
+        def really_ask(ask: Ask) -> Steps[Told]:
+            told: Told = yield Ask(ask.sql)
+            if isinstance(ask.about, SentProbe):
+                answers.append((ask.about, told))
+            return told
+
+        return (yield from _verdict_of(scout, command, self._state, really_ask))
 
     def _parameter_count(self, sql: bytes) -> int:
         modes = self._state.sql_mode.split(",")
@@ -161,17 +203,20 @@ class ShadowGuard:
 
     # Queueing
 
-    def _send(self, command: Command) -> Forward:
+    def _send(self, command: Command, answers: _Answers) -> Forward:
         """After a gap, the rest of the request would be judged on a partial trace, so it is dropped too."""
         if self._is_dropping and not self._has_requests:
             self._resume(self._forget_trace)
         size = sum([len(text) + 100 for _, text in command.parameters], len(command.sql))
+        size += sum([len(told.packets) for _, told in answers])
         if self._is_dropping or size + _OVERHEAD > self._queue.room:
             self._is_dropping = True
             self._dropped += 1
             self._queue.drop()
             return Forward()
-        return Forward(self._enqueue(command, size), True)
+        sent = self._enqueue(command, size)
+        sent.answers = answers
+        return Forward(sent, True)
 
     def _forget_trace(self) -> None:
         self.session.connection.follow_unknown(b"")
@@ -202,37 +247,16 @@ class ShadowGuard:
             self._settle(verdict)
 
     def _judge(self, sent: _Sent) -> Steps[None]:
-        command, connection = sent.check, self.session.connection
         self._sent_at = sent.sent_at
         verdict: Verdict = _OK
         try:
-            if connection.state is not sent.state:
-                connection.state, connection.knows_mode = sent.state, False
-            if isinstance(command, Command):
-                verdict = yield from self._verdict_on(command)
-            elif command is not None:
-                command()
+            if isinstance(sent.check, Command):
+                verdict = yield from _verdict_of(self.session, sent.check, sent.state, partial(_recall, sent.answers))
+            elif sent.check is not None:
+                sent.check()
         except Exception:
             _logger.exception("internal error in a shadow check")
         yield verdict
-
-    def _verdict_on(self, command: Command) -> Steps[Verdict]:
-        """The session prepares on first use, so that each execution of what it cannot read is logged, and only once."""
-        statement = command.statement
-        if isinstance(statement, _ShadowStatement):
-            if statement.checked is None and command.action is Action.EXECUTE:
-                verdict = yield from self._settled(self.session.decide(Command(Action.PREPARE, command.sql)))
-                if not isinstance(verdict, Forward) or verdict.statement is None:
-                    return verdict
-                statement.checked = verdict.statement
-            if statement.checked is None:
-                return _OK
-            command = Command(command.action, command.sql, statement.checked, command.parameters)
-        return (yield from self._settled(self.session.decide(command)))
-
-    def _settled(self, pending: Pending) -> Steps[Verdict]:
-        verdict: Verdict = (yield pending) if isinstance(pending, Awaitable) else pending
-        return verdict
 
     async def _await(self, verdict: Awaitable[Verdict]) -> None:
         async with self._queue.turns:
@@ -243,3 +267,39 @@ class ShadowGuard:
         if self._waiting:
             self._queue.schedule(self._check_waiting)
         sent.settle(verdict)
+
+
+def _verdict_of(
+    session: Session, command: Command, state: ServerState, answer: Callable[[Ask], Steps[Told]]
+) -> Steps[Verdict]:
+    """The session prepares on first use, so that each execution of what it cannot read is logged, and only once."""
+    if session.connection.state is not state:
+        session.connection.state, session.connection.knows_mode = state, False
+    statement = command.statement
+    if isinstance(statement, _ShadowStatement):
+        if session not in statement.checked and command.action is Action.EXECUTE:
+            verdict = yield from _verdict_of(session, Command(Action.PREPARE, command.sql), state, answer)
+            if not isinstance(verdict, Forward) or verdict.statement is None:
+                return verdict
+            statement.checked[session] = verdict.statement
+        if session not in statement.checked:
+            return _OK
+        command = Command(command.action, command.sql, statement.checked[session], command.parameters)
+    pending = session.decide(command)
+    while True:
+        verdict = (yield pending) if isinstance(pending, Awaitable) else pending
+        if not isinstance(verdict, Ask):
+            return verdict
+        pending = verdict.then((yield from answer(verdict)))
+
+
+def _recall(answers: _Answers, ask: Ask) -> Steps[Told]:
+    """What the server told the scout."""
+    yield from ()
+    wanted = ask.about
+    if not isinstance(wanted, SentProbe):
+        return Told()
+    own = [(sent, told) for sent, told in answers if sent.probe is wanted.probe]
+    if not {key for sent, _ in own for key in sent.keys}.issuperset(wanted.keys):
+        return Told(was_not_asked=True)
+    return Told(b"".join([told.packets for _, told in own]), max([told.error for _, told in own]))

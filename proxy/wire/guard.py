@@ -141,10 +141,11 @@ class Answer:
 class Told:
     """The server's reply to an `Ask`: text row packets, or else an error's payload, without any stored data."""
 
-    __slots__ = ("error", "packets")
+    __slots__ = ("error", "packets", "was_not_asked")
 
-    def __init__(self, packets: bytes = b"", error: bytes = b"") -> None:
+    def __init__(self, packets: bytes = b"", error: bytes = b"", was_not_asked: bool = False) -> None:
         self.packets, self.error = packets, error
+        self.was_not_asked = was_not_asked  # from those who answer after the fact, as shadow mode does
 
 
 class Ask:

@@ -71,6 +71,21 @@ def _equalities(formula: Formula, table_of: dict[int, str]) -> Iterator[tuple[Ta
             yield sides[0], sides[1]
 
 
+def mentions(
+    trace: Trace, links: Links, check: Check, values: Sequence[Value], context: Mapping[str, Value]
+) -> tuple[bytes | str, ...]:
+    """The facts and the context parameters in which one of the query's values occurs."""
+    found: list[bytes | str] = []
+    for value, columns in zip(values, check.columns, strict=True):
+        for group in map(links.group, columns):
+            found += (key for key in context if context[key] == value and links.group(("", key.split()[0])) == group)
+            for key, rows in trace.by_fact.items():
+                variables = links.variables(rows.fact).get(group, ())
+                if any(any(rows.find(((0, variable),), [value])) for variable in variables):
+                    found.append(key)
+    return tuple(found)
+
+
 def widening(
     trace: Trace, links: Links, check: Check, values: Sequence[Value], context: Mapping[Param, Value]
 ) -> Iterator[tuple[list[TraceRow], bool]]:

@@ -125,7 +125,7 @@ def spelling(column: str) -> str:
 
 
 def column_name(attribute: str) -> str:
-    return "(row identity)" if attribute == ROW_ID else attribute.rstrip("\0")
+    return "(row identity)" if attribute == ROW_ID else attribute.rstrip("\0").lstrip("\0")
 
 
 def conjoin(*parts: Formula) -> Formula:

@@ -1,10 +1,19 @@
-"""A policy and the schema's constraints, as rules over formulas."""
+"""A policy and the schema's constraints, as rules over formulas.
+
+    SELECT title FROM posts WHERE author = _MY_UID
+    ->  for each row of posts in D1 whose author is _MY_UID, D2 has such a row with the same title
+
+D1 is the real database, and D2 any other that shows the user at least as much. A read is allowed if the rules force its
+rows into D2. Besides the schema's tables, rules speak of relations that we make up, whose names this module gives.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 
 from blockaid.query.logic.formula import (
@@ -30,6 +39,7 @@ from blockaid.query.text.lexer import Literal
 # A view may be instantiated at each value of these pseudo-tables, whose one attribute is GRANTED. Only D1 has them.
 GRANTED = "value"
 NEAR_NOW = "\0now"
+_CONDITION = "(condition "
 
 
 def presented(domain: str) -> str:
@@ -39,6 +49,41 @@ def presented(domain: str) -> str:
 
 def is_pseudo(table: str) -> bool:
     return table.startswith("\0")
+
+
+def server_condition(text: str, reads: Iterable[str]) -> str:
+    """The relation of the arguments for which a test that only the server can evaluate is true."""
+    return f"{_CONDITION}{hashlib.sha256(text.encode()).hexdigest()[:24]} on {', '.join(sorted(reads))})"
+
+
+def is_server_condition(table: str) -> bool:
+    return table.startswith(_CONDITION)
+
+
+def may_read(condition: str, table: str) -> bool:
+    """Whether a server condition depends on a table. Errs towards yes."""
+    return f" {table}," in condition or condition.endswith(f" {table})")
+
+
+class Privilege(StrEnum):
+    INSERT = "INSERT"
+    UPDATE = "UPDATE"
+    DELETE = "DELETE"
+
+
+def changes(privilege: Privilege, table: str) -> str:
+    """The relation of the changes that a write would make. A row's old values keep their names in it."""
+    return f"({privilege} on {table})"
+
+
+def new(attribute: str) -> str:
+    """In a change, the value that will be stored."""
+    return f"\0new {attribute}"
+
+
+def assigned(attribute: str) -> str:
+    """In a change, the value that the statement gives, or else the old one. The server may still rewrite the column."""
+    return f"\0assigned {attribute}"
 
 
 def attributes(column: Column) -> tuple[str, ...]:
@@ -139,12 +184,51 @@ class CacheKey:
 
 
 @dataclass(frozen=True)
+class View:
+    name: str
+    sql: str  # standing alone: the named views that it uses are WITH queries
+    rowless_sql: str = ""  # a SELECT of its condition alone, in case that mentions no row
+    is_for_all_rows: bool = False  # it certainly mentions none
+
+
+@dataclass(frozen=True)
+class Grant:
+    """One privilege on one table, from writes.sql."""
+
+    name: str
+    privilege: Privilege
+    table: str
+    columns: frozenset[str] | None  # the only ones that an UPDATE may change
+    conditions: tuple[str, ...]  # as written
+    # As SELECTs: the rows that it covers, those that they may become, and the latter among rows still to be stored.
+    old_rows: str
+    new_rows: str
+    unstored_rows: str
+    rowless_sql: str = ""  # a SELECT of its condition alone, if that mentions no row
+
+
+@dataclass(frozen=True)
 class Policy:
     schema: Schema
     theory: Theory = Theory()
     parameters: dict[str, Parameter] = field(default_factory=dict)
     cache_keys: tuple[CacheKey, ...] = ()
     digest: str = ""
+    views: dict[str, View] = field(default_factory=dict)  # those of policies.sql; the theory has the grants' too
+    grants: tuple[Grant, ...] | None = None  # None without writes.sql, when writes need no grant
+    allows_probes: bool = False
+    # A rule compares a TIMESTAMP, whose value follows the session's time zone, with another kind of time.
+    depends_on_time_zone: bool = False
+
+    @cached_property
+    def server_conditions(self) -> set[str]:
+        return {name for view in self.theory.views for name in tables(view.body).values() if is_server_condition(name)}
+
+    @cached_property
+    def compared_exactly(self) -> set[tuple[str, str]]:
+        """The columns that some grant lets an UPDATE assign only the bytes that they hold already."""
+        limited = [(self.schema.tables[g.table], g.columns) for g in self.grants or () if g.columns is not None]
+        return {(table.name, c.name) for table, listed in limited for c in table.columns if c.name not in listed}
 
     @cached_property
     def params(self) -> list[Param]:
@@ -157,22 +241,6 @@ class Policy:
         """Those in which a query's literal may instantiate a lookup view."""
         names = {table for view in self.theory.views for table in tables(view.body).values()}
         return {name.removeprefix(presented("")) for name in names if name.startswith(presented(""))}
-
-    @cached_property
-    def depends_on_time_zone(self) -> bool:
-        """Whether a rule compares a TIMESTAMP, whose value follows the session's zone, with another kind of time."""
-        for rule in (*self.theory.views, *self.theory.constraints):
-            for atom in atoms(rule.body):
-                columns = [self.column(tables(rule.body)[attr.alias], attr.name) for attr in attrs(atom)]
-                count = sum(column is not None and column.type == "timestamp" for column in columns)
-                if isinstance(atom.op, Predicate) and (count or "FROM_UNIXTIME(" in atom.op.text):
-                    return True
-                if 0 < count < len(atom.args):
-                    return True
-        return False
-
-    def column(self, table: str, name: str) -> Column | None:
-        return self.schema.tables[table].column(name) if table in self.schema.tables else None
 
     @cached_property
     def predicates(self) -> dict[Predicate, list[tuple[Atom, dict[int, str]]]]:
@@ -212,6 +280,7 @@ class Policy:
         conditional = [view.body for view in self.theory.views if len(conjuncts(view.body)) > 1]
         bodies = [*conditional, *(rule.body for rule in self.theory.constraints)]
         found = {table for body in bodies for table in tables(body).values()}
+        found |= {grant.table for grant in self.grants or () if changes(grant.privilege, grant.table) in found}
         while more := {r.table for r in self.theory.references if r.parent in found} - found:
             found |= more
         return found

@@ -50,6 +50,8 @@ class Table:
     name: str
     columns: tuple[Column, ...]
     keys: tuple[tuple[str, ...], ...] = ()  # unique where no part is NULL; the primary key comes first
+    # For each unique index, even one that `keys` does not rely on: the columns in which colliding rows are equal.
+    colliding_keys: tuple[tuple[str, ...], ...] = ()
     foreign_keys: tuple[ForeignKey, ...] = ()
     has_triggers: bool = False
     is_view: bool = False
@@ -68,7 +70,6 @@ class Schema:
     database: str
     tables: dict[str, Table] = field(default_factory=dict)
     folds_table_names: bool = False  # lower_case_table_names is not 0
-    time_zone: str = "SYSTEM"  # the server's default for new sessions
 
     def fold(self, name: str) -> str:
         """A table, alias or database name in the form in which the server compares it."""

@@ -21,6 +21,8 @@ from blockaid.query.plan.columns import Expected, ExpectedColumns
 from blockaid.query.plan.facts import FactBuilder, make_check
 from blockaid.query.plan.footprint import Footprint
 from blockaid.query.plan.inserts import read_insert
+from blockaid.query.plan.obligations import Change, obligation
+from blockaid.query.plan.outline import outline_of
 from blockaid.query.plan.records import Check, Plan
 from blockaid.query.text import words
 from blockaid.query.text.controls import Control, SetContext, read_control
@@ -65,13 +67,14 @@ def analyse(
 def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     tree, plan = translation.parsed.tree, Plan()
     reads: list[Query]
+    changes: list[Change] = []
     if isinstance(tree, exp.Insert | exp.Update | exp.Delete):
         if isinstance(tree, exp.Insert):
             write = read_insert(translation, tree, translation.parsed.replaces, shape)
         else:
             write = read_change(translation, tree)
         reads, plan.facts, plan.effect, outputs = write.reads, write.facts, write.effect, write.returned
-        plan.warnings_may_quote_rows = write.touches_stored_rows
+        plan.warnings_may_quote_rows, changes = write.touches_stored_rows, write.changes
     else:
         reads = [read_query(translation, tree, Scope(translation.policy.schema))]
         builder, outputs = FactBuilder(translation, shape), reads[0].outputs
@@ -86,15 +89,27 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
         plan.columns = _expected_columns(translation, outputs) if outputs else None
     plan.wants_rows = any(fact.from_rows for fact in plan.facts)
 
+    plan.reads_last_statement = translation.parsed.has_variables or "ROW_COUNT" in translation.parsed.functions
+
+    may_outline = translation.policy.allows_probes and plan.is_read and not as_set
+    outline = outline_of(reads[0], translation, shape) if may_outline else None
+    if outline is not None and translation.variant.approach is Approach.OUTLINE:
+        reads, plan.releases = [outline[0]], outline[1]
     footprint = Footprint(translation)
     for query in reads:
         footprint.add(query, as_set)
     # The servers evaluate these even if no row needs them, and ROUND(1.5, (SELECT ...)) shows one in a column's type.
     for index in translation.constant_subqueries:
         footprint.add(translation.subqueries[index])
-    _add_checks(plan, footprint.queries, translation, shape)
-    if translation.has_negated_list or any(map(_hides_listed_column, plan.checks)):
-        plan.other_approaches.append(Approach.WHOLE_LISTS)
+    obligations = [(set[Attr](), *found) for change in changes if (found := obligation(translation, change))]
+    _add_checks(plan, [*obligations, *((head, where, "") for head, where in footprint.queries)], translation, shape)
+
+    for approach, may_help in (
+        (Approach.WHOLE_LISTS, translation.has_negated_list or any(map(_hides_listed_column, plan.checks))),
+        (Approach.NO_REPEATS, translation.has_server_condition),
+        (Approach.OUTLINE, outline is not None),
+    ):
+        plan.other_approaches += [approach] * may_help
     return plan
 
 
@@ -109,15 +124,15 @@ def _expected_columns(translation: Translation, outputs: Sequence[Output]) -> Ex
 
 
 def _add_checks(
-    plan: Plan, queries: Sequence[tuple[set[Attr], Formula]], translation: Translation, shape: bytes
+    plan: Plan, queries: Sequence[tuple[set[Attr], Formula, str]], translation: Translation, shape: bytes
 ) -> None:
     checks: dict[tuple[bytes, tuple[Input, ...]], Check] = {}
     public: dict[str, None] = {}
-    for head, where in queries:
+    for head, where, denial in queries:
         if (views := _public_views(translation.policy, head, where)) is not None:
             public.update(dict.fromkeys(views))
         else:
-            check = make_check(head, where, translation.inputs, shape)
+            check = make_check(head, where, translation.inputs, shape, denial)
             checks.setdefault((check.key, check.inputs), check)
     plan.checks, plan.public_views = list(checks.values()), tuple(public)
 
@@ -126,7 +141,7 @@ def _hides_listed_column(check: Check) -> bool:
     """Where the result shows the column of an IN list, each member's rows can be picked from those of the whole
     list.
     """
-    listed = check.listed
+    listed = [variable for variable in check.listed if not check.inputs[variable].is_in_row]
     tests = (a for a in atoms(check.query.where) if any(isinstance(t, Var) and t.index in listed for t in a.args))
     return any(not attrs(atom) <= set(check.query.head) for atom in tests)
 

@@ -12,18 +12,19 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import Atom, Attr, Formula, Op, Or, Row, Var, attrs, conjoin, conjuncts
-from blockaid.query.logic.policy import attributes
-from blockaid.query.logic.readings import reading_of
-from blockaid.query.logic.schema import DefaultKind, Table
-from blockaid.query.logic.values import NUMBERS
+from blockaid.query.logic.formula import TRUE, Atom, Attr, Formula, Op, Or, Row, Var, attrs, conjoin, conjuncts, tables
+from blockaid.query.logic.policy import Privilege
+from blockaid.query.logic.schema import Table
+from blockaid.query.plan.assignments import assigned_values, check_no_staging, read_assignment
 from blockaid.query.plan.effects import effect_of
-from blockaid.query.plan.records import Effect, Fact, TableColumn
-from blockaid.query.text.parser import expect_only, function_name, unwrap
+from blockaid.query.plan.new_values import Source
+from blockaid.query.plan.obligations import Change
+from blockaid.query.plan.records import Effect, Fact
+from blockaid.query.text.parser import expect_only
 from blockaid.query.translate import expressions, selects
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
-from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine
+from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
 from blockaid.query.translate.translation import Translation
 
 
@@ -34,6 +35,7 @@ class Write:
     facts: list[Fact] = field(default_factory=list)
     touches_stored_rows: bool = True
     returned: list[Output] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
 
 
 def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Write:
@@ -60,10 +62,12 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
     copied: list[Field] = []
     if isinstance(node, exp.Update):
         targets = [read_assignment(translation, item, scope, copied) for item in node.expressions]
-        effect = effect_of(schema, (), targets)
+        effect = effect_of(translation.policy, (), targets)
         check_no_staging(translation, copied, effect)
     else:
-        effect = effect_of(schema, joined, ())  # all of a multi-table DELETE's tables, named as targets or not
+        effect = effect_of(
+            translation.policy, joined, ()
+        )  # all of a multi-table DELETE's tables, named as targets or not
     if order := node.args.get("order"):
         copied.append(expressions.read(translation, order, scope))
     if len(joined) == 1:
@@ -82,7 +86,32 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
     shown = combine(copied)
     tells_nothing_new = len(joined) == 1 and not shown.reads and _names_rows_by_key(source)
     reads: list[Query] = [] if tells_nothing_new else [Select(source, [], shown)]
-    return Write(_pinned(translation, effect, source) if len(joined) == 1 else effect, reads, returned=returned)
+    effect = _pinned(translation, effect, source) if len(joined) == 1 else effect
+    made = [] if translation.policy.grants is None else _changes(translation, node, source, scope)
+    return Write(effect, reads, returned=returned, changes=made)
+
+
+def _changes(translation: Translation, node: exp.Update | exp.Delete, source: Group, scope: Scope) -> list[Change]:
+    rows = upper_bound(source.where)
+    table_of = {alias: table for alias in sorted(source.aliases()) if (table := translation.aliases[alias])}
+    privilege, values = Privilege.DELETE, dict[int, dict[str, Source]]()
+    if isinstance(node, exp.Update):
+        privilege, is_alone = Privilege.UPDATE, len(_joined_tables(source)) == 1
+        values = assigned_values(
+            translation, node.expressions, is_alone, _pins(translation, source) if is_alone else []
+        )
+    else:
+        named = node.args.get("tables") or ([node.this] if node.args.get("using") else _from_items(node.this))
+        for target in (item for first in named for item in _from_items(first)):
+            columns = scope.names.tables.get(scope.schema.fold(target.alias_or_name))
+            if columns is None or not columns.listed or columns.listed[0].field.attr is None:
+                raise Unsupported(f"a DELETE from {target.name}, which is none of its tables")
+            values[columns.listed[0].field.attr.alias] = {}
+    # The optional side of an outer join is not described at all.
+    return [
+        Change(privilege, table_of[alias], alias, rows if alias in tables(rows) else TRUE, assigned)
+        for alias, assigned in values.items()
+    ]
 
 
 def _names_rows_by_key(source: Group) -> bool:
@@ -106,50 +135,6 @@ def _from_items(first: exp.Expr) -> list[exp.Expr]:
 
 def _joined_tables(group: Group) -> list[Table]:
     return [*group.counted.values(), *(table for optional in group.optionals for table in _joined_tables(optional))]
-
-
-def read_assignment(translation: Translation, item: exp.Expr, scope: Scope, copied: list[Field]) -> TableColumn:
-    """The assigned column. What the new value is made from goes to `copied`."""
-    if not isinstance(item, exp.EQ) or not isinstance(item.this, exp.Column):
-        raise Unsupported("this form of assignment")
-    target = scope.resolve(item.this)
-    table = translation.aliases[target.attr.alias] if target.attr else None
-    if target.attr is None or table is None:
-        raise Unsupported("an assignment to something other than a table's column")
-    assert target.column is not None
-    new = unwrap(item.expression)
-    value = expressions.read(translation, new, scope)
-    if isinstance(new, exp.Placeholder) and new.name == "k_default":
-        if target.column.default_kind is DefaultKind.EXPRESSION:
-            value = Field(frozenset(Attr(target.attr.alias, name) for c in table.columns for name in attributes(c)))
-    elif value.attr == target.attr or (not value.subqueries and _is_step(new, target, scope)):
-        value = Field(value.reads - target.reads)
-    copied.append(value)
-    return table.name, target.attr.name
-
-
-def _is_step(value: exp.Expr, target: Field, scope: Scope) -> bool:
-    """Whether this is `n + x`, `n - x` or `COALESCE(n, 0) + x`, for the assigned number n and an x without it.
-
-    Whether that changes the row does not depend on n. With `n = LEAST(n, 50)`, the count of changed rows shows n > 50.
-    """
-    reading = reading_of(target.column) if target.column else None
-    if not isinstance(value, exp.Add | exp.Sub) or reading is None or reading.domain != NUMBERS:
-        return False
-    start = unwrap(value.this)
-    if function_name(start) in ("COALESCE", "IFNULL") and start.expressions:
-        start = start.expressions[0]
-    uses = [column for column in value.find_all(exp.Column) if scope.resolve(column).attr == target.attr]
-    return all(column is start for column in uses)
-
-
-def check_no_staging(translation: Translation, values: list[Field], effect: Effect) -> None:
-    """Assignments run from left to right, so a subquery may see a value that the row never had before."""
-    for attr in (
-        attr for value in values for index in value.subqueries for attr in translation.subqueries[index].escapes
-    ):
-        if (table := translation.aliases[attr.alias]) and (table.name, attr.name) in effect.updates:
-            raise Unsupported(f"a subquery that reads {attr.name}, which the same statement assigns")
 
 
 def _pins(translation: Translation, source: Group) -> list[tuple[Attr, Input]]:

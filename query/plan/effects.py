@@ -7,15 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from blockaid.query.logic.schema import Schema
+from blockaid.query.logic.policy import Policy, may_read
 from blockaid.query.plan.records import Effect, TableColumn
 
 
 def effect_of(
-    schema: Schema, deletes: Iterable[str] = (), updates: Iterable[TableColumn] = (), inserts: Iterable[str] = ()
+    policy: Policy, deletes: Iterable[str] = (), updates: Iterable[TableColumn] = (), inserts: Iterable[str] = ()
 ) -> Effect:
     """Follow foreign keys' actions, and columns that the server rewrites by itself."""
-    deleted, updated = set(deletes), set(updates)
+    schema, deleted, updated = policy.schema, set(deletes), set(updates)
     while True:
         size = len(deleted) + len(updated)
         for name in {name for name, _ in updated}:
@@ -32,4 +32,7 @@ def effect_of(
     touched = [schema.tables[name] for name in {*deleted, *(name for name, _ in updated), *inserts}]
     is_unbounded = any(table.has_triggers or table.shares_rows for table in touched)
     deleted |= {table.name for table in schema.tables.values() if table.shares_rows}  # the rows may be theirs too
+    # A server condition can turn false when a row is added, too.
+    changed = deleted | {table.name for table in touched}
+    deleted |= {name for name in policy.server_conditions if any(may_read(name, table) for table in changed)}
     return Effect(frozenset(deleted), frozenset(updated), is_unbounded)

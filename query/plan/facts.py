@@ -1,4 +1,10 @@
-"""What a result adds to the trace. Every step here errs towards knowing less."""
+"""What a result adds to the trace.
+
+    SELECT org FROM members WHERE user_id = 2 AND note LIKE 'a%'
+    ->  each row proves:  members has a row whose user_id is ?0, and whose org is that row's first field
+
+Every step here errs towards knowing less.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +35,10 @@ from blockaid.query.logic.formula import (
     spelling,
     tables,
 )
+from blockaid.query.logic.policy import attributes
 from blockaid.query.logic.readings import Reading, field_reader, like_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, Value
+from blockaid.query.plan.new_values import exact_reading
 from blockaid.query.plan.records import Check, Fact, KnownRow, ResultColumn, TableColumn
 from blockaid.query.translate.inputs import EACH, Input
 from blockaid.query.translate.relation import (
@@ -61,15 +69,18 @@ def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn
     return tuple(map(frozenset, found))
 
 
-def make_check(head: Iterable[Attr], where: Formula, every_input: Sequence[Input], shape: bytes) -> Check:
+def make_check(
+    head: Iterable[Attr], where: Formula, every_input: Sequence[Input], shape: bytes, denial: str = ""
+) -> Check:
     query, indexes = renumber(head, where)
     inputs = tuple(every_input[index] for index in indexes)
+    row_slots = {source.slot for source in inputs if source.is_in_row}
     lists: dict[object, list[int]] = {}
     for variable, source in enumerate(inputs):
         if source.member == EACH:
-            lists.setdefault("rows" if source.is_in_row else variable, []).append(variable)
+            lists.setdefault("rows" if source.slot in row_slots else variable, []).append(variable)
     columns = equated_columns(query.where, len(inputs))
-    return Check(query, codec.pack(query), inputs, tuple(map(tuple, lists.values())), columns, shape)
+    return Check(query, codec.pack(query), inputs, tuple(map(tuple, lists.values())), columns, shape, denial)
 
 
 @dataclass
@@ -104,6 +115,10 @@ class FactBuilder:
         parts: list[Formula] = []
         if self.matters(value.attr) and (variable := self._value(position, value)):
             parts.append(Atom(Op.SAME, (variable, value.attr)))
+        table, exact = self.translation.aliases[value.attr.alias], exact_reading(value.column)
+        if table and exact and (table.name, value.column.name) in self.translation.policy.compared_exactly:
+            exactly = Attr(value.attr.alias, attributes(value.column)[-1])
+            parts.append(Atom(Op.SAME, (self._field(position, exact), exactly)))
         name, spelt = (
             Predicate(f"like({column_hole(value.column)}, s)"),
             Attr(value.attr.alias, spelling(value.attr.name)),
@@ -202,12 +217,15 @@ class FactBuilder:
         formula = conjoin(*(part for part in conjuncts(formula) if attrs(part) or tables(part)))
         if formula == FALSE or policy.informative.isdisjoint(tables(formula).values()):
             return []
+        return [self.fact(formula, outputs)]
+
+    def fact(self, formula: Formula, outputs: Sequence[Output] | None) -> Fact:
         query, indexes = renumber((), formula)
         formula, table_of = query.where, tables(query.where)
         every_source = [*self.translation.inputs, *self.extra_sources]
         sources = _with_subjects(formula, [every_source[index] for index in indexes])
         tested = {attr for atom in atoms(formula) if atom.op != Op.SAME for attr in attrs(atom)}
-        fact = Fact(
+        return Fact(
             formula=formula,
             key=codec.pack(formula),
             sources=sources,
@@ -220,7 +238,6 @@ class FactBuilder:
             from_rows=outputs is not None,
             width=max((source.position + 1 for source in sources if isinstance(source, ResultColumn)), default=0),
         )
-        return [fact]
 
     def _known_rows(self, formula: Formula) -> tuple[KnownRow, ...]:
         policy = self.translation.policy

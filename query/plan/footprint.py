@@ -32,7 +32,6 @@ from blockaid.query.logic.formula import (
     leaves,
     tables,
 )
-from blockaid.query.logic.policy import is_pseudo
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.relation import MANY, Compound, Field, Group, Query, combine, demote, pad, upper_bound
 from blockaid.query.translate.translation import Translation
@@ -181,7 +180,11 @@ class Footprint:
             if atom.op in (Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.NOT_NULL)
             for term in atom.args
         }
-        rows = {row.alias: row.table for row in conjuncts(where) if isinstance(row, Row) and not is_pseudo(row.table)}
+        rows = {
+            row.alias: row.table
+            for row in conjuncts(where)
+            if isinstance(row, Row) and row.table in policy.schema.tables
+        }
         known: set[Attr] = set(head)
         fixed: set[int] = set()
 

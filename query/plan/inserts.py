@@ -5,25 +5,33 @@ INSERT INTO members (user_id, org) VALUES (2, 9)   ->   on success, members has 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import TRUE, Atom, Attr, Const, Formula, Op, conjoin
+from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, UNKNOWN, Value
-from blockaid.query.plan.changes import Write, check_no_staging, read_assignment
+from blockaid.query.plan.assignments import assigned_values, check_no_staging, read_assignment, stores_alike
+from blockaid.query.plan.changes import Write
 from blockaid.query.plan.effects import effect_of
 from blockaid.query.plan.facts import FactBuilder
+from blockaid.query.plan.new_values import DEFAULT, Copied, InBatch, Source, written
+from blockaid.query.plan.obligations import Change, meeting
 from blockaid.query.plan.records import INSERT_ID, Fact
+from blockaid.query.text.batches import MIN_ROWS
 from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
 from blockaid.query.translate import expressions, selects
 from blockaid.query.translate.inputs import Input
-from blockaid.query.translate.names import Columns, Namespace, Scope
-from blockaid.query.translate.relation import Field, Group, Output, Select, combine
+from blockaid.query.translate.names import FIELD, Columns, Namespace, Scope
+from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
 from blockaid.query.translate.translation import Translation
 
-MAX_LEARNED_ROWS = 32
+MAX_LEARNED_ROWS = MIN_ROWS - 1
+_OFFERED = "offered"
 
 
 def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shape: bytes) -> Write:
@@ -35,15 +43,23 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
     table = selects.find_table(translation, target)
     group, columns = selects.base_table(translation, table)
     scope = Scope(schema, names=Namespace({schema.fold(table.name): columns}, columns))
-    write = Write(effect_of(schema, [table.name] * replaces, (), [table.name]), touches_stored_rows=replaces)
+    write = Write(
+        effect_of(translation.policy, [table.name] * replaces, (), [table.name]), touches_stored_rows=replaces
+    )
     if isinstance(values, exp.Values):
         expect_only(values, "expressions", "alias")
         found = combine(expressions.read(translation, row, Scope(schema)) for row in values.expressions)
         write.touches_stored_rows |= bool(found.subqueries)
     else:
         write.reads.append(selects.read_query(translation, values, Scope(schema)))
-    if conflict := node.args.get("conflict"):
-        _read_upsert(translation, conflict, values, group, scope, write)
+    named = [name.name for name in node.this.expressions] if isinstance(node.this, exp.Schema) else []
+    targets = [output.field if (output := columns.find(name)) else Field() for name in named]
+    targets = targets or [output.field for output in columns.listed]
+    conflict = node.args.get("conflict")
+    assignments = _read_upsert(translation, conflict, values, group, scope, write) if conflict else []
+    if translation.policy.grants is not None:
+        for insert in _inserts(translation, group, targets, values, write.reads):
+            write.changes += [insert, *_collisions(translation, insert, assignments, replaces)]
     outputs = None
     if returning := node.args.get("returning"):
         expect_only(returning, "expressions")
@@ -54,14 +70,65 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
             raise Unsupported("RETURNING of more than the generated id, from a table that may have a trigger")
     write.touches_stored_rows |= bool(write.reads or conflict or table.has_triggers)
     if isinstance(values, exp.Values) and not (conflict or table.has_triggers or replaces or node.args.get("ignore")):
-        named = [name.name for name in node.this.expressions] if isinstance(node.this, exp.Schema) else []
-        write.facts = _stored(translation, shape, group, columns, named, values.expressions, outputs)
+        write.facts = _stored(translation, shape, group, targets, values.expressions, outputs)
     return write
+
+
+def _inserts(
+    translation: Translation, group: Group, targets: list[Field], values: exp.Expr, reads: list[Query]
+) -> list[Change]:
+    ((alias, table),) = group.counted.items()
+    names = [target.column.name if target.column else "" for target in targets]
+    rows: Formula = TRUE
+    every: list[Sequence[Source]] = []
+    if isinstance(values, exp.Values):
+        for row in values.expressions:
+            slot = slot_of(row.expressions[0]) if row.expressions else None
+            if slot is not None and translation.parsed.kinds[slot] == Kind.ROWS:
+                every.append([InBatch(slot, position, len(names)) for position in range(len(names))])
+            else:
+                every.append([written(translation, cell) for cell in row.expressions])
+    elif isinstance(select := reads[0], Select) and select.is_plain and translation.column_order_is_certain:
+        copies = [output.field for output in select.outputs]
+        items = (
+            values.expressions if isinstance(values, exp.Select) and not values.is_star else [exp.Star()] * len(copies)
+        )
+        cells = [
+            Copied(f.attr, f.column) if f.attr and f.column else written(translation, item.unalias())
+            for f, item in zip(copies, items, strict=True)
+        ]
+        rows, every = upper_bound(select.source.where), [cells]
+    else:
+        every = [[None] * len(names)]
+    if any(row and len(row) != len(names) for row in every):
+        raise Unsupported("an INSERT with more or fewer values than columns")
+    return [Change(Privilege.INSERT, table, alias, rows, dict(zip(names, row, strict=False))) for row in every]
+
+
+def _collisions(translation: Translation, insert: Change, assignments: list[exp.Expr], replaces: bool) -> list[Change]:
+    """REPLACE deletes, and an upsert updates, whichever row it meets through any unique key."""
+    if not assignments and not replaces:
+        return []
+    offered: dict[int, Source] = {}
+    for number, item in enumerate(assignments):
+        value, target = unwrap(item.expression), item.this.meta[FIELD].column
+        is_offered = isinstance(value, exp.Column) and value.meta[FIELD].attr is None  # by the alias of the new row
+        column = insert.table.column(value.meta.get(_OFFERED, value.name if is_offered else ""))
+        if _OFFERED in value.meta or is_offered:
+            is_kept = column is not None and stores_alike(column, target) and not column.generated
+            offered[number] = insert.values.get(column.name, DEFAULT) if column and is_kept else None
+    values = assigned_values(translation, assignments, True, offered=offered).get(insert.alias, {})
+    privilege = Privilege.DELETE if replaces else Privilege.UPDATE
+    return [
+        Change(privilege, insert.table, insert.alias, meeting(translation, insert, insert.alias, key), values)
+        for key in insert.table.colliding_keys
+    ]
 
 
 def _read_upsert(
     translation: Translation, conflict: exp.Expr, values: exp.Expr, group: Group, scope: Scope, write: Write
-) -> None:
+) -> list[exp.Expr]:
+    """The assignments, with each VALUES() replaced by a NULL that remembers its column."""
     expect_only(conflict, "duplicate", "expressions", "action")
     (table,) = group.counted.values()
     offered = Columns([Output(column.name, Field()) for column in table.columns])
@@ -70,33 +137,30 @@ def _read_upsert(
             raise Unsupported("column aliases for inserted rows")
         scope.names = Namespace(scope.names.tables | {scope.schema.fold(values.alias): offered}, scope.names.columns)
     copied: list[Field] = []
-    targets = []
-    for item in conflict.expressions:
-        item = item.copy()
+    targets, items = [], [item.copy() for item in conflict.expressions]
+    for item in items:
         for call in [call for call in item.find_all(exp.Anonymous) if function_name(call) == "VALUES"]:
             if [type(argument) for argument in call.expressions] != [exp.Column] or call.find_ancestor(exp.Select):
                 raise Unsupported("this use of VALUES()")
-            call.replace(exp.Null())  # the client's own value
+            call.replace(exp.Null()).meta[_OFFERED] = call.expressions[0].name  # the client's own value
         targets.append(read_assignment(translation, item, scope, copied))
     shown = combine(copied)
     if shown.reads:  # of whichever row is in the way
         write.reads.append(Select(group, [], shown))
-    write.effect = effect_of(scope.schema, write.effect.deletes, targets, [table.name])
+    write.effect = effect_of(translation.policy, write.effect.deletes, targets, [table.name])
     check_no_staging(translation, copied, write.effect)
+    return items
 
 
 def _stored(
     translation: Translation,
     shape: bytes,
     group: Group,
-    columns: Columns,
-    named: list[str],
+    targets: list[Field],
     rows: list[exp.Expr],
     outputs: list[Output] | None,
 ) -> list[Fact]:
     """The facts that hold if the INSERT succeeds without a warning."""
-    targets = [found.field if (found := columns.find(name)) else Field() for name in named]
-    targets = targets or [output.field for output in columns.listed]
     builder = FactBuilder(translation, shape)
     returned = conjoin(*(builder.holds(position, output.field) for position, output in enumerate(outputs or ())))
     known = [

@@ -33,6 +33,7 @@ class Check:
     lists: tuple[tuple[int, ...], ...]  # for each IN list, the variables that range over it
     columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
     shape: bytes
+    denial: str = ""  # for a write's obligation: what to tell the client if it is not met
     is_scalar: bool = field(init=False)  # no variable comes from a list
 
     def __post_init__(self) -> None:
@@ -68,6 +69,7 @@ class Fact:
     result_names: tuple[str, ...]
     from_rows: bool
     width: int  # how many fields of a row its variables need
+    is_from_probe: bool = False  # then it may speak of the context
 
     def equal_variables(self) -> list[set[int]]:
         """Sets of variables that are equal in every row, since they are equated with one attribute."""
@@ -91,6 +93,14 @@ class Effect:
     pins: tuple[tuple[str, Input], ...] = ()
 
 
+@dataclass(frozen=True, slots=True)
+class Release:
+    """What must be visible of each row of one table that a held result has. The check's literals are the rows' keys."""
+
+    positions: list[int]  # of the key's columns in the result
+    check: Check
+
+
 @dataclass(eq=False, slots=True)
 class Plan:
     """A SELECT, INSERT, UPDATE or DELETE."""
@@ -104,4 +114,6 @@ class Plan:
     uses_tables: bool = False  # one that uses none leaves the last statement's warnings in place
     warnings_may_quote_rows: bool = False
     columns: ExpectedColumns | None = None
+    releases: list[Release] | None = None  # set if `checks` are those of the statement's outline
+    reads_last_statement: bool = False  # as ROW_COUNT() does
     other_approaches: list[Approach] = field(default_factory=list)  # those that may succeed where this plan does not

@@ -30,6 +30,7 @@ class Mode(NamedTuple):
     in_database: bool = True  # the current database is the one that the policy is about
     # Functions work as in a session with the server's own sql_mode, collation and locale, which is how views mean them.
     has_default_evaluation: bool = True
+    assigns_in_order: bool = True  # an UPDATE's assignment sees the values that those before it gave
     in_clock_zone: bool = True  # the session's time zone is clock.time_zone
 
 
@@ -46,6 +47,7 @@ class Kind:
     BOUND_STRING: Final = "S"
     BOUND_BINARY: Final = "B"
     BOUND_TIME: Final = "T"
+    ROWS: Final = "R"  # of a long INSERT: see `batches`
     BOUND_DIGITS: Final = "D"  # a string that the server may take as an integer
 
 
@@ -96,7 +98,7 @@ def repeated(alternatives: bytes) -> bytes:
     return rb"(?:%s|(?!))*+" % alternatives
 
 
-def _quoted(quote: bytes, backslash_escapes: bool) -> bytes:
+def quoted(quote: bytes, backslash_escapes: bool) -> bytes:
     pattern = b"Q%sQ" % repeated(rb"[^Q\\]++|\\.|QQ" if backslash_escapes else rb"[^Q]++|QQ")
     return pattern.replace(b"Q", quote)
 
@@ -105,8 +107,8 @@ class Splitter:
     """The first stage, for one mode."""
 
     def __init__(self, mode: Mode) -> None:
-        single = _quoted(b"'", mode.backslash_escapes)
-        strings = single if mode.ansi_quotes else single + b"|" + _quoted(b'"', mode.backslash_escapes)
+        single = quoted(b"'", mode.backslash_escapes)
+        strings = single if mode.ansi_quotes else single + b"|" + quoted(b'"', mode.backslash_escapes)
         members = b"|".join(member + repeated(rb" ?, ?" + member) for member in (rb"-?[0-9]++", single, rb"\?"))
         rest_of_list = rb"(?:(?<=\b[Ii][Nn] \()|(?<=\b[Ii][Nn]\())(?:%s)\)" % members
         plain = rb"[^'\"`0-9#/\-.?(\0]*+"

@@ -35,6 +35,7 @@ class Parsed:
     lists: set[int]  # the slots that are IN lists
     counts: list[int]  # the slots of LIMIT, OFFSET and COUNT(...) > n, where 0 and 1 are special
     functions: set[str]
+    has_variables: bool
     replaces: bool = False  # a REPLACE, parsed as an INSERT
 
 
@@ -281,7 +282,7 @@ def parse(tokens: list[Token], mode: Mode) -> Parsed:
     if tree is None or more or written != sum(isinstance(n, exp.Identifier | exp.Placeholder) for n in tree.walk()):
         raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX)
     lists = {token.slot for token in tokens if token.type == "list"}
-    return Parsed(tree, rewriter.kinds, lists, rewriter.counts, rewriter.functions)
+    return Parsed(tree, rewriter.kinds, lists, rewriter.counts, rewriter.functions, ":k_variable" in rewriter.out)
 
 
 def expect_only(node: exp.Expr, *known: str) -> None:

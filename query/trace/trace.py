@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from blockaid.query.logic.policy import is_server_condition
 from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct
 from blockaid.query.plan.records import Effect, KnownRow
 from blockaid.query.text.lexer import Literal
@@ -73,6 +74,12 @@ class Trace:
                 rows.kill_after(position)
         if not position:  # nothing is left to contradict
             self._free_dead()
+
+    def forget_probes(self) -> None:
+        """And whatever else is about the policy's own relations."""
+        for rows in self.by_fact.values():
+            if rows.fact.is_from_probe or any(map(is_server_condition, rows.fact.tables)):
+                rows.kill_after(0)
 
     def forget(self, effect: Effect, literals: Sequence[Literal]) -> None:
         """Forget whatever a write may make false."""

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 from sqlglot import exp
 
-from blockaid.query.logic.formula import FALSE, Atom, Const, Formula, Op, Param, Term, Unmodelled, conjoin
+from blockaid.query.logic.formula import FALSE, Atom, Const, Formula, Op, Term, Unmodelled, conjoin
 from blockaid.query.logic.policy import Parameter
 from blockaid.query.logic.readings import Reading, literal_reader, reading_of, storable_time
 from blockaid.query.logic.values import (
@@ -35,6 +35,7 @@ from blockaid.query.translate.translation import Translation
 
 NUMBER_KINDS = (Kind.INTEGER, Kind.DECIMAL)
 _PARAMETER_DOMAINS = {"int": NUMBERS, "string": text_domain("utf8mb4_nopad_bin"), "timestamp": TIMES}
+_SECOND = 1_000_000
 _OPPOSITES = {Op.EQUAL: Op.UNEQUAL, Op.UNEQUAL: Op.EQUAL, Op.LESS: Op.AT_MOST, Op.AT_MOST: Op.LESS}
 
 
@@ -118,15 +119,19 @@ def compare(
         if comparison != EQUAL or not collation_of(reading.domain) or reading.members is not None:
             return None
         reading = replace(reading, is_ascii=True)
+    if comparison.is_order and reading.tick <= _SECOND and not translation.may_skip_filter:
+        reading = replace(reading, tick=1)  # a scan of a range tests each row again, with the fraction as written
     may_be_looked_up = (
-        comparison == EQUAL and translation.constants is None and reading.domain in translation.policy.lookup_domains
+        comparison == EQUAL and not translation.is_policy and reading.domain in translation.policy.lookup_domains
     )
     strict = replace(reading, needs_substance=may_be_looked_up)
-    one, other = _term(translation, left, strict), _term(translation, right, strict)
+    stamps = [isinstance(o, Field) and o.column is not None and o.column.type == "timestamp" for o in (left, right)]
+    translation.depends_on_time_zone |= stamps[0] != stamps[1]
+    one, other = (_term(translation, operand, strict, comparison.is_order) for operand in (left, right))
     if one is not None and other is not None:
         return Atom(comparison.op, (one, other))
     column, literal = (left, right) if isinstance(left, Field) else (right, left)
-    if not isinstance(column, Field) or not isinstance(literal, LiteralOperand) or translation.constants is not None:
+    if not isinstance(column, Field) or not isinstance(literal, LiteralOperand) or translation.is_policy:
         return None
     if may_be_looked_up and reading.domain not in ORDERED_DOMAINS:
         return _equals_blank(translation, column, literal, reading)
@@ -147,7 +152,7 @@ def _equals_blank(translation: Translation, column: Field, literal: LiteralOpera
 def _time_bound(
     translation: Translation, column: Field, literal: LiteralOperand, reading: Reading, is_upper: bool
 ) -> Formula | None:
-    """`due <= '12:00:00.5'` on whole seconds: however the server rounds that, no row is later than 12:00:01.
+    """MAX with `due <= '12:00:00.5'` on whole seconds: however the server rounds that, no row is later than 12:00:01.
 
     The bound lets more rows pass than the test does, so the column must be visible on all of them.
     """
@@ -183,7 +188,7 @@ def _shared_reading(left: Operand, right: Operand, comparison: Comparison) -> Re
     return Reading(_PARAMETER_DOMAINS[types[0]] if types else NUMBERS)
 
 
-def _term(translation: Translation, operand: Operand, reading: Reading) -> Term | None:
+def _term(translation: Translation, operand: Operand, reading: Reading, is_order: bool) -> Term | None:
     if isinstance(operand, Field):
         return operand.attr
     if isinstance(operand, LiteralOperand):
@@ -193,7 +198,10 @@ def _term(translation: Translation, operand: Operand, reading: Reading) -> Term 
             fits = reading.domain == BYTES or bool(collation_of(reading.domain))
         else:
             fits = reading.domain == _PARAMETER_DOMAINS[operand.parameter.type]
-        return Param(operand.name, reading.domain) if fits else None
+        # An index lookup may fit a value to the column. A scan of a range tests each row again.
+        return (
+            translation.parameter_term(operand.name, Reading(reading.domain) if is_order else reading) if fits else None
+        )
     read = literal_reader(Kind.INTEGER, reading, translation.mode)
     value = read(b"1" if operand.this else b"0") if read else UNKNOWN
     return None if value is UNKNOWN else Const(NUMBERS, value)

@@ -19,12 +19,11 @@ from blockaid.query.logic.formula import (
     Atom,
     Formula,
     Op,
-    Param,
-    Predicate,
     Unmodelled,
     attrs,
     conjoin,
     disjoin,
+    leaves,
 )
 from blockaid.query.logic.readings import reading_of
 from blockaid.query.logic.schema import Column
@@ -45,7 +44,7 @@ from blockaid.query.translate.comparisons import (
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Select, combine
-from blockaid.query.translate.sameness import fingerprint
+from blockaid.query.translate.sameness import as_predicate, as_server_condition
 from blockaid.query.translate.translation import Translation
 
 _TESTS = (exp.Predicate, exp.RegexpLike, exp.Escape, exp.Not)
@@ -95,6 +94,17 @@ class Conditions:
                 raise Unsupported("XOR mixed with AND without parentheses")
             parts = [self.formula(operand, positive) for operand in operands]
             return conjoin(*parts) if isinstance(node, exp.And) == positive else disjoin(*parts)
+        translation = self.translation
+        first_alias, constant_count = len(translation.aliases), len(translation.constant_subqueries)
+        found = self._test(node, positive)
+        if not any(isinstance(leaf, Unmodelled) for leaf in leaves(found)):
+            return found
+        condition = as_server_condition(translation, node, positive, first_alias)
+        if condition is not None:
+            del translation.constant_subqueries[constant_count:]
+        return condition or found
+
+    def _test(self, node: exp.Expr, positive: bool) -> Formula:
         if _is_chain(node):
             return self._as_value(node)
         if (quantified := self._quantified(node, positive)) is not None:
@@ -150,15 +160,7 @@ class Conditions:
             strict = []
         columns = [self._operand(operand) for operand in strict]
         known = [Atom(Op.NOT_NULL, (c.attr,)) for c in columns if isinstance(c, Field) and c.attr is not None]
-        is_policy = translation.constants is not None
-        may_match = (is_policy or translation.policy.predicates) and not opaque.subqueries
-        if may_match and (described := fingerprint(translation, node, self.scope)):
-            text, arguments = described
-            predicate = Predicate(text, is_negated=not positive)
-            if is_policy or predicate in translation.policy.predicates:
-                given = [Atom(Op.NOT_NULL, (term,)) for term in arguments if isinstance(term, Param)]
-                return conjoin(*known, *given, Atom(predicate, tuple(arguments)))
-        return conjoin(*known, opaque)
+        return conjoin(*known, (None if opaque.subqueries else as_predicate(translation, node, positive)) or opaque)
 
     # Subqueries
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Final, TypeAlias
 
@@ -22,6 +22,8 @@ class Input:
     member: int | None = None  # of an IN list; EACH if the query is split over the list
     subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
     is_in_row: bool = False  # its list is one column of a list of rows, so it advances with the other columns
+    # In place of `read`: the value for each row that a write stores. These may be NULL or UNKNOWN.
+    gather: Callable[[Sequence[Literal]], list[Value]] | None = None
     is_fallback: bool = False  # the second way of reading a literal that turned out UNKNOWN in the first
 
     def certain_members(self, literals: Sequence[Literal]) -> dict[Value, None]:

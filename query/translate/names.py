@@ -22,6 +22,8 @@ from blockaid.query.translate.relation import Field, Output
 
 # The servers trim, shorten or fold other names in ways that we do not follow.
 _ORDINARY_NAME = re.compile(r"[A-Za-z0-9_$]{1,64}").fullmatch
+# Keys of a node's `meta`: what a column was resolved to, and the WITH query that a table's name stands for.
+FIELD, DEFINITION = "field", "definition"
 _AFTER_SELECT = ("GROUP BY", "HAVING", "ORDER BY")  # the clauses that can name an alias
 
 
@@ -84,6 +86,8 @@ class Namespace:
 class CommonTable:
     definition: exp.CTE
     visible: dict[str, CommonTable]  # the ones defined before it
+    is_recursive: bool = False
+    own_columns: list[str | None] | None = None  # set for the references in its own definition
 
 
 @dataclass
@@ -112,6 +116,10 @@ class Scope:
     sought_by_on: list[tuple[exp.Column, bool]] | None = None
     has_plain_from: bool = True  # a flat chain of inner and left joins, each with its own condition
 
+    def beside(self, parent: Scope | None, common_tables: dict[str, CommonTable]) -> Scope:
+        """For a query that the server may merge into this one."""
+        return Scope(self.schema, parent, common_tables, seeks_extremes=self.seeks_extremes)
+
     def table(self, column: exp.Column) -> Columns | None:
         """The table that qualifies a column, if this SELECT has it."""
         found = self.names.tables.get(self.schema.fold(column.table))
@@ -123,6 +131,10 @@ class Scope:
         return found
 
     def resolve(self, column: exp.Column) -> Field:
+        found = column.meta[FIELD] = self._resolve(column)
+        return found
+
+    def _resolve(self, column: exp.Column) -> Field:
         expect_only(column, "this", "table", "db")
         name = column.name
         if not isinstance(column.this, exp.Identifier):

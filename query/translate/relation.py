@@ -109,6 +109,7 @@ class Select:
     source: Group
     outputs: list[Output]
     shown: Field  # everything used outside the filter: outputs, ORDER BY, GROUP BY, HAVING and windows
+    picked_by: Field = Field()  # the part of that which decides the order of the rows, and how they are grouped
     distinct: bool = False
     aggregated: bool = False
     grouped_by: frozenset[Attr] | None = None  # the plain columns of GROUP BY, if there is one

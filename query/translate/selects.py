@@ -19,7 +19,7 @@ from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
 from blockaid.query.translate import expressions
 from blockaid.query.translate.conditions import Conditions
-from blockaid.query.translate.names import Columns, CommonTable, Namespace, Scope, is_ordinary
+from blockaid.query.translate.names import DEFINITION, Columns, CommonTable, Namespace, Scope, is_ordinary
 from blockaid.query.translate.relation import (
     MANY,
     NO_COUNT,
@@ -53,9 +53,7 @@ def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
         operands = [node.this, node.expression]
     else:
         raise Unsupported(f"{node.key.upper()} in place of a query")
-    branches = [
-        read_query(translation, part, Scope(scope.schema, scope.parent, scope.common_tables)) for part in operands
-    ]
+    branches = [read_query(translation, part, scope.beside(scope.parent, scope.common_tables)) for part in operands]
     limit, offset = _read_limit(translation, node)
     order = node.args.get("order")
     if len(branches) == 1:
@@ -77,12 +75,13 @@ def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
 def _define_common_tables(translation: Translation, node: exp.Expr, scope: Scope) -> None:
     if (clause := node.args.get("with_")) is None:
         return
-    expect_only(clause, "expressions")
+    expect_only(clause, "expressions", "recursive")
     for definition in clause.expressions:
         expect_only(definition, "this", "alias")
-        if translation.constants is None:
+        if not translation.is_policy:
             _check_unique(translation, definition)
-        scope.common_tables = scope.common_tables | {definition.alias: CommonTable(definition, scope.common_tables)}
+        common = CommonTable(definition, scope.common_tables, bool(clause.args.get("recursive")))
+        scope.common_tables = scope.common_tables | {definition.alias: common}
 
 
 def _check_unique(translation: Translation, definition: exp.CTE) -> None:
@@ -118,7 +117,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         if isinstance(item, exp.Alias) and not (isinstance(item.this, exp.Column) and item.this.name == item.alias)
     }
     scope.item_names = {name for item in node.expressions if (name := _item_name(item)) is not None}
-    scope.seeks_extremes = _seeks_extremes(node)
+    scope.seeks_extremes |= _seeks_extremes(node)
     source = Group()
     if clause := node.args.get("from_"):
         source = read_sources(translation, clause.this, node.args.get("joins") or [], scope)
@@ -127,7 +126,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     read_filter(translation, node, source, scope)
     scope.clause = "SELECT"
     outputs = read_outputs(translation, node.expressions, scope)
-    used = [output.field for output in outputs]
+    used: list[Field] = []
     scope.kept = _selected_by_name(node.expressions, scope)
     used += [expressions.read_window(translation, window, scope) for window in node.args.get("windows") or ()]
     select = Select(source, outputs, Field(), distinct=bool(distinct))
@@ -147,13 +146,16 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     if order := node.args.get("order"):
         scope.clause, select.ordered = "ORDER BY", True
         expect_only(order, "expressions")
-        names = {fold_case(output.name) for output in outputs if output.name and is_ordinary(output.name)}
         for item in order.expressions:
             key = item.this
-            if not (isinstance(key, exp.Column) and not key.table and fold_case(key.name) in names):
-                used.append(expressions.read(translation, item, scope))
+            name = fold_case(key.name) if isinstance(key, exp.Column) and not key.table else None
+            named = [output.field for output in outputs if is_ordinary(name) and fold_case(output.name or "") == name]
+            used += named or [expressions.read(translation, item, scope)]
+            is_plain = bool(named) or (isinstance(key, exp.Column) and used[-1].attr is not None)
+            used += () if is_plain else (output.field for output in outputs)  # it may mean one, by position or alias
     select.limit, select.offset = _read_limit(translation, node)
-    select.shown, select.escapes = combine(used), frozenset(scope.escapes)
+    select.picked_by, select.escapes = combine(used), frozenset(scope.escapes)
+    select.shown = combine([*(output.field for output in outputs), *used])
     select.aggregated, select.counts = scope.aggregated, scope.counts or translation.is_volatile
     # MariaDB can fill an aggregate's only row from a table row that the filter rejected.
     if select.pads and (scope.has_window or (scope.has_bare_column and select.grouped_by is None)):
@@ -323,7 +325,7 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
         if alias is None:
             scope.has_plain_from = False
             return _read_source(translation, node.this, scope)
-        group, columns = _read_derived(translation, node.this, renamed, Scope(scope.schema, None, scope.common_tables))
+        group, columns = _read_derived(translation, node.this, renamed, scope.beside(None, scope.common_tables))
     elif not isinstance(node, exp.Table) or not isinstance(node.this, exp.Identifier) or renamed:
         raise Unsupported("a table function, or a FROM item that is no table or subquery")
     elif not node.db and node.name.lower() in map(str.lower, scope.common_tables):
@@ -331,9 +333,8 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
         matches = [name for name in scope.common_tables if name.lower() == node.name.lower()]
         if matches != [node.name]:  # the servers differ on whether these names are case-sensitive
             raise Unsupported(f"the name {node.name}, which differs from a WITH name in case alone")
-        common = scope.common_tables[node.name]
-        inner = Scope(scope.schema, None, common.visible)
-        group, columns = _read_derived(translation, common.definition.this, common.definition.alias_column_names, inner)
+        node.meta[DEFINITION] = scope.common_tables[node.name].definition
+        group, columns = _read_common_table(translation, scope.common_tables[node.name], scope)
     elif fold_case(node.db) == "information_schema":
         expect_only(node, "this", "db", "alias")
         if fold_case(node.name) not in words.CATALOGUE_TABLES:
@@ -366,6 +367,25 @@ def base_table(translation: Translation, table: Table) -> tuple[Group, Columns]:
         output = Output(column.name, Field(frozenset(reads), (), reads[0], column))
         (columns.invisible if column.invisible else columns.listed).append(output)
     return Group({alias: table}, [Row(alias, table.name)]), columns
+
+
+def _read_common_table(translation: Translation, common: CommonTable, scope: Scope) -> tuple[Group, Columns]:
+    """Within a recursive query, the rows so far are a table of which we know nothing, and that needs no check.
+
+    If each step's other inputs are visible, then by induction so is the whole.
+    """
+    if common.own_columns is not None:
+        marker = Attr(translation.new_alias(None), "")
+        outputs = [Output(name, Field(frozenset({marker}))) for name in common.own_columns]
+        return Group(stand_ins={marker.alias}), Columns(outputs)
+    query, renamed, visible = common.definition.this, common.definition.alias_column_names, common.visible
+    if common.is_recursive and isinstance(query.unnest(), exp.Union):
+        first = query.unnest()
+        while isinstance(first, exp.Union):
+            first = first.this.unnest()
+        names = [output.name for output in read_query(translation, first, scope.beside(None, visible)).outputs]
+        visible = visible | {common.definition.alias: replace(common, own_columns=[*renamed] or names)}
+    return _read_derived(translation, query, renamed, scope.beside(None, visible))
 
 
 def _read_derived(translation: Translation, node: exp.Expr, renamed: list[str], scope: Scope) -> tuple[Group, Columns]:

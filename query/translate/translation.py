@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Final
 
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import NOW, Const, Term, Var
+from blockaid.query.logic.formula import NOW, Const, Param, Term, Var
 from blockaid.query.logic.policy import Parameter, Policy
 from blockaid.query.logic.readings import Reading, literal_reader
 from blockaid.query.logic.schema import Table
@@ -30,6 +31,8 @@ class Approach(Enum):
 
     PLAIN = auto()
     WHOLE_LISTS = auto()  # each IN list is one condition, instead of a query for each member
+    NO_REPEATS = auto()  # a test that repeats a view's server condition is taken for what it reads
+    OUTLINE = auto()  # the rows are checked by their keys, once they have come back
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,25 @@ class Translation:
     may_warn: bool = False  # some expression may raise a warning that quotes a value
     has_negated_list: bool = False
     column_order_is_certain: bool = True
+    has_server_condition: bool = False
+    # The rest is for views.
+    why_inexact: str = ""  # of the last test that could not be made a server condition
+    needs_default_evaluation: bool = False
+    depends_on_time_zone: bool = False
+    parameter_readings: dict[str, set[Reading]] = field(default_factory=dict)
+
+    @property
+    def is_policy(self) -> bool:
+        return self.constants is not None
 
     @property
     def is_volatile(self) -> bool:
         return not self.parsed.functions.isdisjoint(words.VOLATILE_FUNCTIONS)
+
+    @cached_property
+    def may_skip_filter(self) -> bool:
+        """Whether the server may take a MIN or MAX straight from an index, as it also does for `> ANY` and `> ALL`."""
+        return not self.parsed.functions.isdisjoint(("MIN", "MAX")) or bool(self.parsed.tree.find(exp.Any, exp.All))
 
     def new_alias(self, table: Table | None) -> int:
         if len(self.aliases) >= MAX_ALIASES:
@@ -80,6 +98,10 @@ class Translation:
             return None
         name = node.name.upper()
         return Parameter("timestamp") if name == NOW else self.policy.parameters.get(name)
+
+    def parameter_term(self, name: str, reading: Reading) -> Param:
+        self.parameter_readings.setdefault(name, set()).add(reading)
+        return Param(name, reading.domain)
 
     def literal(self, slot: int, reading: Reading, member: int | None = None, negated: bool = False) -> Term | None:
         """The literal as a term of the reading's domain, or None if the comparison is not a plain one."""

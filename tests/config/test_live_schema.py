@@ -42,7 +42,7 @@ def schema(server, awkward):
 
 
 def test_facts_of_the_server(schema, awkward):
-    assert (schema.database, schema.time_zone) == (awkward, "+00:00")
+    assert schema.database == awkward
 
 
 def test_columns(schema, server):

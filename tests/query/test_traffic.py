@@ -5,6 +5,7 @@ import pytest
 from blockaid.config.ddl.script import read_ddl
 from blockaid.config.policy.folder import load_policy
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
+from blockaid.proxy.gate.steps import at_once
 from blockaid.query.text.lexer import Mode, splitter
 from tests.support.shared import CORPUS, needs_corpus
 
@@ -25,8 +26,8 @@ def test_no_statement_is_refused_for_its_syntax(tmp_path, traffic, schema, mode)
             section = line.decode()
         elif line.strip() and "migration" not in section:
             text, literals = splitter(mode).split(line)
-            if isinstance(shape := shapes.get(text, mode), Shape):
-                plan = shape.plan(literals)
+            if isinstance(shape := at_once(shapes.get(text, mode)), Shape):
+                plan = at_once(shape.fit(literals)).plan
                 # With no views, whatever reads a table must come to something that is checked.
                 is_table_read = plan.is_read and b" FROM `" in line and b"information_schema" not in line
                 assert plan.checks or not is_table_read, line

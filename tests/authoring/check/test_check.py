@@ -132,7 +132,7 @@ FLOWS = {
         step(f"{EXAMS} AND opens <= '{{now}}'", "allow"),
         step(f"{EXAMS} AND opens <= '{{now+1d}}'", "block"),
     ],
-    "a write forgets": [enrolled(), step("DELETE FROM enrolments", "allow"), step(COURSE, "block")],
+    "a write forgets": [enrolled(), step("DELETE FROM enrolments WHERE user_id = 7", "allow"), step(COURSE, "block")],
     "a rollback forgets": [
         step("BEGIN"),
         step("INSERT INTO enrolments (id, user_id, course_id, role) VALUES (1, 7, 3, 'Student')"),

@@ -136,7 +136,7 @@ def test_no_counterexample_is_better_than_a_doubtful_one(project, sql):
 
 
 def test_a_cache_key_is_explained_by_its_query(tmp_path, server, school):
-    entry = r"exams/(?<id>\d+)! SELECT id FROM exams WHERE course_id = ?id AND opens <= _NOW AND id <> _UID;"
+    entry = r"exams/(?<id>\d+)! SELECT id FROM exams WHERE course_id = ?id AND opens <= _NOW AND id <> 7;"
     workspace, script, found = explained(Project.at(tmp_path, cache_txt=entry), step("CHECK CACHE READ exams/3"))
     assert "SELECT id FROM exams WHERE course_id = 3 AND" in found.notes[0]
     with server.connect(school) as connection:

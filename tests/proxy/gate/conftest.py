@@ -78,7 +78,9 @@ def embedded(server, database, script, flags=None):
     settings = load_settings(None, given | PATIENT | (flags or {}), {})
 
     async def main():
-        async with serving(settings, load_policy(settings.policy, read_schema(settings.upstream))) as proxy:
+        async with serving(
+            settings, load_policy(settings.policy, read_schema(settings.upstream), settings.probes)
+        ) as proxy:
             await asyncio.to_thread(script, lambda: Client(connect(*proxy.address, database)))
             return await proxy.templates(), proxy.checker
 

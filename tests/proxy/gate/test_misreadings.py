@@ -61,7 +61,7 @@ HARMLESS = [
     "SELECT * FROM Users WHERE UId IN (SELECT Users.UId FROM Users GROUP BY Users.UId HAVING COUNT(Users.UId) > 0)",
     "WITH a AS (SELECT 1 AS n), b AS (WITH c AS (SELECT n FROM a) SELECT n FROM c) SELECT x.n FROM b x, b y",
     "SELECT CONVERT(UId, CHAR(4)) FROM Users LIMIT 01",
-    "UPDATE audit_log SET detail = CASE WHEN id = 98 THEN 'a' WHEN id = 99 THEN 'b' END WHERE id IN (98, 99)",
+    "UPDATE accounts SET email = CASE WHEN id = 98 THEN 'a' WHEN id = 99 THEN 'b' END WHERE id IN (98, 99)",
 ]
 
 

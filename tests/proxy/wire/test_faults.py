@@ -109,7 +109,7 @@ def test_a_verdict_may_outlive_its_client(proxy):
     with RawClient(proxy.listener.address) as client:
         client.log_in()
         guard = proxy.guard
-        allowed, guard.decide = guard.decide(b""), lambda _: verdict
+        allowed, guard.verdict_on = guard.verdict_on(b""), lambda _: verdict
         client.send(b"\x03SELECT 1")
     proxy.until(lambda: guard.closed)
     proxy.call(lambda: verdict.set_result(allowed))

@@ -68,7 +68,7 @@ def test_types_that_came_with_a_refused_execute_reach_the_server_later(proxy, ra
     assert error_code(raw.ask(execute(statement, b"\x06secret", STRING))[0]) == 1142
     for _ in range(2):
         assert raw.ask(execute(statement, b"\x03abc"))[0].endswith(b"\x03abc")
-        assert proxy.guard.seen[-1] == [("string", b"abc")]
+        assert proxy.guard.seen[-1] == [("other", b"abc")]  # since the server has seen a number there
 
 
 def test_an_odd_execute_is_unsupported_and_forgets_the_types(raw):

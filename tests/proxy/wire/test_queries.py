@@ -75,7 +75,7 @@ def test_answers_with_rows(proxy):
 
 def test_pipelined_commands_wait_for_slow_verdicts_and_keep_their_order(proxy, raw):
     guard = proxy.guard
-    decide = guard.decide
+    decide = guard.verdict_on
 
     async def later(sql):
         await asyncio.sleep(0)
