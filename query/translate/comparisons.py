@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 from sqlglot import exp
 
-from blockaid.query.logic.formula import FALSE, Atom, Const, Formula, Op, Term, Unmodelled, conjoin
+from blockaid.query.logic.formula import FALSE, Atom, Const, Formula, Op, Term, Unmodelled, Var, conjoin
 from blockaid.query.logic.policy import Parameter
 from blockaid.query.logic.readings import Reading, literal_reader, reading_of, storable_time
 from blockaid.query.logic.values import (
@@ -119,8 +119,6 @@ def compare(
         if comparison != EQUAL or not collation_of(reading.domain) or reading.members is not None:
             return None
         reading = replace(reading, is_ascii=True)
-    if comparison.is_order and reading.tick <= _SECOND and not translation.may_skip_filter:
-        reading = replace(reading, tick=1)  # a scan of a range tests each row again, with the fraction as written
     may_be_looked_up = (
         comparison == EQUAL and not translation.is_policy and reading.domain in translation.policy.lookup_domains
     )
@@ -192,7 +190,15 @@ def _term(translation: Translation, operand: Operand, reading: Reading, is_order
     if isinstance(operand, Field):
         return operand.attr
     if isinstance(operand, LiteralOperand):
-        return translation.literal(operand.slot, reading, operand.member, operand.negated)
+        # A scan of a range tests each row again, with the fraction as written. But see `extremes`.
+        is_tolerant = is_order and 1 < reading.tick <= _SECOND
+        term = translation.literal(
+            operand.slot, replace(reading, tick=1) if is_tolerant else reading, operand.member, operand.negated
+        )
+        exact = literal_reader(translation.parsed.kinds[operand.slot], reading, translation.mode)
+        if is_tolerant and isinstance(term, Var) and exact is not None:
+            translation.exact_readers[term.index] = exact
+        return term
     if isinstance(operand, ParameterOperand):
         if operand.parameter.type == "string":
             fits = reading.domain == BYTES or bool(collation_of(reading.domain))

@@ -117,7 +117,7 @@ class Conditions:
         if modelled is None:
             return self._unmodelled(node, positive)
         if self.scope.seeks_extremes and modelled != TRUE and not attrs(modelled):
-            return self._as_value(node)  # it may be constantly false: see `distrust_emptiness`
+            return self._as_value(node)  # it may be constantly false: see `extremes`
         columns = (self._operand(column) for column in node.find_all(exp.Column))
         if node.find(exp.Cast) is None and _is_direct(*columns):
             return modelled

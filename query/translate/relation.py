@@ -204,18 +204,6 @@ def carried(select: Select, output: Field, policy: Policy) -> bool:
     return table is not None and all(Attr(output.attr.alias, c) in select.grouped_by for c in policy.identity(table))
 
 
-def distrust_emptiness(group: Group) -> None:
-    """Keep a filter from contradicting itself, by modelling only one of its conditions on each column.
-
-    The servers answer MIN and MAX from an index by whichever conditions suit it, so `n > 7 AND n < 5` may find a row.
-    """
-    tests = [part for part in conjuncts(group.where) if isinstance(part, Atom) and part.op != Op.NOT_NULL]
-    tests = sorted((test for test in tests if len(attrs(test)) == 1), key=lambda test: test.op == Op.EQUAL)
-    kept = {min(attrs(test)): test for test in tests}  # the last of each column, which is an equality if it has one
-    doubtful = set(tests) - set(kept.values())
-    group.conditions = [Unmodelled(frozenset(attrs(p))) if p in doubtful else p for p in conjuncts(group.where)]
-
-
 def make_joins_inner(group: Group, policy: Policy) -> None:
     """Turn into inner joins the outer joins that never pad a row that the filter keeps."""
     position = 0

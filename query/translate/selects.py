@@ -19,6 +19,7 @@ from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
 from blockaid.query.translate import expressions
 from blockaid.query.translate.conditions import Conditions
+from blockaid.query.translate.extremes import distrust_shortcuts, seeks_extremes
 from blockaid.query.translate.names import DEFINITION, Columns, CommonTable, Namespace, Scope, is_ordinary
 from blockaid.query.translate.relation import (
     MANY,
@@ -31,7 +32,6 @@ from blockaid.query.translate.relation import (
     Select,
     carried,
     combine,
-    distrust_emptiness,
     make_joins_inner,
     witness,
 )
@@ -117,7 +117,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         if isinstance(item, exp.Alias) and not (isinstance(item.this, exp.Column) and item.this.name == item.alias)
     }
     scope.item_names = {name for item in node.expressions if (name := _item_name(item)) is not None}
-    scope.seeks_extremes |= _seeks_extremes(node)
+    scope.seeks_extremes |= seeks_extremes(node) and not translation.is_policy
     source = Group()
     if clause := node.args.get("from_"):
         source = read_sources(translation, clause.this, node.args.get("joins") or [], scope)
@@ -165,11 +165,6 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     return select
 
 
-def _seeks_extremes(node: exp.Select) -> bool:
-    calls = node.find_all(exp.Anonymous)
-    return any(function_name(call) in ("MIN", "MAX") and call.find_ancestor(exp.Select) is node for call in calls)
-
-
 def _item_name(item: exp.Expr) -> str | None:
     """The name by which a select item could hide another column: "" for a constant, which is named after its text."""
     value = unwrap(item)
@@ -196,7 +191,7 @@ def read_filter(translation: Translation, node: exp.Expr, source: Group, scope: 
         source.conditions.append(Conditions(translation, scope).formula(where.this))
     make_joins_inner(source, translation.policy)
     if scope.seeks_extremes:
-        distrust_emptiness(source)
+        distrust_shortcuts(source, translation)
 
 
 def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) -> list[Output]:

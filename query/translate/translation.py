@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property
 from typing import Final
 
 from sqlglot import exp
@@ -15,7 +14,7 @@ from blockaid.query.logic.formula import NOW, Const, Param, Term, Var
 from blockaid.query.logic.policy import Parameter, Policy
 from blockaid.query.logic.readings import Reading, literal_reader
 from blockaid.query.logic.schema import Table
-from blockaid.query.logic.values import UNKNOWN
+from blockaid.query.logic.values import UNKNOWN, Reader
 from blockaid.query.text import words
 from blockaid.query.text.lexer import Literal, Mode
 from blockaid.query.text.parser import Parsed
@@ -58,6 +57,8 @@ class Translation:
     inputs: list[Input] = field(default_factory=list)
     subqueries: list[Query] = field(default_factory=list)
     constant_subqueries: list[int] = field(default_factory=list)  # those used as a value that depends on no outer row
+    # For the inputs that may have a finer fraction of a second than their column: the reader that takes none.
+    exact_readers: dict[int, Reader] = field(default_factory=dict)
     common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
     reads_catalogue: bool = False
     may_warn: bool = False  # some expression may raise a warning that quotes a value
@@ -77,11 +78,6 @@ class Translation:
     @property
     def is_volatile(self) -> bool:
         return not self.parsed.functions.isdisjoint(words.VOLATILE_FUNCTIONS)
-
-    @cached_property
-    def may_skip_filter(self) -> bool:
-        """Whether the server may take a MIN or MAX straight from an index, as it also does for `> ANY` and `> ALL`."""
-        return not self.parsed.functions.isdisjoint(("MIN", "MAX")) or bool(self.parsed.tree.find(exp.Any, exp.All))
 
     def new_alias(self, table: Table | None) -> int:
         if len(self.aliases) >= MAX_ALIASES:

@@ -1,7 +1,8 @@
 import pytest
 
 from blockaid.config.ddl.script import read_ddl
-from blockaid.config.policy.folder import load_policy, view_sources
+from blockaid.config.policy.folder import load_policy
+from blockaid.config.policy.views import view_sources
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Key, Parameter, Reference
 from tests.support.shared import CORPUS, SUITES, needs_corpus

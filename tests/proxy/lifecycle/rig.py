@@ -102,7 +102,7 @@ class Operated(Proxy):
         until(lambda: attempts() >= wanted)
 
     def signal_solvers(self, number: int) -> None:
-        for pid in children(self.pid, "solverfarm.worker"):
+        for pid in children(self.pid, "solverfarm.pool.worker"):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, number)
 

@@ -38,7 +38,7 @@ def test_reload(server, database, policy):
         proxy.reload()
         assert refusal(connection, "SELECT Title FROM Events WHERE EId = 5"), "its template must be gone"
         assert len(ask(connection, MINE)) == 2, "the request goes on, with its context"
-        assert len(children(proxy.pid, "solverfarm.worker")) == 1
+        assert len(children(proxy.pid, "solverfarm.pool.worker")) == 1
 
 
 def test_a_migration_that_goes_around_the_proxy_is_noticed(server, database, policy):
