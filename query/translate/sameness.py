@@ -181,9 +181,7 @@ class _Description:
             if not (name in words.PURE_FUNCTIONS or type(node) in OPERATORS or type(node) in PREDICATES):
                 raise _NoText("no function of its arguments")
         elif name and name not in _DETERMINISTIC:
-            remedy = (
-                "write _NOW for the time" if name in words.CLOCK_FUNCTIONS else "use a context parameter or a column"
-            )
+            remedy = "use _NOW for the time" if name in words.CLOCK_FUNCTIONS else "use a context parameter or a column"
             raise _NoText(f"{name} in a view, which is not deterministic; {remedy}")
         elif isinstance(node, exp.Window | exp.Limit | exp.Offset):
             raise _NoText("LIMIT or a window in a view's subquery, which is not deterministic; use EXISTS, MIN or MAX")
