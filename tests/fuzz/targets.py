@@ -65,7 +65,7 @@ def sql(data: bytes) -> None:
         shape, literals = bind(shape, literals, values)
         if not isinstance(parsed := recognise(shape, mode), Parsed):
             return
-        lengths = {slot: len(literals[slot]) for slot in parsed.lists} if flags & 16 else None
+        lengths = {slot: len(literals[slot]) for slot in parsed.lists} if flags & 16 else {}
         plan = analyse(
             parsed, shape, mode, _policy(), Variant(dict.fromkeys(parsed.counts, flags % 3), lengths=lengths)
         )

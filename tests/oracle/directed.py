@@ -69,9 +69,11 @@ class Directed:
     change: str  # makes the twin
     is_late: bool = False  # the change is hidden only once the request has written
     mode: str = ""
+    shows_count: bool = False
 
 
-_PASS = "SELECT * FROM passes WHERE owner = 1 AND ref = 1"
+_MINE = "WHERE owner = 1 AND ref = 1"
+_PASS = f"SELECT * FROM passes {_MINE}"
 _EVENT = "SELECT * FROM events WHERE id = %d"
 _RENAME = "UPDATE events SET ci = 'b' WHERE id = %d"
 _NEW_PASS = "INSERT INTO passes VALUES (1, 2, 1)"
@@ -112,14 +114,14 @@ DIRECTED = {
     "count of none": Directed(
         f"SELECT COUNT(*) FROM passes WHERE owner = 1 AND ref = 2 AND flag = 1; {_EVENT % 2}", _RENAME % 2
     ),
-    "delete": Directed(f"{_PASS}; DELETE FROM passes WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
-    "update": Directed(f"{_PASS}; UPDATE passes SET flag = 0 WHERE ref = 1; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "delete": Directed(f"{_PASS}; DELETE FROM passes {_MINE}; {_EVENT % 1}", _RENAME % 1, is_late=True),
+    "update": Directed(f"{_PASS}; UPDATE passes SET flag = 0 {_MINE}; {_EVENT % 1}", _RENAME % 1, is_late=True),
     "cascade": Directed(
         f"SELECT * FROM leases WHERE owner = 1; DELETE FROM rooms WHERE id = 2; {_EVENT % 3}", _RENAME % 3, is_late=True
     ),
     "rollback": Directed(f"{_NEW_PASS}; ROLLBACK; BEGIN; {_EVENT % 2}", _RENAME % 2),
     "savepoint": Directed(f"SAVEPOINT s; {_NEW_PASS}; ROLLBACK TO s; {_EVENT % 2}", _RENAME % 2),
-    "filter of a write": Directed("UPDATE staff SET n = 7 WHERE m = 1; SELECT id, n FROM staff", _STAFF % 1),
+    "filter of a write": Directed("UPDATE staff SET n = n WHERE m = 1", _STAFF % 1, shows_count=True),
     "copy": Directed("INSERT INTO sink (v) SELECT m FROM staff; SELECT v FROM sink", _STAFF % 1),
 }
 
@@ -134,7 +136,7 @@ def directed_cases(server: Server, build: Build) -> Iterator[tuple[Rig, dict[str
             late = [case.change] * case.is_late
             load(twin, WORLD, first)
             twin.must(*[case.change][len(late) :])
-            steps = [statement(sql) for sql in case.request.split("; ")]
+            steps = [replace(statement(sql), shows_count=case.shows_count) for sql in case.request.split("; ")]
             cases[name] = Case(WORLD, Context(), first, dump(twin, WORLD), steps, case.mode, late)
         yield rig, cases
 

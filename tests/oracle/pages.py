@@ -24,6 +24,7 @@ class Step:
     ordered: bool = False
     loose: bool = False
     is_read: bool = True
+    shows_count: bool = False  # it is a write, and the number of rows that it matches must be the same on twins
 
     def __str__(self) -> str:
         return f"{self.sql};" + (f" -- prepared, with {self.values}" if self.values is not None else "")

@@ -38,6 +38,7 @@ def plan(sql):
     "condition",
     [
         "n = 1.5",
+        "n > 1.5",
         "n IN (1.5, 7)",
         "n <=> 1.5",
         "NOT (price <> '1.499')",
@@ -50,7 +51,7 @@ def test_a_literal_that_an_index_lookup_would_round_is_not_modelled(condition):
 
 
 @pytest.mark.parametrize(
-    "condition", ["n = 2.0", "n > 1.5", "price = 1.500", "price = '1.5'", "stamp = '1970-01-01 00:00:00.500000'"]
+    "condition", ["n = 2.0", "price = 1.500", "price = '1.5'", "stamp = '1970-01-01 00:00:00.500000'"]
 )
 def test_a_literal_that_fits_its_column_is_modelled(condition):
     assert judged(condition) is True

@@ -10,6 +10,7 @@ from tests.oracle.cases import minimise, replay
 from tests.oracle.directed import DIRECTED, directed_cases, unguarded
 from tests.oracle.filters import compare_filters
 from tests.oracle.rig import Build
+from tests.oracle.wild import search as wild
 
 
 def test_random_requests_do_not_leak(server):
@@ -20,6 +21,15 @@ def test_random_requests_do_not_leak(server):
     # Refusing everything, or never reaching the cache or the solvers, would prove nothing.
     assert tally.counts["checked"] > tally.counts["reads"] / 2, str(tally)
     assert min(tally.counts[name] for name in ("cache_hits", "cache_misses", "blocked")) > 20, str(tally)
+
+
+def test_wild_statements_do_not_leak(server):
+    search = wild.Search(wild.Effort(rounds=2, runs=10), Build())
+    search.explore(server, seed=0)
+    tally = search.tally
+    assert not tally.reports, "\n\n".join(tally.reports)
+    assert len(tally.shapes) > 150, str(tally)
+    assert min(tally.counts[name] for name in ("with rows", "prepared", "writes", "refused")) > 50, str(tally)
 
 
 def test_filters_are_read_as_the_server_reads_them(server):

@@ -34,7 +34,7 @@ def _fold(value: bytes | None) -> bytes | None:
 
 def _comparable(step: Step, result: Result) -> object:
     if result.error or not step.is_read:
-        return result.error, bool(result.warnings)
+        return result.error, bool(result.warnings), result.matched * step.shows_count
     rows = [tuple(map(_fold, row)) for row in result.rows] if step.loose else result.rows
     return rows if step.ordered else sorted(rows, key=repr)
 
@@ -119,7 +119,7 @@ class Trial:
         theirs = twin.run(step.sql, step.values)
         if theirs == ours or _comparable(step, theirs) == _comparable(step, ours):
             return True
-        is_answer = step.is_read and not ours.error and not theirs.error
+        is_answer = (step.is_read or step.shows_count) and not ours.error and not theirs.error
         if is_answer and twin in self._agreeing and self._with_same_views([twin], self._presented()):
             raise Leak(twin, ours.rows, theirs.rows, late_changes or [])
         return False

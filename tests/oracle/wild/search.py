@@ -35,7 +35,7 @@ class ServerCrash(Exception):
 class Effort:
     rounds: int = 6  # pairs of twins in each world
     scripts: int = 200  # on each pair
-    runs: int = 40  # of a script, at most, each with other literals
+    runs: int = 150  # of a script, at most, each with other literals
     only: str = ""  # one form of script
 
 

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from pymysql.constants import FIELD_TYPE
+
 from harness.servers import Server
 from tests.oracle.link import Link, Result
 from tests.oracle.rig import Build
@@ -20,6 +22,7 @@ from tests.oracle.wild.worlds import GUARD, MERGED, Data, World, load
 _SETTINGS = '[solver]\nworkers = 1\nprovers = ["z3"]\ntimeout = 0.5\nchase_budget = 0.2\ntemplate_budget = 0.5\n'
 _CLEAR_WARNINGS = "SELECT id FROM open0 WHERE id = 1 FOR UPDATE"  # it uses a table, and no cache answers it
 _TYPE_FLAGS = 0b01100001  # ZEROFILL, UNSIGNED and NOT NULL
+_TIMES = (FIELD_TYPE.TIMESTAMP, FIELD_TYPE.DATE, FIELD_TYPE.TIME, FIELD_TYPE.DATETIME)
 _NO_DECIMALS = 31  # from here on, the field says that the type has none
 _ROW_NUMBER = re.compile(rb"at row \d+")
 
@@ -94,9 +97,10 @@ def comparable(run: list[Step], results: list[Result]) -> list[int]:
     return answered
 
 
-def _types(result: Result) -> list[tuple[bytes, int, int]]:
-    """Each column's metadata, less what only tells whether the plan had a temporary table."""
-    return [(column[:7], column[7] & _TYPE_FLAGS, column[9] * (column[9] < _NO_DECIMALS)) for column in result.columns]
+def _type_of(column: bytes) -> tuple[bytes, int, int, int]:
+    """A column's metadata, less what only tells whether the plan had a temporary table."""
+    charset_and_length, kind, flags, decimals = column[:6], column[6], column[7], column[9]
+    return charset_and_length * (kind not in _TIMES), kind, flags & _TYPE_FLAGS, decimals * (decimals < _NO_DECIMALS)
 
 
 def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tuple[int, str] | None:
@@ -113,7 +117,7 @@ def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tup
                 return index, "warnings"
         elif one.rows != other.rows and (step.is_ordered or sorted(one.rows) != sorted(other.rows)):
             return index, "rows"
-        elif _types(one) != _types(other):
+        elif [*map(_type_of, one.columns)] != [*map(_type_of, other.columns)]:
             return index, "column metadata"
         elif step.overwrites and step.sql.startswith(("INSERT", "REPLACE")):
             continue  # their count is of changed rows, and they report no other

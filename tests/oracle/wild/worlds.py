@@ -102,6 +102,8 @@ class World:
 def _table(rng: Random, name: str, *needed: str) -> Table:
     names = dict.fromkeys([*needed, *rng.sample(_COMMON, 2), *rng.sample(_ORDINARY, 3)])
     columns = {c: rng.choice(KINDS[c].declarations) + rng.choice((" NULL", " NOT NULL")) for c in names}
+    if "stamp" in columns:  # MariaDB may store the current time where a TIMESTAMP cannot be NULL
+        columns["stamp"] = columns["stamp"].replace("NOT NULL", "NULL")
     table = Table(name, {"id": "INT NOT NULL"} | columns)
     keyable = [quoted(column) + "(3)" * ("TEXT" in declaration) for column, declaration in columns.items()]
     if rng.random() < 0.85:
