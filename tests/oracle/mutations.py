@@ -59,7 +59,7 @@ def _mutant(file: str, old: str, new: str, lie: Patch | None = None) -> Mutant:
 
 MUTANTS = {
     # The analysis
-    "order-by-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, item, scope))", "pass"),
+    "order-by-columns": _mutant(_SELECTS, "for item in order.expressions:", "for item in ():"),
     "having-columns": _mutant(_SELECTS, "used.append(expressions.read(translation, having.this, scope))", "pass"),
     "case-folding": _mutant(_READINGS, "return text.lower()", "return text"),
     "unknown-collation-keys": _mutant(_READINGS, "return text.encode()", "return text"),
