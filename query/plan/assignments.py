@@ -13,9 +13,8 @@ from sqlglot import exp
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import Attr
 from blockaid.query.logic.policy import attributes
-from blockaid.query.logic.readings import literal_reader, reading_of
-from blockaid.query.logic.schema import Column, DefaultKind
-from blockaid.query.logic.values import NUMBERS
+from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
+from blockaid.query.logic.schema import Column, DefaultKind, Table
 from blockaid.query.plan.new_values import ByKey, Copied, Source, Written, written
 from blockaid.query.plan.records import Effect, TableColumn
 from blockaid.query.text.lexer import Kind
@@ -41,25 +40,27 @@ def read_assignment(translation: Translation, item: exp.Expr, scope: Scope, copi
     if isinstance(new, exp.Placeholder) and new.name == "k_default":
         if target.column.default_kind is DefaultKind.EXPRESSION:
             value = Field(frozenset(Attr(target.attr.alias, name) for c in table.columns for name in attributes(c)))
-    elif value.attr == target.attr or (not value.subqueries and _is_step(new, target, scope)):
+    elif value.attr == target.attr or _is_step(translation, new, target, table):
         value = Field(value.reads - target.reads)
     copied.append(value)
     return table.name, target.attr.name
 
 
-def _is_step(value: exp.Expr, target: Field, scope: Scope) -> bool:
-    """Whether this is `n + x`, `n - x` or `COALESCE(n, 0) + x`, for the assigned number n and an x without it.
+def _is_step(translation: Translation, value: exp.Expr, target: Field, table: Table) -> bool:
+    """Whether this is `n + 1`, `n - 1` or `COALESCE(n, 0) + 1`, for the assigned integer n.
 
-    Whether that changes the row does not depend on n. With `n = LEAST(n, 50)`, the count of changed rows shows n > 50.
+    Such a counter may be hidden: a step tells no more than assigning a guess does. With `n + 1000` an overflow, and
+    with `LEAST(n, 50)` the count of changed rows, would tell on which side of a bound n lies.
     """
-    reading = reading_of(target.column) if target.column else None
-    if not isinstance(value, exp.Add | exp.Sub) or reading is None or reading.domain != NUMBERS:
+    if not isinstance(value, exp.Add | exp.Sub) or any(column.generated for column in table.columns):
         return False
-    start = unwrap(value.this)
+    start, slot = unwrap(value.this), slot_of(unwrap(value.expression))
     if function_name(start) in ("COALESCE", "IFNULL") and start.expressions:
         start = start.expressions[0]
-    uses = [column for column in value.find_all(exp.Column) if scope.resolve(column).attr == target.attr]
-    return all(column is start for column in uses)
+    is_by_one = slot is not None and translation.variant.counts.get(slot) == 1
+    is_integer = target.column is not None and target.column.type in INTEGER_TYPES
+    is_alone = [*value.find_all(exp.Column, exp.Select)] == [start] and start.meta.get(FIELD) == target
+    return is_by_one and is_integer and is_alone
 
 
 def check_no_staging(translation: Translation, values: list[Field], effect: Effect) -> None:

@@ -33,7 +33,7 @@ class Parsed:
     tree: exp.Expr
     kinds: dict[int, str]  # of each slot
     lists: set[int]  # the slots that are IN lists
-    counts: list[int]  # the slots of LIMIT, OFFSET and COUNT(...) > n, where 0 and 1 are special
+    counts: list[int]  # the slots of LIMIT, OFFSET, COUNT(...) > n and SET a = a + n, where 0 and 1 are special
     functions: set[str]
     has_variables: bool
     replaces: bool = False  # a REPLACE, parsed as an INSERT
@@ -53,6 +53,7 @@ class _Rewriter:
     tokens: list[Token]
     mode: Mode
     position: int = 0
+    is_assigning: bool = False  # after the word UPDATE
     out: list[str] = field(default_factory=lambda: [""])
     nesting: list[_Nesting] = field(default_factory=lambda: [_Nesting()])
     kinds: dict[int, str] = field(default_factory=dict)
@@ -106,7 +107,8 @@ class _Rewriter:
 
     def literal(self, token: Token, kind: str) -> None:
         is_limit = self.out[-1] in ("LIMIT", "OFFSET") or (self.out[-1] == "," and self.out[-3] == "LIMIT")
-        if is_limit or (self.out[-2:] == [")", ">"] and "COUNT" in self.functions):
+        is_step = self.is_assigning and self.out[-1] in ("+", "-")
+        if is_limit or is_step or (self.out[-2:] == [")", ">"] and "COUNT" in self.functions):
             self.counts.append(token.slot)
         self.kinds[token.slot] = kind
         self.operand(f":p{token.slot}")
@@ -250,6 +252,7 @@ class _Rewriter:
     def keyword(self, word: str) -> bool:
         """Pass a keyword on. Words that can also be names count only where the grammar wants a keyword."""
         last, following, inside = self.out[-1], self.peek(), self.nesting[-1]
+        self.is_assigning |= word == "UPDATE"
         if word == "CASE":
             inside.open_cases += 1
         elif word == "END" and inside.open_cases and self.after_operand:
