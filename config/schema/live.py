@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import re
-from collections.abc import Iterable
+import threading
+import time
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pymysql
 from pymysql.constants import CR, ER
@@ -27,6 +30,8 @@ from blockaid.query.logic.schema import Column, ForeignKey, Schema
 
 _CONNECT_SECONDS = 10
 _READ_SECONDS = 60
+_RENEW_SECONDS = 300
+_Result = TypeVar("_Result")
 _TABLE_TYPES = ("BASE TABLE", "SYSTEM VERSIONED", "VIEW")
 _SHOW_COLUMNS = {"ALL PRIVILEGES", "SELECT", "INSERT", "UPDATE", "REFERENCES"}
 _SHOW_TRIGGERS = {"ALL PRIVILEGES", "TRIGGER"}
@@ -53,27 +58,72 @@ logger = logging.getLogger(__name__)
 
 
 def read_schema(upstream: Upstream) -> Schema:
-    try:
-        with connect(upstream) as connection, connection.cursor() as cursor:
-            return _read(cursor, upstream)
-    except (pymysql.Error, OSError) as error:
-        raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
+    with contextlib.closing(SchemaReader(upstream)) as reader:
+        return reader.schema()
 
 
-def read_fingerprint(upstream: Upstream) -> object:
-    """A value that changes whenever `read_schema`'s would. The server does the work, so it can be asked for often."""
+class SchemaReader:
+    """Keeps its connection, so that it can watch a server that has none to spare. Its methods raise `SetupError`."""
+
+    def __init__(self, upstream: Upstream) -> None:
+        self._upstream = upstream
+        self._connection: pymysql.Connection[Cursor] | None = None
+        self._renew_at = 0.0
+        self._lock = threading.Lock()
+
+    def schema(self) -> Schema:
+        self._renew_at = 0.0  # an old session lacks the global privileges that were granted since it began
+        return self._with_cursor(_read)
+
+    def fingerprint(self) -> object:
+        """A value that changes whenever the schema does. The server does the work, so it can be asked for often."""
+        return self._with_cursor(_fingerprint)
+
+    def close(self) -> None:
+        """Unless a thread is still waiting for the server, which may take long."""
+        if self._lock.acquire(blocking=False):
+            self._replace(None)
+            self._lock.release()
+
+    def _with_cursor(self, read: Callable[[Cursor, Upstream], _Result]) -> _Result:
+        try:
+            with self._lock, self._connected().cursor() as cursor:
+                return read(cursor, self._upstream)
+        except (pymysql.Error, OSError) as error:
+            raise SetupError(" ".join(explain_failure(error, self._upstream).split())) from None
+
+    def _connected(self) -> pymysql.Connection[Cursor]:
+        """Renewed now and then, as the address may have moved to another server. The old one serves until then."""
+        if self._connection is not None:
+            try:
+                self._connection.select_db(self._upstream.database)  # which also takes in changed privileges on it
+            except (pymysql.Error, OSError):
+                self._replace(None)
+        if self._connection is None or time.monotonic() >= self._renew_at:
+            self._renew_at = time.monotonic() + _RENEW_SECONDS
+            try:
+                self._replace(connect(self._upstream))
+            except (pymysql.Error, OSError):
+                if self._connection is None:
+                    raise
+        assert self._connection is not None
+        return self._connection
+
+    def _replace(self, connection: pymysql.Connection[Cursor] | None) -> None:
+        if self._connection is not None and self._connection.open:
+            self._connection.close()
+        self._connection = connection
+
+
+def _fingerprint(cursor: Cursor, upstream: Upstream) -> object:
     sums = [
         f"(SELECT CONCAT(COUNT(*), ' ', BIT_XOR(CAST(CONV(LEFT(SHA2(CONCAT_WS(CHAR(0), {columns}), 256), 15), 16, 10) "
         f"AS UNSIGNED))) FROM information_schema.{source} WHERE {database} = %(database)s)"
         for source, database, names in _FINGERPRINTED
         for columns in [", ".join(f"CAST({name} AS BINARY)" for name in names.split())]
     ]
-    try:
-        with connect(upstream) as connection, connection.cursor() as cursor:
-            cursor.execute(f"SELECT {', '.join(sums)} LIMIT 1", {"database": upstream.database})
-            return cursor.fetchall()
-    except (pymysql.Error, OSError) as error:
-        raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
+    cursor.execute(f"SELECT {', '.join(sums)} LIMIT 1", {"database": upstream.database})
+    return cursor.fetchall()
 
 
 def connect(upstream: Upstream) -> pymysql.Connection[Cursor]:

@@ -19,7 +19,7 @@ import uvloop
 
 from blockaid.cache.core.sealing import binding
 from blockaid.cache.core.template import Template
-from blockaid.config.schema.live import read_fingerprint, read_schema
+from blockaid.config.schema.live import SchemaReader
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.daemon import listing
 from blockaid.proxy.daemon.admin import Page, admin_port
@@ -29,7 +29,6 @@ from blockaid.proxy.gate.session import IS_COMPILED
 from blockaid.proxy.lifecycle.peers import Group, Peers, Service
 from blockaid.proxy.lifecycle.reload import PolicyFiles, Reloader
 from blockaid.proxy.lifecycle.server import Proxy, cannot_listen, spelt
-from blockaid.query.logic.policy import Policy
 
 _logger = logging.getLogger(__name__)
 _UPKEEP_SECONDS = 0.25
@@ -43,10 +42,12 @@ def _service(answer: Callable[..., object]) -> Service:
 
 
 class Daemon:
-    def __init__(self, settings: Settings, files: PolicyFiles, policy: Policy, fingerprint: object, group: Group):
+    def __init__(self, settings: Settings, files: PolicyFiles, reader: SchemaReader, group: Group) -> None:
+        """Raises `SetupError`."""
         self._settings, self._group = settings, group
-        self._proxy = Proxy(settings, policy)
-        self._reloader = Reloader(self._proxy, files, fingerprint)
+        fingerprint = reader.fingerprint()
+        self._proxy = Proxy(settings, files.load(reader.schema(), settings.probes))
+        self._reloader = Reloader(self._proxy, files, reader, fingerprint)
         self._metrics = Metrics(self._proxy)
         self._peers = Peers(
             group,
@@ -226,12 +227,7 @@ def _share_interpreter() -> None:
 def run(settings: Settings, files: PolicyFiles, group: Group) -> None:
     """Serve until SIGTERM or SIGINT. Raises `SetupError`."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])  # one that comes early waits for its handler
-    fingerprint = read_fingerprint(settings.upstream)
-    policy = files.load(read_schema(settings.upstream), settings.probes)
     _allow_files(settings.limits.connections)
     _share_interpreter()
-
-    async def serve() -> None:
-        await Daemon(settings, files, policy, fingerprint, group).serve()
-
-    uvloop.run(serve())
+    with contextlib.closing(SchemaReader(settings.upstream)) as reader:
+        uvloop.run(Daemon(settings, files, reader, group).serve())

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from blockaid.config.files import os_cause
 from blockaid.config.policy.folder import FILES, load_policy
-from blockaid.config.schema.live import read_fingerprint, read_schema
+from blockaid.config.schema.live import SchemaReader
 from blockaid.proxy.lifecycle.server import Proxy
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Policy
@@ -61,11 +61,11 @@ class PolicyFiles:
 
 
 class Reloader:
-    def __init__(self, proxy: Proxy, files: PolicyFiles, fingerprint: object) -> None:
+    def __init__(self, proxy: Proxy, files: PolicyFiles, reader: SchemaReader, fingerprint: object) -> None:
         """The `fingerprint` was taken before the proxy's schema was read."""
         self.sees_server = True
         self._proxy, self._files, self._fingerprint = proxy, files, fingerprint
-        self._upstream, self._settings = proxy.settings.upstream, proxy.settings.schema
+        self._reader, self._settings = reader, proxy.settings.schema
         self._confirmed = time.monotonic()
         self._lock = asyncio.Lock()
 
@@ -73,8 +73,8 @@ class Reloader:
         """Read the folder and the schema again. If anything is wrong with either, nothing changes."""
         async with self._lock:
             try:
-                fingerprint = await asyncio.to_thread(read_fingerprint, self._upstream)
-                schema = await asyncio.to_thread(read_schema, self._upstream)
+                fingerprint = await asyncio.to_thread(self._reader.fingerprint)
+                schema = await asyncio.to_thread(self._reader.schema)
                 await self._install(PolicyFiles.read(self._files.folder), schema, fingerprint)
             except Exception as error:
                 self._proxy.counters["reload_failures"] += 1
@@ -121,9 +121,9 @@ class Reloader:
 
     async def _follow_schema(self, is_suspect: bool) -> None:
         try:
-            fingerprint = await asyncio.to_thread(read_fingerprint, self._upstream)
+            fingerprint = await asyncio.to_thread(self._reader.fingerprint)
             is_suspect |= fingerprint != self._fingerprint
-            schema = await asyncio.to_thread(read_schema, self._upstream) if is_suspect else None
+            schema = await asyncio.to_thread(self._reader.schema) if is_suspect else None
         except Exception as error:
             self._lost_sight(error, is_suspect)
             return

@@ -4,11 +4,12 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pymysql
 import pytest
 
-from blockaid.config.schema.live import read_fingerprint
+from blockaid.config.schema.live import SchemaReader
 from blockaid.config.settings.upstream import Upstream
 from blockaid.proxy.lifecycle.migrations import is_ddl
 from harness.processes import accepts
@@ -195,10 +196,10 @@ def test_what_counts_as_ddl(sql, expected):
 
 
 def test_the_fingerprint_follows_the_schema_and_not_the_rows(server, database, policy):
-    upstream = Upstream.from_url(server.url(database))
-    seen = [read_fingerprint(upstream)]
+    reader = SchemaReader(Upstream.from_url(server.url(database)))
+    seen = [reader.fingerprint()]
     server.execute(database, "INSERT INTO Users VALUES (9, 'Ida')")
-    assert read_fingerprint(upstream) == seen[0]
+    assert reader.fingerprint() == seen[0]
     for ddl in (
         "ALTER TABLE Users MODIFY Name VARCHAR(64) COLLATE utf8mb4_bin NOT NULL",
         "ALTER TABLE Users MODIFY Name VARCHAR(64) COLLATE utf8mb4_bin NULL",
@@ -208,5 +209,22 @@ def test_the_fingerprint_follows_the_schema_and_not_the_rows(server, database, p
         "CREATE TRIGGER t BEFORE INSERT ON Users FOR EACH ROW SET NEW.Name = ''",
     ):
         server.execute(database, ddl)
-        seen.append(read_fingerprint(upstream))
+        seen.append(reader.fingerprint())
         assert seen[-1] not in seen[:-1], ddl
+    reader.close()
+
+
+@pytest.mark.usefixtures("migrator")
+def test_the_schema_is_watched_with_no_connection_to_spare(server, database, policy):
+    create = "CREATE USER single WITH MAX_USER_CONNECTIONS 1"
+    server.execute(None, create, f"GRANT REFERENCES, TRIGGER ON {database}.* TO single")
+    with closing(SchemaReader(Upstream.from_url(server.url(database, "single")))) as reader:
+        before = reader.fingerprint()
+        server.execute(database, ADD_SECRET.format("Users"))
+        assert reader.fingerprint() != before
+        assert reader.schema().tables["Users"].column("Secret")
+
+        ((connection,),) = server.execute(None, "SELECT id FROM information_schema.processlist WHERE user = 'single'")
+        server.execute(None, "ALTER USER single WITH MAX_USER_CONNECTIONS 0", f"KILL {connection}")
+        assert reader.schema().tables["Users"].column("Secret"), "a lost connection is made again"
+    server.execute(None, "DROP USER single")
