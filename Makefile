@@ -10,7 +10,7 @@ COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/pytho
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: help install demo lint format test test-all test-slow test-mysql test-clients test-stores
-.PHONY: oracle mutants fuzz soak bench redmine
+.PHONY: oracle wild mutants fuzz soak bench redmine
 .NOTPARALLEL:
 
 help:
@@ -21,6 +21,7 @@ help:
 	@echo "make test-mysql  the tests that depend on the server, on a scratch MySQL and the compiled build"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
+	@echo "make wild        search for leaks with wild statements, which is cheaper"
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
 	@echo "make fuzz        fuzz the SQL analysis and the packet parsers"
 	@echo "make redmine     run Redmine behind the proxy, on made-up data"
@@ -64,6 +65,10 @@ test-clients: $(INSTALLED)
 oracle: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
 	$(COMPILED) $(BIN)/python -m tests.oracle $(ARGS)
+
+wild: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover
+	$(COMPILED) $(BIN)/python -m tests.oracle.wild $(ARGS)
 
 mutants: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover

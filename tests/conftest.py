@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         for marker, places in (("slow", SLOW), ("both_servers", BOTH_SERVERS)):
-            if position(item, places) < len(places):
+            if position(item, places) < len(places) and item.path.name != "test_mutations.py":  # it needs no server
                 item.add_marker(marker)
     items.sort(key=lambda item: position(item, SLOW))
 

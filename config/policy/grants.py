@@ -45,7 +45,11 @@ def is_grant(passage: Passage) -> bool:
 
 
 def read_grant(passage: Passage, schema: Schema) -> GrantStatement:
-    found = _GRANT.fullmatch(without_quotes(passage.text))
+    bare = without_quotes(passage.text)
+    if second := re.compile(r"\s*\bGRANT\b", re.IGNORECASE).search(bare, 1):
+        line = passage.line + passage.text.count("\n", 0, second.start())
+        raise passage.error(f"expected one grant; is a semicolon missing at the end of line {line}?")
+    found = _GRANT.fullmatch(bare)
     if found is None:
         hint = "; a grant is for whoever meets its condition, so it has no TO" * bool(
             re.search(r"(?i)\bTO\b", passage.text)

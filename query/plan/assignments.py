@@ -15,7 +15,7 @@ from blockaid.query.logic.formula import Attr
 from blockaid.query.logic.policy import attributes
 from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
 from blockaid.query.logic.schema import Column, DefaultKind, Table
-from blockaid.query.plan.new_values import ByKey, Copied, Source, Written, written
+from blockaid.query.plan.new_values import DEFAULT, ByKey, Copied, Source, Written, written
 from blockaid.query.plan.records import Effect, TableColumn
 from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import function_name, slot_of, unwrap
@@ -92,7 +92,7 @@ def assigned_values(
         elif copied.attr is not None and copied.column is not None:
             source = Copied(copied.attr, copied.column)
             if copied.attr in values and is_in_order:  # what an earlier assignment left there
-                source = values[copied.attr] if stores_alike(copied.column, item.this.meta[FIELD].column) else None
+                source = passed_on(values[copied.attr], copied.column, item.this.meta[FIELD].column)
             elif copied.attr != target and (copied.column.generated or offered is not None):
                 source = None  # which an earlier assignment or row may have changed
             elif not is_in_order and targets.count(copied.attr) > (copied.attr == target):
@@ -106,8 +106,11 @@ def assigned_values(
     return found
 
 
-def stores_alike(one: Column, other: Column) -> bool:
-    return replace(one, name="") == replace(other, name="")
+def passed_on(source: Source, first: Column, second: Column) -> Source:
+    """What a column stores when it is given the value that another has just taken from this source."""
+    is_given = isinstance(source, Copied) or (isinstance(source, Written) and source != DEFAULT)
+    as_second = replace(first, name=second.name, default=second.default if is_given else first.default)
+    return source if as_second == second and not first.generated else None
 
 
 def _by_key(translation: Translation, case: exp.Case, pins: Sequence[tuple[Attr, Input]]) -> ByKey | None:

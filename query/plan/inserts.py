@@ -14,7 +14,7 @@ from blockaid.query.logic.formula import TRUE, Atom, Attr, Const, Formula, Op, c
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, UNKNOWN, Value
-from blockaid.query.plan.assignments import assigned_values, check_no_staging, read_assignment, stores_alike
+from blockaid.query.plan.assignments import assigned_values, check_no_staging, passed_on, read_assignment
 from blockaid.query.plan.changes import Write
 from blockaid.query.plan.effects import effect_of
 from blockaid.query.plan.facts import FactBuilder
@@ -115,8 +115,7 @@ def _collisions(translation: Translation, insert: Change, assignments: list[exp.
         is_offered = isinstance(value, exp.Column) and value.meta[FIELD].attr is None  # by the alias of the new row
         column = insert.table.column(value.meta.get(_OFFERED, value.name if is_offered else ""))
         if _OFFERED in value.meta or is_offered:
-            is_kept = column is not None and stores_alike(column, target) and not column.generated
-            offered[number] = insert.values.get(column.name, DEFAULT) if column and is_kept else None
+            offered[number] = passed_on(insert.values.get(column.name, DEFAULT), column, target) if column else None
     values = assigned_values(translation, assignments, True, offered=offered).get(insert.alias, {})
     privilege = Privilege.DELETE if replaces else Privilege.UPDATE
     return [

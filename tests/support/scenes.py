@@ -3,6 +3,7 @@
 import contextlib
 import struct
 import tempfile
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -95,6 +96,12 @@ class Scene:
         client = Client(self._stack.enter_context(self.proxy.connect()))
         client("SET @TRACE = NULL" + "".join(f", @{name} = {value!r}" for name, value in context.items()))
         return client
+
+    def await_output(self, text):
+        deadline = time.monotonic() + 60
+        while text not in self.proxy.output:
+            assert time.monotonic() < deadline, self.proxy.output
+            time.sleep(0.05)
 
     def assert_same(self, client, *reads):
         for sql in reads:

@@ -1,6 +1,5 @@
 """Each kind of statement that let hidden data through, beside its harmless relatives."""
 
-import time
 from datetime import UTC, datetime
 
 import pytest
@@ -15,10 +14,10 @@ SCHEMA = """
 CREATE TABLE users (id INT PRIMARY KEY, name VARCHAR(20), salary INT, hash VARCHAR(40), score INT DEFAULT (salary),
   level INT DEFAULT 3, logins INT);
 CREATE TABLE rooms (id INT PRIMARY KEY);
-CREATE TABLE staff (id INT PRIMARY KEY, org INT UNSIGNED, pay DECIMAL(5, 1), hired DATETIME, KEY (org, pay), KEY
-  (hired));
+CREATE TABLE staff (id INT PRIMARY KEY, org INT UNSIGNED, pay DECIMAL(5, 1), hired DATETIME, KEY (org, pay),
+  KEY (hired));
 CREATE TABLE posts (id INT PRIMARY KEY, hidden CHAR(1) COLLATE utf8mb4_bin NOT NULL, state ENUM('a', 'b'),
-body TEXT, tag VARCHAR(9) CHARACTER SET latin1, KEY (hidden));
+  body TEXT, tag VARCHAR(9) CHARACTER SET latin1, KEY (hidden));
 CREATE TABLE docs (id INT PRIMARY KEY, org INT NOT NULL, token VARCHAR(40) UNIQUE, body VARCHAR(40));
 CREATE TABLE files (id INT PRIMARY KEY, path VARCHAR(40), made DATE, kind ENUM('x', 'y'));
 CREATE TABLE kinds (id INT PRIMARY KEY, kind ENUM('y', 'x'));
@@ -30,7 +29,8 @@ VIEWS = r"""
 SELECT id, name, score, level FROM users; SELECT * FROM rooms; SELECT * FROM kinds; SELECT id, prefix FROM cards;
 SELECT * FROM staff WHERE org = _MY_UID; SELECT * FROM staff WHERE hired <= '2001-01-01 00:00:01';
 SELECT * FROM posts WHERE hidden <> 'Y'; SELECT * FROM posts WHERE state <> 'b'; SELECT * FROM posts WHERE tag <> 'b';
-SELECT * FROM docs WHERE org = _MY_UID; SELECT * FROM docs WHERE token = _TOKEN; SELECT id FROM docs WHERE token = '';
+SELECT * FROM docs WHERE org = _MY_UID; SELECT * FROM docs WHERE token = _TOKEN;
+SELECT id, token FROM docs WHERE token = '';
 SELECT * FROM files WHERE path LIKE 'pub\_%'; SELECT * FROM files WHERE kind = 1;
 SELECT * FROM files WHERE MONTHNAME(made) = 'August';
 """
@@ -71,7 +71,7 @@ HIDDEN = [
     "UPDATE users SET level = 1 ORDER BY salary LIMIT 1",
     "DELETE FROM users WHERE id IN (1, 2) ORDER BY salary LIMIT 1",
     "DELETE FROM staff",
-    "UPDATE docs SET org = token WHERE token IN ('1', '2')",
+    "UPDATE staff SET org = id WHERE id IN (1, 2)",
     "UPDATE users SET score = DEFAULT",
     "INSERT INTO users (id) VALUES (1) ON DUPLICATE KEY UPDATE score = DEFAULT",
     "UPDATE users SET hash = IF(hash LIKE 'c%', 'x', hash) WHERE id = 1",
@@ -153,7 +153,7 @@ def test_what_counts_as_a_credential_is_blank_under_no_collation(server, databas
     with server.connect(database) as connection:
         direct = Client(connection)
         direct("CREATE TABLE letters (letter CHAR(1))")
-        connection.cursor().executemany("INSERT INTO letters VALUES (%s)", accepted)
+        direct("INSERT INTO letters VALUES " + ", ".join(f"('{letter}')" for letter in accepted))
         newest = "0900_ai_ci" if server.flavour == "mysql" else "uca1400_ai_ci"
         for collation in ("general_ci", "unicode_ci", "unicode_520_ci", newest):
             assert direct(f"SELECT HEX(letter) FROM letters WHERE letter COLLATE utf8mb4_{collation} = ''") == []
@@ -219,11 +219,7 @@ def test_a_result_with_other_columns_is_not_released_and_has_the_schema_read_aga
         prepared = client.prepare(mine.replace("2", "?"))
         world.direct(f"ALTER TABLE members {migration}")
         assert "other columns than the schema has" in client.refusal(mine)
-        for _ in range(300):
-            if "the schema has changed" in world.proxy.output:
-                break
-            time.sleep(0.1)
-        assert "the schema has changed" in world.proxy.output
+        world.await_output("the schema has changed")
         assert client.refusal("SELECT * FROM docs WHERE org = 9")
         if migration.startswith(("ADD", "DROP")):
             with pytest.raises(Refused):

@@ -221,4 +221,4 @@ def test_a_mistake_has_its_file_line_and_cause(tmp_path, text, cause):
 def test_without_the_file_writes_pass_and_the_start_up_line_says_so(server):
     with scene(server, BOARD, "SELECT * FROM tasks") as world:
         assert world.client().refusal("UPDATE tasks SET title = 'new' WHERE id = 2") is None
-        assert "writes are not authorised" in world.proxy.output
+        world.await_output("writes are not authorised")
