@@ -16,7 +16,7 @@ from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import Formula, tables
 from blockaid.query.logic.policy import Grant, Policy, Rule, View, is_server_condition
 from blockaid.query.logic.schema import Schema
-from blockaid.query.plan.grants import grant_body, with_grants
+from blockaid.query.plan.grants import grant_bodies, with_grants
 from blockaid.query.plan.views import translate_rule, view_rules
 
 _NAMED_VIEW = re.compile(r"CREATE\s+(?:OR\s+REPLACE\s+)?VIEW\s+`?([\w$]+)`?\s+AS\b\s*", re.IGNORECASE)
@@ -115,7 +115,7 @@ def with_views_and_grants(folder: Path, policy: Policy) -> Policy:
     return replace(policy, depends_on_time_zone=_depends_on_time_zone(conditions, policy))
 
 
-def _read_grants(path: Path, reader: _Reader, policy: Policy) -> Iterator[tuple[Grant, Formula]]:
+def _read_grants(path: Path, reader: _Reader, policy: Policy) -> Iterator[tuple[Grant, list[Formula]]]:
     for passage in sql_statements(path, read_text(path)):
         statement = read_grant(passage, policy.schema)
         rowless = reader.rowless(statement.where)
@@ -125,9 +125,9 @@ def _read_grants(path: Path, reader: _Reader, policy: Policy) -> Iterator[tuple[
             rowless = ""
         for grant in write_grants(statement, reader.place(passage), reader.standalone):
             with passage.blamed():
-                body = grant_body(grant, policy)
-            _check_probes(passage, [body], policy)
-            yield replace(grant, rowless_sql=rowless), body
+                bodies = grant_bodies(grant, policy)
+            _check_probes(passage, bodies, policy)
+            yield replace(grant, rowless_sql=rowless), bodies
 
 
 def _is_valid(select: str, policy: Policy) -> bool:

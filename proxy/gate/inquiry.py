@@ -144,7 +144,7 @@ class Inquiry:
                 matches = partial(self._matches, coverage)
                 if is_warm and (yield from probing.supply(coverage, matches, remembered)):
                     return True
-                if may_solve and (yield from probing.supply(coverage, matches, None)):
+                if may_solve and (yield from probing.supply(coverage, partial(self._proves, coverage, False), None)):
                     return True
         return may_solve and (yield from self._proves(coverage, is_final=True))
 
@@ -171,7 +171,7 @@ class Inquiry:
     def _proves(self, coverage: Coverage, is_final: bool) -> Steps[bool]:
         checker, decision, check = self._checker, self._decision, coverage.check
         if self._role is Role.SCOUT:
-            return False
+            return (yield from self._matches(coverage))
         may_wait = True
         while not (yield from self._matches(coverage)):
             started = time.perf_counter()

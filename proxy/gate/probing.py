@@ -83,14 +83,14 @@ class Probing:
         self._has_stopped = False
 
     def supply(
-        self, coverage: Coverage, matches: Callable[[], Steps[bool]], only: Container[bytes] | None
+        self, coverage: Coverage, is_covered: Callable[[], Steps[bool]], only: Container[bytes] | None
     ) -> Steps[bool]:
-        """Probe until the cache `matches`, or there is nothing left to ask. `only` picks probes by their facts."""
+        """Probe until the check `is_covered`, or there is nothing left to ask. `only` picks probes by their facts."""
         first = yield from self._probes.for_check(coverage.check)
         wanted = [(p, self._keys(coverage, sources)) for p, sources in first if only is None or p.fact.key in only]
         for _ in range(_MAX_DEPTH):
             for probe, keys in wanted:
-                if (yield from self._send(probe, keys)) and (yield from matches()):
+                if (yield from self._send(probe, keys)) and (yield from is_covered()):
                     return True
             earlier, wanted = wanted, []
             for probe, _ in earlier:

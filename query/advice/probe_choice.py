@@ -97,8 +97,11 @@ class ProbeChoice:
 
     def _of_parents(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
         for name, variable in bound.items():
+            is_key = (name,) in self._policy.keys.get(self._stored(relation), ())
             for table, column in self._parents(relation, name):
-                yield from self._of_views(table, (column,), (variable,))
+                # The rows that refer to a key are its children, which its own views have been asked about.
+                if not is_key or (column,) in self._policy.keys.get(table, ()):
+                    yield from self._of_views(table, (column,), (variable,))
 
     def _rowless(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
         views = [self._policy.views.get(rule.name) for rule, _, _ in self._showing.get(relation, ())]

@@ -74,7 +74,7 @@ class Probe:
     filtered: list[str]  # the columns of `Target.by`, as the SQL names them
     readings: dict[str, set[Reading]]  # in which the view compares each parameter
     bare_texts: set[str]  # the strings that the view compares a parameter with directly
-    required: set[str]  # the parameters for which the server might take NULL to grant something
+    required: set[str]  # without one of these parameters it finds nothing, or else what the view does not grant
     types: dict[str, str]  # of the parameters
 
     def sql(
@@ -182,9 +182,16 @@ def plan_probe(target: Target, policy: Policy) -> Probe | None:
         [] if target.new_rows_sql else [f"c{position}" for position in positions[: len(target.by)]],
         readings,
         {_text(term.value) for atom in bare for term in atom.args if isinstance(term, Const)},
-        {name for name in readings if translation.has_server_condition or Reading(AS_WRITTEN) in readings[name]},
+        {name for name in readings if _is_required(name, branches, translation)},
         {name: parameter.type for name, parameter in policy.parameters.items()},
     )
+
+
+def _is_required(name: str, branches: list[Branch], translation: Translation) -> bool:
+    if translation.has_server_condition or Reading(AS_WRITTEN) in translation.parameter_readings.get(name, ()):
+        return True  # such a test can be true of NULL
+    certain = ([part for part in conjuncts(branch.where) if isinstance(part, Atom)] for branch in branches)
+    return all(any(isinstance(t, Param) and t.name == name for atom in own for t in atom.args) for own in certain)
 
 
 def _text(value: Value) -> str:

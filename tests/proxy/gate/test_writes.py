@@ -222,3 +222,14 @@ def test_without_the_file_writes_pass_and_the_start_up_line_says_so(server):
     with scene(server, BOARD, "SELECT * FROM tasks") as world:
         assert world.client().refusal("UPDATE tasks SET title = 'new' WHERE id = 2") is None
         world.await_output("writes are not authorised")
+
+
+def test_a_grant_with_many_alternatives_covers_a_move_from_one_to_another(server):
+    ways = " OR ".join(
+        f"space IN (SELECT space FROM members WHERE user_id = _MY_UID AND space = {n})" for n in range(10, 22)
+    )
+    with scene(server, BOARD, VIEWS, "--probes", writes_sql=f"GRANT UPDATE (space) ON tasks WHERE {ways}") as world:
+        assert world.client(_MY_UID=2).refusal("UPDATE tasks SET space = 20 WHERE id = 1") is None
+        assert world.client(_MY_UID=1).refusal("UPDATE tasks SET space = 20 WHERE id = 1")
+        assert world.client(_MY_UID=1).refusal("UPDATE tasks SET space = 10 WHERE id = 3")
+        assert world.client(_MY_UID=2).refusal("UPDATE tasks SET title = 'x' WHERE id = 1")
