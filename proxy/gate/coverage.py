@@ -46,6 +46,12 @@ def find_template(matchers: list[Matcher], values: list[Value], request: Request
     return None
 
 
+def _side_by_side(columns: list[list[Value]]) -> list[tuple[Value, ...]]:
+    """The shorter columns start again."""
+    longest = max([len(column) for column in columns])
+    return list(dict.fromkeys(zip(*[column * -(-longest // len(column)) for column in columns], strict=False)))
+
+
 class Coverage:
     """The choices still to cover, as boxes: each box is a range of members from each list."""
 
@@ -73,10 +79,9 @@ class Coverage:
                 unreadable.add((source.slot, source.is_fallback))
         if unreadable:
             raise Unreadable(frozenset(unreadable))
-        # A member of a list of rows gives values to several variables at once.
+        # Several variables may advance together: see `query.plan.choices`.
         self._members: list[list[tuple[Value, ...]]] = [
-            list(dict.fromkeys(zip(*[columns[variable] for variable in variables], strict=True)))
-            for variables in check.lists
+            _side_by_side([columns[variable] for variable in variables]) for variables in check.lists
         ]
         self._boxes = [tuple([range(len(members)) for members in self._members])]
 

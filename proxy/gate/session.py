@@ -39,6 +39,7 @@ from blockaid.query.plan.records import Plan
 from blockaid.query.text.batches import MIN_ROWS, split_batch
 from blockaid.query.text.controls import Control, ControlKind, SetContext
 from blockaid.query.text.lexer import Literal, Mode, bind, parameter_count, quote_cache_key, readable, splitter
+from blockaid.query.text.lists import MIN_ITEMS, fold_lists
 
 _logger = logging.getLogger(__name__)
 IS_COMPILED = not __file__.endswith(".py")  # and with it, the rest of the hit path
@@ -108,6 +109,8 @@ class Session:
                 text, literals = self._read(command, is_short=True)
             else:
                 text, literals = yield from computed(partial(self._read, command, False), size > LONG_BYTES)
+            if len(literals) >= MIN_ITEMS:
+                text, literals = fold_lists(text, literals)
 
             shape = self.checker.shapes.recent(text, connection.mode)
             is_routine = size <= LONG_BYTES and not self.listeners and not self._admission.is_in_doubt

@@ -38,6 +38,7 @@ from blockaid.query.logic.formula import (
 from blockaid.query.logic.policy import attributes
 from blockaid.query.logic.readings import Reading, field_reader, like_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, Value
+from blockaid.query.plan.choices import advancing_together
 from blockaid.query.plan.new_values import exact_reading
 from blockaid.query.plan.records import Check, Fact, KnownRow, ResultColumn, TableColumn
 from blockaid.query.translate.inputs import EACH, Input
@@ -74,13 +75,8 @@ def make_check(
 ) -> Check:
     query, indexes = renumber(head, where)
     inputs = tuple(every_input[index] for index in indexes)
-    row_slots = {source.slot for source in inputs if source.is_in_row}
-    lists: dict[object, list[int]] = {}
-    for variable, source in enumerate(inputs):
-        if source.member == EACH:
-            lists.setdefault("rows" if source.slot in row_slots else variable, []).append(variable)
     columns = equated_columns(query.where, len(inputs))
-    return Check(query, codec.pack(query), inputs, tuple(map(tuple, lists.values())), columns, shape, denial)
+    return Check(query, codec.pack(query), inputs, advancing_together(query.where, inputs), columns, shape, denial)
 
 
 @dataclass

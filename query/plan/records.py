@@ -30,7 +30,7 @@ class Check:
     query: BasicQuery
     key: bytes  # the packed query, by which its templates are found
     inputs: tuple[Input, ...]  # of its variables
-    lists: tuple[tuple[int, ...], ...]  # for each IN list, the variables that range over it
+    lists: tuple[tuple[int, ...], ...]  # the variables that range over IN lists, in groups that advance together
     columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
     shape: bytes
     denial: str = ""  # for a write's obligation: what to tell the client if it is not met

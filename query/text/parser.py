@@ -87,15 +87,21 @@ class _Rewriter:
                     raise Unsupported("a user variable in a query")
                 self.operand(":k_variable")
             elif token.type == "list":
-                if self.out[-1] != "IN":
-                    raise Unsupported("a list of values that follows no IN")
-                self.out.append("(")
-                self.literal(token, token.text)
-                self.out.append(")")
+                self.in_list(token)
             elif self.out[-1] == "AS" and token.text == Kind.STRING:
                 self.out.append("`\0`")  # an alias that the shape does not hold
             else:
                 self.literal(token, token.text)
+
+    def in_list(self, token: Token) -> None:
+        if self.peek(-2).word in ("(", ","):  # one column of a list of rows, which only `fold_lists` writes
+            self.literal(token, token.text)
+        elif self.out[-1] == "IN":
+            self.out.append("(")
+            self.literal(token, token.text)
+            self.out.append(")")
+        else:
+            raise Unsupported("a list of values that follows no IN")
 
     def name(self, text: str) -> None:
         self.out.append("`" + text.replace("`", "``") + "`")

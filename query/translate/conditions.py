@@ -245,14 +245,16 @@ class Conditions:
     def _in(self, subject: exp.Expr, members: list[exp.Expr], positive: bool) -> Formula | None:
         translation = self.translation
         parts = subject.expressions if isinstance(subject, exp.Tuple) else [subject]
-        slot = slot_of(members[0]) if members else None
+        first = members[0].expressions if members and isinstance(members[0], exp.Tuple) else members[:1]
+        slots = [slot for item in first if (slot := slot_of(item)) is not None and slot in translation.parsed.lists]
+        first_input = len(translation.inputs)
         rows: list[list[Operand | None]]
-        if slot is not None and slot in translation.parsed.lists:
+        if slots:
             lengths = translation.variant.lengths
-            if slot in lengths:
-                rows = [[LiteralOperand(slot, member)] for member in range(lengths[slot])]
+            if slots[0] in lengths:
+                rows = [[LiteralOperand(slot, member) for slot in slots] for member in range(lengths[slots[0]])]
             elif positive:
-                rows = [[LiteralOperand(slot, EACH)]]
+                rows = [[LiteralOperand(slot, EACH) for slot in slots]]
             else:
                 translation.has_negated_list = True
                 return None
@@ -273,6 +275,10 @@ class Conditions:
             return None
         comparison = EQUAL.when(positive)
         tests = [[self._compare(comparison, *pair) for pair in zip(subjects, row, strict=True)] for row in rows]
+        if len(slots) > 1:
+            translation.inputs[first_input:] = [
+                replace(source, row_list=first_input) for source in translation.inputs[first_input:]
+            ]
         return _joined([_joined(test, all_of=positive) for test in tests], all_of=not positive)
 
     def _of_one_kind(self, operands: list[Operand | None]) -> bool:

@@ -21,10 +21,11 @@ class Input:
     read: Reader
     member: int | None = None  # of an IN list; EACH if the query is split over the list
     subject: int = -1  # in a fact, the variable that holds the value which was looked for in the list
-    is_in_row: bool = False  # its list is one column of a list of rows, so it advances with the other columns
+    is_in_row: bool = False  # its list is one column of the rows that are written or held back
     # In place of `read`: the value for each row that a write stores. These may be NULL or UNKNOWN.
     gather: Callable[[Sequence[Literal]], list[Value]] | None = None
     is_fallback: bool = False  # the second way of reading a literal that turned out UNKNOWN in the first
+    row_list: int | None = None  # shared by the columns of one `(a, b) IN (...)`, which advance together
 
     def certain_members(self, literals: Sequence[Literal]) -> dict[Value, None]:
         """The list's members, or none unless each is certainly distinct from whatever it does not equal."""
