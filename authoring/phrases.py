@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 
@@ -19,13 +20,26 @@ from blockaid.query.logic.formula import (
     Predicate,
     Row,
     Term,
+    attrs,
     column_name,
 )
-from blockaid.query.logic.policy import NEAR_NOW, is_pseudo
+from blockaid.query.logic.policy import NEAR_NOW, Privilege, assigned, changes, is_pseudo, is_server_condition, new
 from blockaid.query.logic.values import Value, show
 
 # For writing a comparison with its sides swapped.
 MIRRORED: dict[Op | Predicate, str] = {Op.LESS: ">", Op.AT_MOST: ">="}
+SERVER_TEST = "a test that only the server can evaluate"
+
+
+def change_of(relation: str) -> tuple[Privilege, str] | None:
+    """The privilege and the table, if this is the made-up relation of a write's changes."""
+    table = relation.partition(" on ")[2][:-1]
+    return next(((privilege, table) for privilege in Privilege if changes(privilege, table) == relation), None)
+
+
+def written_column(attribute: str) -> str:
+    """The column that an attribute of a change is about."""
+    return column_name(re.sub(f"^({new('')}|{assigned('')})", "", attribute))
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
@@ -55,7 +69,10 @@ def alias_names(table_of: dict[int, str], separator: str) -> dict[int, str]:
 
 
 class Phrases:
-    """Writes one rule's terms and formulas as SQL-like text, in which a table's second alias is `table#2`."""
+    """Writes one rule's terms and formulas as SQL-like text, in which a table's second alias is `table#2`.
+
+    A row that is written is `old` and `new`, as in a trigger.
+    """
 
     def __init__(self, table_of: dict[int, str], spellings: Spellings) -> None:
         self._spellings, self._tables = spellings, table_of
@@ -65,6 +82,8 @@ class Phrases:
         if isinstance(term, Attr):
             if is_pseudo(table := self._tables[term.alias]):
                 return NOW if table == NEAR_NOW else "the key presented"
+            if change_of(table):
+                return f"{'new' if term.name.startswith(new('')) else 'old'}.{written_column(term.name)}"
             return f"{self.aliases[term.alias]}.{column_name(term.name)}"
         if isinstance(term, Const):
             return constant(term.value, term.domain, self._spellings)
@@ -73,10 +92,12 @@ class Phrases:
     def formula(self, formula: Formula, term: Callable[[Term], str] | None = None) -> str:
         term = term or self.term
         if isinstance(formula, And):
-            return " AND ".join(self.formula(part, term) for part in formula.parts if not isinstance(part, Row))
+            return " AND ".join(filter(None, (self.formula(part, term) for part in formula.parts)))
         if isinstance(formula, Or):
             return f"({' OR '.join(self.formula(part, term) or 'TRUE' for part in formula.parts)})"
-        if not isinstance(formula, Atom):
+        if isinstance(formula, Row) and is_server_condition(formula.table):
+            return SERVER_TEST
+        if not isinstance(formula, Atom) or any(is_server_condition(self._tables[a.alias]) for a in attrs(formula)):
             return ""
         op, args = formula.op, formula.args
         if op in (Op.NULL, Op.NOT_NULL):

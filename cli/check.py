@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -33,7 +33,7 @@ _FORMAT = 1
 @click.option("--verify-data", is_flag=True, help="Check the declared constraints against the server's rows.")
 @click.option("--strict", is_flag=True, help="Exit with 1 on warnings too.")
 @json_option
-def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: bool, **where: str | None) -> None:
+def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: bool, **where: Any) -> None:
     """Validate a policy, and run REQUESTS files as its unit tests."""
     from blockaid.authoring.check import data_check
     from blockaid.authoring.check.policy_tests import run_tests
@@ -103,8 +103,14 @@ def _print_results(results: Results) -> None:
         name = "" if failure.request == failure.place else f"{failure.request}, "
         say(f"{failure.place}: ", ("FAILED", BAD), f" {name}step {failure.step} was {outcome}{how}")
         say((failure.sql, FAINT), indent=4)
-    unused = [view for view, count in results.coverage.items() if not count]
-    heading(f"View coverage: {len(results.coverage) - len(unused)} of {len(results.coverage)}")
+    _print_coverage("View", results.coverage)
+    if results.grant_coverage:
+        _print_coverage("Grant", results.grant_coverage)
+
+
+def _print_coverage(kind: str, coverage: dict[str, int]) -> None:
+    unused = [name for name, count in coverage.items() if not count]
+    heading(f"{kind} coverage: {len(coverage) - len(unused)} of {len(coverage)}")
     if unused:
         say(f"No allowed step needed: {', '.join(unused)}", indent=2)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,8 +15,10 @@ from blockaid.cli.terminal import BAD, FAINT, GOOD, HEADING, WARNING, heading, j
 
 if TYPE_CHECKING:
     from blockaid.authoring.explain.explanation import Counterexample, Explanation, ViewText
+    from blockaid.authoring.explain.probe_advice import ProbeText
 
 _MAX_ANSWER_WIDTH = 160
+_VERDICTS = {"allow": ("ALLOWED", GOOD), "block": ("REFUSED", BAD), "undetermined": ("UNDETERMINED", WARNING)}
 
 
 @click.command(
@@ -51,7 +53,7 @@ def explain(
     sql: str | None,
     assignments: tuple[str, ...],
     as_json: bool,
-    **where: str | None,
+    **where: Any,
 ) -> None:
     """Say why a statement is allowed or refused: one from a log, a request file or the command line."""
     from blockaid.authoring.explain import logged
@@ -78,11 +80,11 @@ def explain(
     for number, explanation in enumerate(found):
         if number:
             say("\n")
-        _print(explanation)
+        _print(explanation, workspace.policy.allows_probes)
 
 
-def _print(explanation: Explanation) -> None:
-    verdict = ("REFUSED", BAD) if explanation.verdict == "block" else ("ALLOWED", GOOD)
+def _print(explanation: Explanation, has_probes: bool) -> None:
+    verdict = _VERDICTS[explanation.verdict]
     context = ", ".join(f"{name} = {value!r}" for name, value in explanation.context.items())
     say(verdict, f" step {explanation.step} of {explanation.request}", (f" ({context})" if context else "", FAINT))
     say(explanation.sql.strip(), indent=2)
@@ -94,15 +96,22 @@ def _print(explanation: Explanation) -> None:
     heading("Why")
     for cause in explanation.causes:
         say(f"- {cause}", indent=2)
-    _print_views("Nearest views", explanation.nearest)
+    _print_views(f"Nearest {_kinds(explanation.nearest)}", explanation.nearest)
+    _print_probes(explanation.probes)
+    if explanation.helpful_probes:
+        heading("A row from one of these probes would justify it" + ("" if has_probes else ", but probes are off"))
+    for together in explanation.helpful_probes:
+        say(f"- {'; and '.join(map(str, together))}", indent=2)
     if explanation.counterexample:
         _print_counterexample(explanation.counterexample)
 
 
 def _print_allowed(explanation: Explanation) -> None:
-    _print_views("Views that answer it", explanation.views)
+    kinds = _kinds(explanation.views)
+    _print_views(f"{kinds.capitalize()} that {'answer' if kinds == 'views' else 'allow'} it", explanation.views)
     if not explanation.views:
         heading("It needs no view: it reads no stored data.")
+    _print_probes(explanation.probes)
     if explanation.rows:
         heading("Earlier rows that justify it")
     for number, row in enumerate(explanation.rows):
@@ -115,11 +124,24 @@ def _print_allowed(explanation: Explanation) -> None:
         say(template, indent=2)
 
 
+def _print_probes(probes: list[ProbeText]) -> None:
+    if probes:
+        heading("Probes sent")
+    for probe in probes:
+        answer = {None: "failed", 0: "no row", 1: "1 row"}.get(probe.found, f"{probe.found} rows")
+        say(f"- {probe}: {answer}", indent=2)
+
+
+def _kinds(views: list[ViewText]) -> str:
+    kinds = {"grants" if view.is_grant else "views" for view in views}
+    return " and ".join(sorted(kinds, reverse=True))
+
+
 def _print_views(title: str, views: list[ViewText]) -> None:
     if views:
         heading(title)
     for view in views:
-        say((view.name, HEADING), "" if view.name == view.place else f" ({view.place})", indent=2)
+        say((view.name, HEADING), "" if view.name.startswith(view.place) else f" ({view.place})", indent=2)
         say((view.sql, FAINT), indent=4)
         for lack in view.lacks:
             say(f"- {lack}", indent=4)

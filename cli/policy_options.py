@@ -1,4 +1,4 @@
-"""How `check` and `explain` are told of a policy and its schema."""
+"""How the tools are told of a policy and its schema."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ _NO_SERVER = "mysql://nobody@localhost/none"  # the settings need an upstream, e
 
 def policy_options(command: _Command) -> _Command:
     for option in (
+        click.option("--probes", is_flag=True, help="Take probes to be on, as `probes = true` does."),
         click.option("--config", metavar="FILE", help="Configuration file.  [default: ./blockaid.toml, if it exists]"),
         click.option("--upstream", metavar="URL", help="Read the schema from mysql://user:password@host:port/db."),
         click.option("--schema", metavar="FILE", help="Read the schema from the output of mysqldump --no-data."),
@@ -28,7 +29,7 @@ def policy_options(command: _Command) -> _Command:
 
 
 def open_policy(
-    policy: str | None, schema: str | None, upstream: str | None, config: str | None
+    policy: str | None, schema: str | None, upstream: str | None, config: str | None, probes: bool
 ) -> tuple[Workspace, Settings]:
     """What the flags leave out comes from the environment and the configuration file, as for `serve`."""
     from blockaid.authoring.workspace import Workspace
@@ -39,7 +40,7 @@ def open_policy(
 
     if schema and upstream:
         raise click.UsageError("Give --schema or --upstream, not both.")
-    flags = {"policy": policy, "upstream": _NO_SERVER if schema else upstream}
+    flags = {"policy": policy, "upstream": _NO_SERVER if schema else upstream, "probes": probes or None}
     try:
         settings = load_settings(Path(config) if config else None, flags)
     except SetupError as error:

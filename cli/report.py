@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -21,14 +22,12 @@ _EXPLAINED = 25
     "--explain",
     is_flag=True,
     help=f"Read the policy, to list unused views and, if the log has values, to explain the {_EXPLAINED} most frequent "
-    "violations. Implied by --policy, --schema, --upstream and --config.",
+    "violations. Implied by --policy, --schema, --upstream, --config and --probes.",
 )
 @policy_options
 @click.option("--fail-on-violation", is_flag=True, help="Exit with 1 if the log has any violation.")
 @json_option
-def report(
-    log: Path, output: Path | None, explain: bool, fail_on_violation: bool, as_json: bool, **where: str | None
-) -> None:
+def report(log: Path, output: Path | None, explain: bool, fail_on_violation: bool, as_json: bool, **where: Any) -> None:
     """Summarise a decision log as one self-contained HTML page."""
     from blockaid.authoring.replay.log_reader import LogReader, size_of
     from blockaid.authoring.report.page import page, write_page
@@ -40,7 +39,7 @@ def report(
     if output is not None and output.exists() and output.samefile(log):
         raise click.UsageError("-o names the log itself.")
     log_to_stderr(logging.WARNING)
-    opened = open_policy(**where) if explain or any(where.values()) else None
+    opened = open_policy(**where) if explain or any(where.values()) else None  # any of the policy's options
     with progress("Reading", size) as advance:
         summary = Summary.of(LogReader.advancing(log, advance))
     if opened and log.is_file() and (worst := [one for one in summary.worst[:_EXPLAINED] if one.sql]):

@@ -6,6 +6,7 @@ import logging
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -29,7 +30,7 @@ from blockaid.cli.terminal import FAINT, WARNING, json_option, print_json, progr
     help="Instead of printing the views, write a new folder: a copy of the policy with them added.",
 )
 @json_option
-def suggest(log: Path, output: Path | None, as_json: bool, **where: str | None) -> None:
+def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None:
     """Draft views that would allow the violations in a log.
 
     LOG must have been written with --log-values: a literal is generalised by finding it in the request's context or in

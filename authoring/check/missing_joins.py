@@ -25,7 +25,7 @@ from blockaid.query.logic.formula import (
     conjuncts,
     tables,
 )
-from blockaid.query.logic.policy import Policy, Rule, is_pseudo
+from blockaid.query.logic.policy import Policy, Rule, is_pseudo, is_server_condition
 from blockaid.query.plan.records import TableColumn
 
 
@@ -49,6 +49,8 @@ class JoinFinder:
                     self._joined.add(frozenset((table_of[attr.alias], attr.name) for attr in sides))
 
     def missing(self, rule: Rule) -> Iterator[str]:
+        if any(map(is_server_condition, tables(rule.body).values())):  # which may join them, for all we know
+            return
         table_of = {alias: table for alias, table in tables(rule.body).items() if not is_pseudo(table)}
         groups = _groups(rule.body, table_of)
         if len(groups) < 2:

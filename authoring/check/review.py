@@ -23,15 +23,17 @@ from blockaid.query.logic.formula import (
     Leaf,
     Op,
     Param,
+    Predicate,
     Row,
     Term,
     Var,
+    atoms,
     column_name,
     rewrite,
     substitute,
     tables,
 )
-from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo, presented
+from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo, is_server_condition, presented
 from blockaid.solverfarm.certify.problem import Axiom, Premise, Problem, TooHard
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort, Proof
@@ -67,6 +69,9 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
     findings: list[Finding] = []
     # From the last view back, so that of two that say the same it is the later that is reported.
     for name, rules in reversed(workspace.rules.items()):
+        advance(1)
+        if workspace.views[name].is_for_all_rows:  # a GRANT ON * is meant to repeat other views, and to join nothing
+            continue
         found: list[tuple[str, str]] = []
         others = [rule for rule in kept if rule.name != name]
         try:
@@ -81,11 +86,17 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
         except TooHard:
             found.append(("unchecked", "is too complex to compare with the other views in the time allowed"))
         found += (("missing-join", text) for text in dict.fromkeys(t for rule in rules for t in joins.missing(rule)))
+        if not workspace.policy.allows_probes and (tests := _unmodelled_tests(rules)):
+            found.append(("needs-probes", f"serves only the queries that repeat its {tests} test, as probes are off"))
         passage = workspace.views[name].passage
         subject = "this view" if name.startswith(passage.place) else f"view {name}"
         findings += (Finding(kind, f"{passage.path}:{passage.line}", f"{subject} {text}", name) for kind, text in found)
-        advance(1)
     return [*reversed(findings), *_about_declarations(workspace)]
+
+
+def _unmodelled_tests(rules: list[Rule]) -> str:
+    names = [atom.op.text.partition("(")[0] for r in rules for atom in atoms(r.body) if isinstance(atom.op, Predicate)]
+    return "" if not names else "LIKE" if set(names) == {"like"} else "computed"
 
 
 def _chase(book: Rulebook, problem: Problem, with_query: bool = True) -> Proof | None:
@@ -97,7 +108,7 @@ def _is_impossible(book: Rulebook, rule: Rule) -> bool:
     return _chase(book, Problem(BasicQuery((), TRUE), (Premise(rule.body, 0, 0, 0),), ()), with_query=False) is not None
 
 
-def _as_problem(rule: Rule) -> Problem:
+def as_problem(rule: Rule) -> Problem:
     """The view as a query. Its _NOW becomes a literal near the clock, and a lookup parameter the key presented."""
     table_of = tables(rule.body)
     granted = {
@@ -110,10 +121,10 @@ def _as_problem(rule: Rule) -> Problem:
 
     where = rewrite(rule.body, lambda leaf: TRUE if isinstance(leaf, Row) and leaf.alias in granted else leaf)
     near = tuple(Atom(Op.NEAR, (variable,)) for alias, variable in granted.items() if table_of[alias] == NEAR_NOW)
-    return Problem(BasicQuery(tuple(_shown(rule)), substitute(where, term)), (), near, len(granted))
+    return Problem(BasicQuery(tuple(shown_by(rule)), substitute(where, term)), (), near, len(granted))
 
 
-def _shown(rule: Rule) -> list[Attr]:
+def shown_by(rule: Rule) -> list[Attr]:
     links = (term for conclusion in rule.conclusions for _, term in conclusion.links)
     return list(dict.fromkeys(term for term in links if isinstance(term, Attr)))
 
@@ -122,7 +133,7 @@ def _subsumers(
     workspace: Workspace, constraints: list[Axiom], others: list[Rule], rules: list[Rule]
 ) -> list[str] | None:
     """Other views that answer this one, none of them needlessly. None if the others do not answer it."""
-    problems = [_as_problem(rule) for rule in rules]
+    problems = [as_problem(rule) for rule in rules]
 
     def used(views: Iterable[Rule]) -> list[str] | None:
         book, names = workspace.book.only([*constraints, *views]), list[str]()
@@ -160,15 +171,15 @@ def without_context(workspace: Workspace) -> list[Exposure]:
     theory = workspace.policy.theory
     bare = workspace.book.only([*theory.keys, *theory.references, *theory.constraints])
     spellings, found = Spellings(workspace.policy_texts), list[Exposure]()
-    for rule in theory.views:
+    for rule in (rule for rules in workspace.rules.values() for rule in rules):
         body, table_of = rewrite(rule.body, unset), tables(rule.body)
         try:
             if body == FALSE or _is_impossible(bare, Rule(rule.name, body, ())):
                 continue
         except TooHard:
             pass  # when in doubt, it is listed
-        condition, shown = Phrases(table_of, spellings).formula(body), _shown(rule)
-        for alias in dict.fromkeys(attr.alias for attr in shown):
+        condition, shown = Phrases(table_of, spellings).formula(body), shown_by(rule)
+        for alias in dict.fromkeys(attr.alias for attr in shown if not is_server_condition(table_of[attr.alias])):
             names = {column_name(attr.name) for attr in shown if attr.alias == alias and attr.name != ROW_ID}
             table = workspace.policy.schema.tables[table_of[alias]]
             columns = [column.name for column in table.columns if column.name in names]

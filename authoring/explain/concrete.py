@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from blockaid.authoring.explain.sample_values import TIME_TYPES, NoValue, Stored, fits, is_flag, members, nth
 from blockaid.authoring.sql_text import Spellings
 from blockaid.query.logic.formula import Const, atoms
-from blockaid.query.logic.policy import Policy, is_pseudo
+from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.schema import Column
 from blockaid.query.logic.values import microseconds
 from blockaid.solverfarm.search.saturated import NULL, Saturated, Side
@@ -32,7 +32,9 @@ class Valuer:
     ) -> None:
         """Unknown booleans get `flag`, or if that is None, neither 0 nor 1. What may be NULL is, unless `filled`."""
         self._policy, self._found, self._spellings, self._flag = policy, found, spellings, flag
-        self._rows = [{t: found.rows(side, t) for t in found.tables(side) if not is_pseudo(t)} for side in Side]
+        self._rows = [
+            {t: found.rows(side, t) for t in found.tables(side) if t in policy.schema.tables} for side in Side
+        ]
         self._columns: dict[int, list[tuple[str, Column]]] = {}
         for table, rows in (item for side in self._rows for item in side.items()):
             for row in rows:

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 from blockaid.authoring.explain.nearest import Fit, Fitter
 from blockaid.authoring.explain.what_if import chase, near_misses, without_contradicted
-from blockaid.authoring.phrases import constant, listed
+from blockaid.authoring.phrases import change_of, constant, listed
 from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
 from blockaid.query.logic.formula import NOW, attrs, column_name, tables, variables
+from blockaid.query.logic.policy import Privilege, Rule, is_server_condition
 from blockaid.solverfarm.search.chase import Effort
 from blockaid.solverfarm.search.saturated import NULL, Saturated, Side
 
@@ -41,15 +42,21 @@ def diagnose(workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], 
     # The rows that the query returns come first, and then those that it only tests.
     for alias, table in sorted(tables(query.where).items(), key=lambda item: -sum(a.alias == item[0] for a in used)):
         row = found.query_rows().get(alias)
-        if row is None or row in done:
+        if row is None or row in done or is_server_condition(table) or (inquiry.check.denial and not change_of(table)):
             continue
         done.add(row)
+        if change := change_of(table):
+            options = [fitter.fit(rule, at, row, set()) for rule, at in _grant_rules(workspace, table)]
+            subject = _subject(workspace, found, change[1], row, spellings, "writes")
+            diagnosis.causes.append(_cause_of_write(*change, subject, options))
+            fits += _best(options, {view for miss in misses for view in miss.views}, is_first=True)
+            continue
         needed = {attr.name for attr in used if attr.alias == alias}
         lacking = _lacking(workspace, found, table, row, needed)
         if lacking == set():
             continue
         options = [fitter.fit(rule.rule, at, row, needed) for rule, at in workspace.book.showing.get(table, ())]
-        subject = _subject(workspace, found, table, row, spellings)
+        subject = _subject(workspace, found, table, row, spellings, "reads")
         diagnosis.causes.append(_cause(workspace, table, subject, lacking, options))
         if lacking is None:
             diagnosis.hidden_rows.append(table)
@@ -78,16 +85,16 @@ def _lacking(workspace: Workspace, found: Saturated, table: str, row: int, neede
     return min(differences, key=len, default=None)
 
 
-def _subject(workspace: Workspace, found: Saturated, table: str, row: int, spellings: Spellings) -> str:
+def _subject(workspace: Workspace, found: Saturated, table: str, row: int, spellings: Spellings, verb: str) -> str:
     """The row, by a key if its value is known, and else by what is known of it."""
     known = {
         name: constant(value.value, value.domain, spellings)
         for name in found.attributes(row)
-        if (value := found.constant(found.cell(row, name)))
+        if not name.startswith("\0") and (value := found.constant(found.cell(row, name)))
     }
     key = next((key for key in workspace.policy.keys.get(table, ()) if known.keys() >= set(key)), None)
     conditions = " AND ".join(f"{column_name(name)} = {known[name]}" for name in key or list(known)[:4])
-    return f"the {'row' if key else 'rows'} of {table}" + (f" with {conditions}" if conditions else " that it reads")
+    return f"the {'row' if key else 'rows'} of {table}" + (f" with {conditions}" if conditions else f" that it {verb}")
 
 
 def _cause(workspace: Workspace, table: str, subject: str, lacking: set[str] | None, fits: list[Fit]) -> str:
@@ -103,8 +110,19 @@ def _cause(workspace: Workspace, table: str, subject: str, lacking: set[str] | N
     return f"{listed(columns)} {'is' if len(columns) == 1 else 'are'} hidden for {subject}"
 
 
+def _grant_rules(workspace: Workspace, relation: str) -> list[tuple[Rule, int]]:
+    rules = workspace.policy.theory.views
+    return [(rule, alias) for rule in rules for alias, table in tables(rule.body).items() if table == relation]
+
+
+def _cause_of_write(privilege: Privilege, table: str, subject: str, fits: list[Fit]) -> str:
+    if not fits:
+        return f"no grant in writes.sql allows {privilege} on {table}"
+    return f"nothing in this request shows that a grant covers the {privilege} of {subject}"
+
+
 def _cause_across_rows(inquiry: Inquiry) -> str:
-    names = listed(tables(inquiry.check.query.where).values())
+    names = listed(name for name in tables(inquiry.check.query.where).values() if not is_server_condition(name))
     return f"the views show each of these rows of {names}, but not that they meet the statement's conditions together"
 
 

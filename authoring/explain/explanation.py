@@ -9,9 +9,10 @@ from typing import Any, Final
 
 from blockaid.authoring.explain import witness_sql
 from blockaid.authoring.explain.diagnosis import diagnose
+from blockaid.authoring.explain.probe_advice import ProbeText, helpful_probes, probe_text
 from blockaid.authoring.explain.witness import find_witness
 from blockaid.authoring.phrases import listed
-from blockaid.authoring.replay.player import Played, Player
+from blockaid.authoring.replay.player import Inquiry, Played, Player
 from blockaid.authoring.replay.request_files import Row, Script
 from blockaid.authoring.sql_text import Spellings, statement
 from blockaid.authoring.workspace import Workspace
@@ -30,6 +31,10 @@ class ViewText:
     place: str
     sql: str
     lacks: list[str] = field(default_factory=list)
+
+    @property
+    def is_grant(self) -> bool:
+        return self.place.startswith("writes.sql:")
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Explanation:
     reason: str = ""
     context: dict[str, int | str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    probes: list[ProbeText] = field(default_factory=list)  # those that were sent
     # Of an allowed statement:
     views: list[ViewText] = field(default_factory=list)
     rows: list[EarlierRow] = field(default_factory=list)
@@ -68,11 +74,12 @@ class Explanation:
     hidden_columns: list[str] = field(default_factory=list)
     hidden_rows: list[str] = field(default_factory=list)
     nearest: list[ViewText] = field(default_factory=list)
+    helpful_probes: list[list[ProbeText]] = field(default_factory=list)  # each list would do, if all found a row
     counterexample: Counterexample | None = None
 
 
 def view_text(workspace: Workspace, name: str, lacks: Sequence[str] = ()) -> ViewText:
-    return ViewText(name, workspace.views[name].passage.place, workspace.text_of(name), list(lacks))
+    return ViewText(name, workspace.passages[name].place, workspace.text_of(name), list(lacks))
 
 
 def explain_requests(
@@ -105,7 +112,12 @@ def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Expl
     explanation = Explanation(
         request, played.number, played.step.sql, played.verdict, played.decided_by, played.reason, context
     )
-    failed = next((inquiry for inquiry in played.inquiries if inquiry.ruling.outcome != "proved"), None)
+    explanation.probes = [*map(probe_text, played.probes)]
+    failed = _first_failure(played)
+    if played.was_held:
+        explanation.notes.append("The views determine which rows it returns, so it was run, and those rows checked.")
+    if played.step.probes and not played.step.logged and not workspace.policy.allows_probes:
+        explanation.notes.append('The step has "probes", but probes are off; add --probes.')
     if played.verdict == "allow":
         explanation.views = [view_text(workspace, name) for name in played.views]
         explanation.rows, explanation.templates = _rows_used(played, earlier), played.templates
@@ -120,7 +132,9 @@ def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Expl
             explanation.notes.append(f"The first of the key's queries that is refused: {query}")
         explanation.hidden_rows = list(dict.fromkeys(found.hidden_rows))
         explanation.nearest = [view_text(workspace, fit.view, fit.lacks) for fit in found.nearest]
-        if witness := find_witness(workspace, played, failed, spellings):
+        explanation.helpful_probes = helpful_probes(workspace, failed)
+        # The databases would show the rows that one key leads to, and not the statement's answer.
+        if not played.was_held and (witness := find_witness(workspace, played, failed, spellings)):
             explanation.counterexample = Counterexample(
                 query=witness.query,
                 views="equal" if witness.views_are_equal else "contained",
@@ -130,6 +144,13 @@ def explain(workspace: Workspace, request: str, steps: Sequence[Played]) -> Expl
                 answers=[[[_for_json(value) for value in row] for row in answer] for answer in witness.answers],
             )
     return explanation
+
+
+def _first_failure(played: Played) -> Inquiry | None:
+    """Of the checks that no later probe mended. If rows were held back, it is one of them that was refused."""
+    failures = [inquiry for inquiry in played.inquiries if inquiry.ruling.outcome != "proved"]
+    final = [inquiry for inquiry in failures if inquiry.question.is_last] or failures
+    return final[-1 if played.was_held else 0] if final else None
 
 
 def _for_json(value: object) -> object:

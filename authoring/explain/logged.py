@@ -7,13 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from blockaid.authoring.explain.explanation import Explanation, explain, view_text
+from blockaid.authoring.explain.probe_advice import ProbeText
 from blockaid.authoring.replay.log_reader import LogReader, Record, request_of
 from blockaid.authoring.replay.player import Player
-from blockaid.authoring.replay.request_files import Circumstances, Script, Step
+from blockaid.authoring.replay.request_files import Circumstances, NamedRow, Script, Step
 from blockaid.authoring.sql_text import statement
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import SetupError, Unsupported
+
+_UNDETERMINED = "it depends on a probe that shadow mode could not send in time"
 
 
 def last_refusal(path: Path) -> str:
@@ -44,8 +47,10 @@ def explain_last(workspace: Workspace, clock: ClockSettings, records: Sequence[R
     if last.fields.policy not in ("", workspace.policy.digest):
         explanation.notes.append("The decision was made under another policy or schema than this one.")
     if explanation.verdict != last.fields.verdict:
-        was = f"refused ({last.reason})" if last.is_block else "allowed"
+        was = f"refused ({last.reason})" if last.is_block else "undetermined" if last.is_undetermined else "allowed"
         explanation.notes.append(f"The log has it as {was}. What follows is the verdict on playing the request again.")
+    if not workspace.policy.allows_probes and any(record.fields.probes for record in records):
+        explanation.notes.append("The proxy had probes on, and here they are off; add --probes.")
     if any(record.fields.rows_cut or record.fields.dropped for record in records):
         explanation.notes.append("The log may lack some of this request's statements or rows.")
     return explanation
@@ -60,8 +65,9 @@ def _as_logged(workspace: Workspace, records: Sequence[Record]) -> Explanation:
         else [
             "The log has no values, so this is only what it says. For the full explanation, serve with --log-values."
         ],
-        views=[view_text(workspace, name) for name in last.fields.views if name in workspace.views],
-        causes=[last.reason] if last.is_block else [],
+        views=[view_text(workspace, name) for name in last.fields.views if name in workspace.passages],
+        probes=[ProbeText(probe.view, probe.table, probe.by, "", probe.found) for probe in last.fields.probes],
+        causes=[last.reason] if last.is_block else [_UNDETERMINED] if last.is_undetermined else [],
     )
 
 
@@ -88,5 +94,9 @@ def _step(workspace: Workspace, record: Record) -> Step:
         sql_mode=tuple(name for name, is_on in modes.items() if is_on),
         error=record.fields.error,
         warnings=record.fields.warnings,
+        held=record.held,
     )
-    return Step(sql, rows=record.rows, insert_id=record.fields.insert_id, logged=circumstances)
+    probes: dict[str, list[NamedRow]] = {}
+    for probe, row in record.probed:
+        probes.setdefault(probe.view, []).append(row)
+    return Step(sql, rows=record.rows, insert_id=record.fields.insert_id, logged=circumstances, probes=probes)

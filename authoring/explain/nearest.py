@@ -1,4 +1,4 @@
-"""Which views come nearest to showing a row that a refused query reads, and what each of them lacks.
+"""Which views or grants come nearest to covering a row that a refused statement uses, and what each of them lacks.
 
 The chase has gathered all that is known into one database. A view is laid over it, starting from the query's row, in
 the way that meets most of its conditions.
@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from blockaid.authoring.phrases import Phrases, constant, listed
+from blockaid.authoring.phrases import SERVER_TEST, Phrases, constant, listed, written_column
 from blockaid.authoring.sql_text import Spellings
 from blockaid.query.logic.formula import (
     And,
@@ -26,10 +26,11 @@ from blockaid.query.logic.formula import (
     conjuncts,
     tables,
 )
-from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo
+from blockaid.query.logic.policy import NEAR_NOW, Rule, assigned, is_pseudo, is_server_condition
 from blockaid.solverfarm.search.saturated import NULL, Binding, Saturated, Side, Truth
 
 _BEAM = 24  # partial matches kept at each step
+_NEEDS_SERVER = f"it has {SERVER_TEST}, and no probe shows that it holds here"
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Fitter:
         best, phrases = beam[0], Phrases(table_of, self._spellings)
         hidden = self._hidden(rule, alias, needed)
         absent = [other for other in table_of if other not in best]
-        gaps = [*self._unmet(tests, best, phrases), *self._absent(table_of, tests, best, phrases)]
+        gaps = list(dict.fromkeys((*self._unmet(tests, best, phrases), *self._absent(table_of, tests, best, phrases))))
         score = self._score(table_of, tests, decided, best)
         if gaps and all(alias not in _aliases(test) for test in tests):  # an administrator's view is near every query
             score -= 0.6
@@ -98,7 +99,7 @@ class Fitter:
         """Whether a row is the one that the view has in mind: some equality that could single it out holds."""
         return any(
             isinstance(test, Atom)
-            and test.op == Op.EQUAL
+            and test.op in (Op.EQUAL, Op.SAME)
             and not any(isinstance(term, Const) for term in test.args)
             and alias in _aliases(test)
             and _aliases(test) <= binding.keys()
@@ -135,8 +136,15 @@ class Fitter:
         return constant(known.value, known.domain, self._spellings) if known else None
 
     def _unmet(self, tests: list[Formula], binding: Binding, phrases: Phrases) -> Iterator[str]:
+        changed = []  # the columns that a grant does not list
         for test in tests:
             if _aliases(test) <= binding.keys() and (truth := self._truth(test, binding)) != Truth.YES:
+                if names := [attr.name for attr in attrs(test) if attr.name.startswith(assigned(""))]:
+                    changed.append(written_column(names[0]))
+                    continue
+                if not phrases.formula(test):
+                    yield _NEEDS_SERVER
+                    continue
                 values = {phrases.term(term): self._value(term, binding) for term in _terms(test)}
                 known = listed(f"{name} is {value}" for name, value in values.items() if value is not None)
                 if truth == Truth.NO:
@@ -144,6 +152,8 @@ class Fitter:
                 else:
                     but = "which nothing in this request shows" + (f" ({known})" if any(values.values()) else "")
                 yield f"it needs {phrases.formula(test)}, {but}"
+        if changed:
+            yield f"it does not let {listed(changed)} change, and nothing shows that the value stays as it is"
 
     def _absent(
         self, table_of: dict[int, str], tests: list[Formula], binding: Binding, phrases: Phrases
@@ -155,9 +165,12 @@ class Fitter:
             is_column = isinstance(of, Attr) and not is_pseudo(table_of[of.alias])
             return value if is_column else f"{phrases.term(of)} ({value})"
 
-        if absent := table_of.keys() - binding.keys():
+        on_server = {alias for alias, table in table_of.items() if is_server_condition(table)}
+        if on_server - binding.keys():
+            yield _NEEDS_SERVER
+        if absent := table_of.keys() - binding.keys() - on_server:
             rows = [phrases.aliases[alias] for alias in table_of if alias in absent and not is_pseudo(table_of[alias])]
-            conditions = " AND ".join(phrases.formula(test, term) for test in tests if _aliases(test) & absent)
+            conditions = phrases.formula(And(tuple(test for test in tests if _aliases(test) & absent)), term)
             if rows:
                 what = f"{'a row' if len(rows) == 1 else 'rows'} of {listed(rows)}"
                 yield f"it needs {what}{f' with {conditions}' if conditions else ''}, which no earlier result shows"

@@ -59,7 +59,7 @@ def near_misses(
     def first(candidates: Iterator[_Change]) -> list[NearMiss]:
         deadline = time.process_time() + CHASE_SECONDS
         for text, question in islice(candidates, _MAX_TRIES):
-            if views := _proof_views(workspace, question):
+            if views := proof_views(workspace, question):
                 return [NearMiss(text, views)]
             if time.process_time() > deadline:
                 break
@@ -69,18 +69,19 @@ def near_misses(
     return of_earlier_steps + (first(changes.another_literal()) or first(changes.another_member()))
 
 
-def _proof_views(workspace: Workspace, question: Question) -> frozenset[str]:
+def proof_views(workspace: Workspace, question: Question) -> frozenset[str]:
     """Empty unless there is a proof. One without a view, or from impossible rows, shows only an absurd supposition."""
     proof = chase(workspace, question, Effort.EXHAUSTIVE)
     if not isinstance(proof, Proof) or not isinstance(chase(workspace, question, Effort.ALL_VIEWS, False), Saturated):
         return frozenset()
-    return frozenset(axiom.name for axiom in proof.axioms if isinstance(axiom, Rule) and axiom.name in workspace.views)
+    return frozenset(axiom.name for axiom in proof.axioms if isinstance(axiom, Rule)) & frozenset(workspace.passages)
 
 
 class _Changes:
     def __init__(self, workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], spellings: Spellings) -> None:
         self._workspace, self._inquiry, self._earlier, self._spellings = workspace, inquiry, earlier, spellings
         self._question = without_contradicted(inquiry)
+        self._kind, self._cover = ("write", "grant") if inquiry.check.denial else ("read", "view")
         self._links = Links(workspace.policy)
         self._domains = [variable.domain for variable in variables(inquiry.check.query.where)]
         self._groups = [self._groups_of(columns) for columns in inquiry.check.columns]
@@ -120,7 +121,7 @@ class _Changes:
                             rows.append((text, [*known[:variable], value, *known[variable + 1 :]]))
                 for text, values in rows:
                     question = replace(self._question, facts=(*self._question.facts, (fact.key, tuple(values))))
-                    yield f"{fate}; a row from it{text} would have justified this read", question
+                    yield f"{fate}; a row from it{text} would have justified this {self._kind}", question
 
     def _is_alike(self, fact: Fact, variable: int, index: int) -> bool:
         return not self._groups[index].isdisjoint(self._groups_of(fact.columns[variable]))
@@ -143,7 +144,7 @@ class _Changes:
                     has, needs = (self._shown(value, other.domain) for value in (values[held[0]], other.value))
                     yield (
                         f"a row of step {played.number} has {'.'.join(column)} = {has};"
-                        f" with {needs} it would have justified this read",
+                        f" with {needs} it would have justified this {self._kind}",
                         replace(self._question, facts=(*facts[:place], (fact.key, row), *facts[place + 1 :])),
                     )
 
@@ -154,7 +155,7 @@ class _Changes:
                 if value != failing:
                     bad, good = (self._shown(member, self._domains[index]) for member in (failing, value))
                     yield (
-                        f"{bad} in the IN list is not covered by a view, while {good} is",
+                        f"{bad} in the IN list is not covered by a {self._cover}, while {good} is",
                         self._with_value(index, value),
                     )
 
@@ -180,6 +181,6 @@ class _Changes:
             if value not in (self._question.values[index], None, UNKNOWN):
                 given, other = (self._shown(v, self._domains[index]) for v in (self._question.values[index], value))
                 yield (
-                    f"it asks about {given}; with {other} ({origin}) a view would cover it",
+                    f"it asks about {given}; with {other} ({origin}) a {self._cover} would cover it",
                     self._with_value(index, value),
                 )

@@ -135,9 +135,10 @@ class _Search:
         if not isinstance(found, Saturated):
             return None
         query, query_rows = self._inquiry.check.query, found.query_rows()
+        table_of = tables(query.where)
+        query_rows = {alias: row for alias, row in query_rows.items() if table_of[alias] in self._policy.schema.tables}
         used = [attr for attr in sorted({*query.head, *attrs(query.where)}, key=str) if attr.alias in query_rows]
         cells = [(query_rows[attr.alias], attr) for attr in used]
-        table_of = tables(query.where)
         alike = ((row, a.name) for a in used for side in Side for row in found.rows(side, table_of[a.alias]))
         filled = [found.cell(row, name) for row, name in alike]
         fallback = None
@@ -245,7 +246,8 @@ class _Search:
         seen: _Seen = {}
         for name, rules in self._workspace.rules.items():
             needs = [{t for t in tables(rule.body).values() if t in self._policy.schema.tables} for rule in rules]
-            if any(used & changed for used in needs) and any(all(map(database.get, used)) for used in needs):
+            is_touched = any(self._workspace.tables_read(rule) & changed for rule in rules)
+            if is_touched and any(all(map(database.get, used)) for used in needs):
                 query = self._compiled(self._workspace.views[name].sql)
                 for number, parameters in enumerate(self._instantiations(query)):
                     seen[name, number] = self._sandbox.bag(query, parameters)
@@ -266,7 +268,7 @@ class _Search:
             return None
         changed = {table for table in first.keys() | second.keys() if first.get(table, []) != second.get(table, [])}
         rules = self._workspace.rules
-        touched = {name for name in rules if any(changed & {*tables(rule.body).values()} for rule in rules[name])}
+        touched = {name for name in rules if any(changed & self._workspace.tables_read(rule) for rule in rules[name])}
         before = {key: rows for key, rows in seen.items() if key[0] in touched and rows}
         after = {key: rows for key, rows in self._views(second, changed).items() if rows}
         witness = Witness(self._sql, first, second, True, (answers[0], others[0]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import io
 import json
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from blockaid.query.text.lexer import Literal, Mode, bind, splitter
 
 _PROGRESS_LINES = 4096
 _CHUNK_BYTES = 1 << 16
+_is_write = re.compile(r"\s*(INSERT|REPLACE|UPDATE|DELETE)\b", re.IGNORECASE).match
 _GZIP_START = b"\x1f\x8b"
 # msgspec would read a named tuple from a list, but the log writes the mode as an object.
 _LoggedMode = msgspec.defstruct("_LoggedMode", [(name, type(usual), usual) for name, usual in Mode()._asdict().items()])
@@ -32,6 +34,14 @@ class Hex(msgspec.Struct):
     """Bytes that are not UTF-8."""
 
     hex: str
+
+
+class LoggedProbe(msgspec.Struct):
+    view: str
+    table: str = ""
+    by: list[str] = []
+    found: int | None = None  # None if it failed
+    rows: list[dict[str, str | Hex | None]] = []
 
 
 class LogFields(msgspec.Struct):
@@ -52,12 +62,14 @@ class LogFields(msgspec.Struct):
     policy: str = ""
     tags: dict[str, str] = {}
     dropped: int = 0
+    probes: list[LoggedProbe] = []
     # The rest is there only if the proxy ran with --log-values.
     context: dict[str, int | str | Hex] = {}
     sql: str | Hex | None = None
     parameters: list[tuple[str, str | Hex]] | None = None
     mode: dict[str, Any] = {}
     rows: list[list[str | Hex | None]] = []
+    held: list[list[str | Hex | None]] = []
     rows_cut: bool = False
     insert_id: int = 0
     warnings: int = 0
@@ -90,6 +102,18 @@ class Record:
     @property
     def is_block(self) -> bool:
         return self.fields.verdict == "block"
+
+    @property
+    def is_undetermined(self) -> bool:
+        return self.fields.verdict == "undetermined"
+
+    @property
+    def is_write(self) -> bool:
+        return bool(_is_write(self.fields.shape))
+
+    @property
+    def needed_probe(self) -> bool:
+        return self.fields.verdict == "allow" and any(probe.found for probe in self.fields.probes)
 
     @property
     def shape(self) -> str:
@@ -145,7 +169,17 @@ class Record:
     @property
     def rows(self) -> list[list[bytes | None]]:
         """Each field as the text protocol spells it."""
-        return [[None if field is None else self._bytes(field) for field in row] for row in self.fields.rows]
+        return [[*map(self._cell, row)] for row in self.fields.rows]
+
+    @property
+    def held(self) -> list[list[bytes | None]]:
+        return [[*map(self._cell, row)] for row in self.fields.held]
+
+    @property
+    def probed(self) -> list[tuple[LoggedProbe, dict[str, bytes | None]]]:
+        """Each row that a probe returned."""
+        rows = ((probe, row) for probe in self.fields.probes for row in probe.rows)
+        return [(probe, {name: self._cell(field) for name, field in row.items()}) for probe, row in rows]
 
     def statement(self) -> tuple[bytes, list[Literal]]:
         """The lexer's shape and literals, with any parameters bound. Raises `Unsupported`."""
@@ -156,6 +190,9 @@ class Record:
             return bind(shape, literals, parameters)
         except (IndexError, KeyError):
             raise self.error("parameters do not fit the statement") from None
+
+    def _cell(self, field: str | Hex | None) -> bytes | None:
+        return None if field is None else self._bytes(field)
 
     def _bytes(self, value: str | Hex) -> bytes:
         try:

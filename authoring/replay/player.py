@@ -5,31 +5,34 @@ from __future__ import annotations
 import asyncio
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from inspect import isawaitable
+from itertools import product
 
-from mysql_mimic.types import str_len
-
-from blockaid.authoring.replay.request_files import Cell, Circumstances, Context, Row, Script, Step
+from blockaid.authoring.replay.replies import Cells, ProbeAnswers, by_position, packets, result_columns, value_of
+from blockaid.authoring.replay.request_files import Circumstances, Context, Row, Script, Step
 from blockaid.authoring.sql_text import quoted
-from blockaid.authoring.workspace import Workspace
+from blockaid.authoring.workspace import Workspace, statement_of
 from blockaid.cache.core.index import TemplateIndex
 from blockaid.config.settings.model import CacheSettings, ClockSettings, Settings, SolverSettings, Upstream
 from blockaid.proxy.gate.checker import Checker
-from blockaid.proxy.gate.decision import Decision
+from blockaid.proxy.gate.decision import Decision, SentProbe
 from blockaid.proxy.gate.replies import Recorder, Transaction
 from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.server_state import ServerState
 from blockaid.proxy.gate.session import Session
 from blockaid.proxy.gate.shapes import Origin, Shape
-from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Observer, Refuse, Verdict
+from blockaid.proxy.gate.steps import at_once
+from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Hold, Observer, Refuse, Verdict
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.values import Value, microseconds
 from blockaid.query.plan.probes import Given
 from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
-from blockaid.query.text.lexer import Literal
+from blockaid.query.text.lexer import Literal, splitter
 from blockaid.query.translate.inputs import Input
+from blockaid.query.translate.translation import Approach
 from blockaid.solverfarm.messages import Generalisation, Outcome, Question, Ruling
 from blockaid.solverfarm.pool.farm import options_of
 from blockaid.solverfarm.pool.judge import Judge
@@ -70,6 +73,8 @@ class Played:
     literals: Sequence[Literal] = ()
     inquiries: list[Inquiry] = field(default_factory=list)
     templates: list[str] = field(default_factory=list)
+    probes: Sequence[SentProbe] = ()
+    was_held: bool = False  # it was judged by its outline and its rows
     # For each row that it added to the trace, by position there and values: its index among the step's rows.
     sources: dict[tuple[int, tuple[object, ...]], int] = field(default_factory=dict)
 
@@ -106,7 +111,7 @@ class _Solvers:
 class Player:
     def __init__(self, workspace: Workspace, clock: ClockSettings | None = None) -> None:
         self._settings = Settings(workspace.folder, Upstream(), clock=clock or ClockSettings())
-        self._solvers = _Solvers(workspace)
+        self._solvers, self._probes = _Solvers(workspace), ProbeAnswers()
         self._checker = Checker(workspace.policy, self._solvers, CacheSettings())
         self._checker.on_template.append(lambda template: self._solvers.templates.append(template.text))
 
@@ -119,25 +124,28 @@ class Player:
         level = logger.level
         logger.setLevel(logging.ERROR)  # a refusal is a result here, not an incident
         try:
-            return asyncio.run(_Run(self._checker, self._solvers, self._settings, script).play(afresh))
+            return asyncio.run(_Run(self._checker, self._solvers, self._probes, self._settings, script).play(afresh))
         finally:
             logger.setLevel(level)
 
 
 class _Run:
-    def __init__(self, checker: Checker, solvers: _Solvers, settings: Settings, script: Script) -> None:
-        self._checker, self._solvers, self._script = checker, solvers, script
+    def __init__(
+        self, checker: Checker, solvers: _Solvers, probes: ProbeAnswers, settings: Settings, script: Script
+    ) -> None:
+        self._checker, self._solvers, self._probes, self._script = checker, solvers, probes, script
         self._played = Played(0, Step(""))
         window = ClockSettings(behind=settings.clock.behind, ahead=settings.clock.ahead)
         clock = clock_of(window, lambda: microseconds(script.now) * 1000)
         self._session = Session(checker, settings, clock, [self._hear])
         self._sql_mode: list[str] = []
+        self._context: Context = {}  # of the last logged step
         self._in_transaction, self._autocommit = False, True
 
     def _hear(self, decision: Decision) -> None:
         played = self._played
         played.verdict, played.reason, played.views = decision.verdict, decision.reason, list(decision.views)
-        played.decided_by = decision.decided_by
+        played.decided_by, played.probes = decision.decided_by, decision.probes
         if decision.tried and decision.tried[0].shape.origin is Origin.CLIENT:
             played.plan, played.literals = decision.tried[0].plan, decision.tried[0].literals
         checks = {check.key: (one, check) for one in reversed(decision.tried) for check in one.plan.checks}
@@ -155,8 +163,11 @@ class _Run:
             raise SetupError(f"{self._script.place}: the context would be refused, for {cause}")
 
     async def _restore(self, logged: Circumstances) -> None:
-        await self._set(dict.fromkeys(self._session.connection.request.given))
+        # Unsetting a parameter drops the facts of probes, so it is done only where the application did it.
+        changed = [name for name, value in self._context.items() if logged.context.get(name) != value]
+        await self._set(dict.fromkeys(changed))
         await self._set(logged.context)
+        self._context = logged.context
         if list(logged.sql_mode) != self._sql_mode:
             self._sql_mode = list(logged.sql_mode)
             await self._ask(f"SET sql_mode = {quoted(','.join(logged.sql_mode))}")
@@ -168,6 +179,9 @@ class _Run:
             if step.logged:
                 await self._restore(step.logged)
             played = self._played = Played(number, step)
+            if step.probes and not step.logged:
+                with self._blamed():
+                    self._check_probed_names(step)
             if afresh:
                 self._checker.templates = TemplateIndex(CacheSettings().max_templates)
             played.context = dict(self._session.connection.request.given)
@@ -184,11 +198,57 @@ class _Run:
 
     async def _ask(self, sql: str) -> Verdict:
         pending = self._session.decide(Command(Action.QUERY, sql.encode(errors="replace")))
-        while isinstance(verdict := await pending if isawaitable(pending) else pending, Ask):
-            pending = verdict.then(
-                ServerState(self._checker.policy.schema.database, ",".join(self._sql_mode)).as_reply()
-            )
+        while isinstance(verdict := await pending if isawaitable(pending) else pending, Ask | Hold):
+            if isinstance(verdict, Hold):
+                with self._blamed():
+                    self._hold(sql, verdict.forward)
+                pending = verdict.then(True)
+            elif isinstance(verdict.about, SentProbe):
+                view, shown = verdict.about.probe.target.view, self._played.step.probes
+                with self._blamed():
+                    told = self._probes.answer(verdict.about, shown.get(view) or shown.get(statement_of(view), ()))
+                pending = verdict.then(told)
+            else:
+                state = ServerState(self._checker.policy.schema.database, ",".join(self._sql_mode))
+                pending = verdict.then(state.as_reply())
         return verdict
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as problem:
+            raise SetupError(f"{self._script.place}: step {self._played.number}{problem}") from None
+
+    def _check_probed_names(self, step: Step) -> None:
+        """A misspelt name would leave the probe empty, and a test of a refusal would pass for the wrong reason."""
+        policy = self._checker.policy
+        names = {*policy.views, *(grant.name for grant in policy.grants or ())}
+        for name in step.probes.keys() - names - {*map(statement_of, names)}:
+            raise ValueError(f' has "probes" for {name}, but no view or grant has that name or place')
+        columns = {column.name.lower() for table in policy.schema.tables.values() for column in table.columns}
+        for name in (name for rows in step.probes.values() for row in rows for name in row):
+            if name.lower() not in columns:
+                raise ValueError(f' has "probes" with a column {name}, which no table has')
+
+    def _hold(self, sql: str, forward: Forward) -> None:
+        """The statement runs, and the keys among its rows decide whether they are released."""
+        played, mode = self._played, self._session.connection.mode
+        text, literals = splitter(mode).split(sql.encode(errors="replace"))
+        shape = at_once(self._checker.shapes.get(text, mode))
+        assert isinstance(shape, Shape) and forward.observer is not None
+        columns, logged = result_columns(shape), played.step.logged
+        rows = [by_position(row, [name for name, _ in columns]) for row in played.step.rows or ()]
+        for release in at_once(shape.fit(literals, Approach.OUTLINE)).plan.releases or ():
+            for row, position in product(rows, release.positions):
+                if position not in row:
+                    raise ValueError(f" is judged by the rows that it returns, so each needs {columns[position][0]}")
+        rows += (dict(enumerate(row)) for row in (logged.held if logged else ()))
+        for row in rows:
+            for position, (_, column) in enumerate(columns):
+                value_of(column, row.get(position))
+        forward.observer.rows(packets(rows, len(columns)), None)
+        played.was_held = True
 
     def _follow_state(self, sql: str) -> None:
         """As much of what a server would keep as decides verdicts."""
@@ -207,8 +267,8 @@ class _Run:
         trace, facts = self._session.connection.request.trace, played.plan.facts if played.plan else []
         names = next((fact.result_names for fact in facts if fact.from_rows), ())
         rows = [self._cells(played, row, names) for row in played.step.rows or ()] if names else []
-        if rows:
-            observer.rows(b"".join(_packet([row.get(i) for i in range(len(names))]) for row in rows), None)
+        if rows and not (played.was_held and played.verdict == "allow"):  # the session passes on those that it held
+            observer.rows(packets(rows, len(names)), None)
         before = trace.position
         status = int(self._in_transaction or not self._autocommit)
         observer.succeeded(status, played.step.insert_id, logged.warnings if logged else 0)
@@ -222,34 +282,22 @@ class _Run:
                         row.blank(variable)
                 played.sources[row.entry.position, row.values()] = index
 
-    def _cells(self, played: Played, row: Row, names: Sequence[str]) -> dict[int, Cell]:
-        """By position. A column that a row given by name leaves out is unknown, which is not the same as NULL."""
-        place = f"{self._script.place}: step {played.number}"
-        if not isinstance(row, dict):
-            if len(row) != len(names):
-                raise SetupError(f"{place} returns {len(names)} columns ({', '.join(names)}), but a row has {len(row)}")
-            cells = dict(enumerate(row))
-        else:
-            cells, folded = {}, [name.lower() for name in names]
-            for name, cell in row.items():
-                if name.lower() not in folded:
-                    raise SetupError(f"{place} returns no column {name}; it returns {', '.join(names)}")
-                if folded.count(name.lower()) > 1:
-                    raise SetupError(f"{place} returns several columns named {name}; give its rows as lists")
-                cells[folded.index(name.lower())] = cell
+    def _cells(self, played: Played, row: Row, names: Sequence[str]) -> Cells:
+        with self._blamed():
+            cells = by_position(row, names)
         for fact in played.plan.facts if played.plan else ():
             for source in fact.sources:
                 if isinstance(source, ResultColumn) and (cell := cells.get(source.position)) is not None:
                     try:
                         source.read(cell)
                     except (ValueError, ArithmeticError):
-                        value = cell.decode(errors="replace")
+                        place, value = f"{self._script.place}: step {played.number}", cell.decode(errors="replace")
                         raise SetupError(f"{place}: {names[source.position]} holds numbers, not {value!r}") from None
         return cells
 
 
-def _values(fact: Fact, literals: Sequence[Literal], cells: dict[int, Cell]) -> tuple[Value, ...]:
-    """As the trace reads the row that `_packet` makes of these cells."""
+def _values(fact: Fact, literals: Sequence[Literal], cells: Cells) -> tuple[Value, ...]:
+    """As the trace reads the row that `packets` makes of these cells."""
 
     def value(source: Input | ResultColumn) -> Value:
         if isinstance(source, Input):
@@ -257,8 +305,3 @@ def _values(fact: Fact, literals: Sequence[Literal], cells: dict[int, Cell]) -> 
         return None if (cell := cells.get(source.position)) is None else source.read(cell)
 
     return tuple(map(value, fact.sources))
-
-
-def _packet(cells: Sequence[Cell]) -> bytes:
-    payload = b"".join(b"\xfb" if cell is None else str_len(cell) for cell in cells)
-    return len(payload).to_bytes(3, "little") + b"\0" + payload if len(payload) < 0xFFFFFF else b""

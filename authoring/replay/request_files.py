@@ -19,7 +19,8 @@ from blockaid.query.errors import SetupError
 
 FORMAT: Final = 1
 Cell: TypeAlias = bytes | None  # as a server would send it
-Row: TypeAlias = Sequence[Cell] | dict[str, Cell]  # by position, or some of the columns by name
+NamedRow: TypeAlias = dict[str, Cell]  # some of the columns
+Row: TypeAlias = Sequence[Cell] | NamedRow
 Context: TypeAlias = Mapping[str, int | str | bytes | None]
 _VERDICTS = ("allow", "block", "either")
 _GAP = re.compile(r"(?:\s+|(?://|#)[^\n]*)*")
@@ -30,6 +31,7 @@ _WANTED = {
     "steps": "a list of steps",
     "sql": "the text of a statement",
     "rows": 'a list of rows, such as [[2, 5]] or [{"id": 2}]',
+    "probes": 'an object with the rows of each view, such as {"my_events": [{"id": 5}]}, or true for a condition',
 }
 
 
@@ -46,6 +48,7 @@ class _WrittenStep(msgspec.Struct):
     expect: object = "either"
     rows: list[list[object] | dict[str, object]] | None = None
     insert_id: object = 0
+    probes: dict[str, list[dict[str, object]] | bool] = {}
 
 
 _Written = TypeVar("_Written", _WrittenRequest, _WrittenStep)
@@ -59,6 +62,7 @@ class Circumstances:
     sql_mode: tuple[str, ...]
     error: int = 0
     warnings: int = 0
+    held: Sequence[Sequence[Cell]] = ()  # of a result that was held back and refused: its rows, with only their keys
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Step:
     rows: Sequence[Row] | None = None  # None if the file does not say
     insert_id: int = 0
     logged: Circumstances | None = None
+    probes: Mapping[str, Sequence[NamedRow]] = field(default_factory=dict)  # what each view or grant shows to them
 
 
 @dataclass(frozen=True)
@@ -195,20 +200,30 @@ def _step(document: object, what: str, now: datetime) -> Step:
     if not re.fullmatch(r"[0-9]{1,20}", insert_id):
         raise ValueError(f'"insert_id" of {what} must be a whole number')
     rows = None if step.rows is None else [_row(row, what, now) for row in step.rows]
-    return Step(_with_clock(step.sql, now), expect, rows, int(insert_id))
+    # A condition that holds is a view with one row.
+    probes = {
+        view.strip(): [_named(row, what, now) for row in ([{}] * shown if isinstance(shown, bool) else shown)]
+        for view, shown in step.probes.items()
+    }
+    return Step(_with_clock(step.sql, now), expect, rows, int(insert_id), probes=probes)
 
 
 def _row(row: list[object] | dict[str, object], what: str, now: datetime) -> Row:
-    def cell(value: object) -> Cell:
-        if isinstance(value, list | dict):
-            raise ValueError(f"a row of {what} holds a list or an object; write a JSON column's value as a string")
-        if isinstance(value, str):
-            return _with_clock(value, now).encode(errors="replace")
-        if isinstance(value, Decimal):
-            return (f"{value:f}" if abs(value.adjusted()) < 100 else str(value)).encode()
-        return b"%d" % value if isinstance(value, int) else None
+    return _named(row, what, now) if isinstance(row, dict) else [_cell(value, what, now) for value in row]
 
-    return {name: cell(value) for name, value in row.items()} if isinstance(row, dict) else [*map(cell, row)]
+
+def _named(row: dict[str, object], what: str, now: datetime) -> NamedRow:
+    return {name: _cell(value, what, now) for name, value in row.items()}
+
+
+def _cell(value: object, what: str, now: datetime) -> Cell:
+    if isinstance(value, list | dict):
+        raise ValueError(f"a row of {what} holds a list or an object; write a JSON column's value as a string")
+    if isinstance(value, str):
+        return _with_clock(value, now).encode(errors="replace")
+    if isinstance(value, Decimal):
+        return (f"{value:f}" if abs(value.adjusted()) < 100 else str(value)).encode()
+    return b"%d" % value if isinstance(value, int) else None
 
 
 def _with_clock(text: str, now: datetime) -> str:

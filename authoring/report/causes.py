@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
+from blockaid.authoring.explain.explanation import ViewText
 from blockaid.authoring.explain.logged import explain_last
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.report.summary import Violation
@@ -44,5 +45,13 @@ def _lines(workspace: Workspace, clock: ClockSettings, request: Sequence[Record]
         return [f"It could not be played again: {problem}"]
     if found.verdict == "allow":
         return ["The policy that this report was given allows it."]
-    nearest = ("; ".join([f"Nearest view: {view.name}", *view.lacks]) for view in found.nearest[:1])
-    return [*found.notes, *(cause for cause in found.causes if cause != request[-1].reason), *nearest]
+    nearest = ("; ".join([f"Nearest {_kind(view)}: {view.name}", *view.lacks]) for view in found.nearest[:1])
+    off = "" if workspace.policy.allows_probes else ", but probes are off"
+    probes = (
+        f"A row from this probe would justify it{off}: {one[0]}" for one in found.helpful_probes[:1] if not one[1:]
+    )
+    return [*found.notes, *(cause for cause in found.causes if cause != request[-1].reason), *nearest, *probes]
+
+
+def _kind(view: ViewText) -> str:
+    return "grant" if view.is_grant else "view"

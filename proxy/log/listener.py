@@ -93,6 +93,8 @@ class SessionLog:
         fields["sql"] = spell(command.sql)
         if command.action is Action.EXECUTE:
             fields["parameters"] = [(kind, spell(text)) for kind, text in command.parameters]
+        if decision.verdict is Finding.BLOCK and session.enforcing and (held := _held_keys(decision)):
+            fields["held"] = held
         if mode != _DEFAULT_MODE:
             fields["mode"] = mode._asdict()
         return _LoggedReply(self._log, fields)
@@ -107,6 +109,19 @@ def _probe_fields(sent: SentProbe, with_values: bool) -> Fields:
         rows = sent.rows[: MAX_ROW_BYTES // max(map(len, sent.rows))]
         fields["rows"] = [dict(zip(names, map(spell, text_fields(row)), strict=False)) for row in rows]
     return fields
+
+
+def _held_keys(decision: Decision) -> list[list[object]]:
+    """The rows of a result that was held back, with only the keys that were checked. A replay needs them."""
+    releases = {release.check: release for planned in decision.tried for release in planned.plan.releases or ()}
+    keys = {check: planned.literals for planned in decision.tried for check in planned.plan.checks if check in releases}
+    rows: list[list[object]] = []
+    for check, columns in keys.items():
+        positions = releases[check].positions
+        for key in zip(*[column for column in columns if isinstance(column, list)], strict=True):
+            fields = dict(zip(positions, key, strict=True))
+            rows.append([spell(fields.get(position)) for position in range(max(positions) + 1)])
+    return rows
 
 
 def _hex(data: bytes) -> dict[str, str]:

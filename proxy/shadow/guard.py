@@ -2,6 +2,10 @@
 
 A connection's statements are checked in the order in which they were sent. Behind one that needs the farm, the later
 ones wait with their replies.
+
+By the time of the check the connection has moved on, so it is too late for a probe. A second session, the scout, sees
+each statement before the server does. It sends the probes that templates or the policy suggest, without asking a
+solver, and their answers are kept for the check.
 """
 
 from __future__ import annotations
@@ -18,13 +22,14 @@ from typing import Any, TypeAlias
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.admission import Admission
 from blockaid.proxy.gate.checker import Checker
-from blockaid.proxy.gate.decision import Listener, Role, SentProbe
+from blockaid.proxy.gate.decision import Listener, Role
 from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.server_state import ServerState, needs_no_state, read_state
 from blockaid.proxy.gate.session import Session, ends_request
 from blockaid.proxy.gate.steps import Steps, advance
 from blockaid.proxy.log.lines import DecisionLog
 from blockaid.proxy.log.listener import SessionLog
+from blockaid.proxy.shadow.answers import Answers
 from blockaid.proxy.shadow.queue import ShadowQueue
 from blockaid.proxy.wire.guard import (
     Action,
@@ -33,6 +38,7 @@ from blockaid.proxy.wire.guard import (
     Command,
     Fail,
     Forward,
+    Hold,
     Observer,
     Pending,
     Prepared,
@@ -54,20 +60,33 @@ _kind_of = re.compile(
 ).match
 _may_change_state = re.compile(rb"mode|names|char|zone|auto_is_null|collation|;\s*\S", re.IGNORECASE).search
 _OK = Answer()
-_Answers: TypeAlias = list[tuple[SentProbe, Told]]
 _Check: TypeAlias = Command | Callable[[], None]  # a command to judge, or something to do in its turn
 
 
 class _Sent:
     """A command that waits for its check. As an observer it keeps the reply until there is one to pass it to."""
 
-    __slots__ = ("answers", "check", "kept", "observer", "queue", "sent_at", "size", "state", "wants_rows")
+    __slots__ = (
+        "answers",
+        "check",
+        "is_whole",
+        "kept",
+        "observer",
+        "on_end",
+        "queue",
+        "sent_at",
+        "size",
+        "state",
+        "wants_rows",
+    )
 
     def __init__(self, check: _Check, size: int, state: ServerState, queue: ShadowQueue) -> None:
         self.check: _Check | None = check
         self.size, self.state, self.queue = size, state, queue
         self.sent_at = time_ns()
-        self.answers: _Answers = []
+        self.answers: Answers | None = None
+        self.on_end: list[Callable[[], None]] | None = None  # set while its check must wait for the reply to end
+        self.is_whole = True
         self.kept: list[tuple[str, tuple[Any, ...]]] | None = []  # None once it is checked
         self.observer: Observer | None = None
         self.wants_rows = False
@@ -80,18 +99,37 @@ class _Sent:
             self.queue.room -= len(packets)
             self.size += len(packets)
             self.kept.append(("rows", (packets, column_types)))
+        else:
+            self.is_whole = False
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
         if self.kept is not None:
             self.kept.append(("succeeded", (status, insert_id, warnings)))
         elif self.observer is not None:
             self.observer.succeeded(status, insert_id, warnings)
+        self.end()
 
     def failed(self, code: int) -> None:
         if self.kept is not None:
             self.kept.append(("failed", (code,)))
         elif self.observer is not None:
             self.observer.failed(code)
+        self.end()
+
+    def end(self) -> None:
+        waiting, self.on_end = self.on_end, None
+        for resume in waiting or ():
+            resume()
+
+    def hold(self, hold: Hold) -> bool:
+        """Show the rows to a session that judges by them. It passes them on itself. Returns whether they all fit."""
+        kept, observer = self.kept or [], hold.forward.observer
+        rows = [arguments for name, arguments in kept if name == "rows"]
+        for arguments in rows:
+            assert observer is not None
+            observer.rows(*arguments)
+        self.kept = [call for call in kept if call[0] != "rows"]
+        return self.is_whole and sum([len(packets) for packets, _ in rows]) <= hold.max_bytes
 
     def settle(self, verdict: Verdict | None) -> None:
         kept, self.kept, self.check = self.kept, None, None
@@ -125,7 +163,7 @@ class ShadowGuard:
         self._sent_at = 0  # of the statement being checked, for which time stands still
         clock = clock_of(settings.clock, lambda: self._sent_at)
         self.session = Session(checker, settings, clock, listeners, admission, Role.SHADOW)
-        # The session lags behind, and by then the connection has moved on. The scout sends its probes in time.
+        self._answers = Answers()
         self._scout = Session(checker, settings, clock_of(settings.clock), role=Role.SCOUT) if settings.probes else None
         if log is not None:
             self.session.listeners = [*listeners, SessionLog(self.session, log, account, lambda: self._sent_at)]
@@ -144,6 +182,8 @@ class ShadowGuard:
         return advance(self._forward(command))
 
     def close(self) -> None:
+        for sent in self._waiting:
+            sent.end()
         self._enqueue(self.session.close, 0)
 
     def _forward(self, command: Command) -> Steps[None]:
@@ -165,9 +205,10 @@ class ShadowGuard:
             self._resume(Command(Action.RESET))
         if kind is None or (kind == "context" and _may_change_state(sql)):
             self._knows_state = False
-        answers: _Answers = []
-        scouted = yield from self._go_ahead(command, answers)
-        verdict = self._send(command, answers)
+        scouted = yield from self._go_ahead(command)
+        # An outline is judged by its rows, so with probes on the check of a data statement waits for them.
+        is_data = kind == "data" and action in (Action.QUERY, Action.EXECUTE)
+        verdict = self._send(command, is_data and self._scout is not None and not isinstance(scouted, Fail))
         if isinstance(scouted, Fail):
             yield scouted
         if isinstance(scouted, Forward) and scouted.observer is not None:
@@ -178,20 +219,14 @@ class ShadowGuard:
             yield _OK
         yield verdict
 
-    def _go_ahead(self, command: Command, answers: _Answers) -> Steps[Verdict]:
+    def _go_ahead(self, command: Command) -> Steps[Verdict]:
         scout = self._scout
         if scout is None:
             return _OK
         if scout.checker is not self.session.checker:
             scout.adopt(self.session.checker)
-
-        def really_ask(ask: Ask) -> Steps[Told]:
-            told: Told = yield Ask(ask.sql)
-            if isinstance(ask.about, SentProbe):
-                answers.append((ask.about, told))
-            return told
-
-        return (yield from _verdict_of(scout, command, self._state, really_ask))
+        self._answers = self._answers.as_of(scout.connection)
+        return (yield from _verdict_of(scout, command, self._state, self._answers.ask, None))
 
     def _parameter_count(self, sql: bytes) -> int:
         modes = self._state.sql_mode.split(",")
@@ -203,19 +238,19 @@ class ShadowGuard:
 
     # Queueing
 
-    def _send(self, command: Command, answers: _Answers) -> Forward:
+    def _send(self, command: Command, waits_for_reply: bool) -> Forward:
         """After a gap, the rest of the request would be judged on a partial trace, so it is dropped too."""
         if self._is_dropping and not self._has_requests:
             self._resume(self._forget_trace)
         size = sum([len(text) + 100 for _, text in command.parameters], len(command.sql))
-        size += sum([len(told.packets) for _, told in answers])
+        size += self._answers.take_new_bytes()
         if self._is_dropping or size + _OVERHEAD > self._queue.room:
             self._is_dropping = True
             self._dropped += 1
             self._queue.drop()
             return Forward()
         sent = self._enqueue(command, size)
-        sent.answers = answers
+        sent.answers, sent.on_end = self._answers, [] if waits_for_reply else None
         return Forward(sent, True)
 
     def _forget_trace(self) -> None:
@@ -240,7 +275,11 @@ class ShadowGuard:
 
     def _check_waiting(self) -> None:
         """Checks the first. Settling it schedules the next."""
-        verdict = advance(self._judge(self._waiting[0]))
+        sent = self._waiting[0]
+        if sent.on_end is not None:
+            sent.on_end.append(partial(self._queue.schedule, self._check_waiting))
+            return
+        verdict = advance(self._judge(sent))
         if isinstance(verdict, Awaitable):
             self._queue.start(self._await(verdict))
         else:
@@ -251,7 +290,8 @@ class ShadowGuard:
         verdict: Verdict = _OK
         try:
             if isinstance(sent.check, Command):
-                verdict = yield from _verdict_of(self.session, sent.check, sent.state, partial(_recall, sent.answers))
+                recall = (sent.answers or self._answers).recall
+                verdict = yield from _verdict_of(self.session, sent.check, sent.state, recall, sent)
             elif sent.check is not None:
                 sent.check()
         except Exception:
@@ -270,7 +310,7 @@ class ShadowGuard:
 
 
 def _verdict_of(
-    session: Session, command: Command, state: ServerState, answer: Callable[[Ask], Steps[Told]]
+    session: Session, command: Command, state: ServerState, answer: Callable[[Ask], Steps[Told]], sent: _Sent | None
 ) -> Steps[Verdict]:
     """The session prepares on first use, so that each execution of what it cannot read is logged, and only once."""
     if session.connection.state is not state:
@@ -278,28 +318,21 @@ def _verdict_of(
     statement = command.statement
     if isinstance(statement, _ShadowStatement):
         if session not in statement.checked and command.action is Action.EXECUTE:
-            verdict = yield from _verdict_of(session, Command(Action.PREPARE, command.sql), state, answer)
+            verdict = yield from _verdict_of(session, Command(Action.PREPARE, command.sql), state, answer, sent)
             if not isinstance(verdict, Forward) or verdict.statement is None:
                 return verdict
             statement.checked[session] = verdict.statement
         if session not in statement.checked:
             return _OK
-        command = Command(command.action, command.sql, statement.checked[session], command.parameters)
+        command = Command(
+            command.action, command.sql, statement.checked[session], command.parameters, command.opens_cursor
+        )
     pending = session.decide(command)
     while True:
         verdict = (yield pending) if isinstance(pending, Awaitable) else pending
-        if not isinstance(verdict, Ask):
+        if isinstance(verdict, Hold) and sent is not None:
+            pending = verdict.then(sent.hold(verdict))
+        elif isinstance(verdict, Ask):
+            pending = verdict.then((yield from answer(verdict)))
+        else:
             return verdict
-        pending = verdict.then((yield from answer(verdict)))
-
-
-def _recall(answers: _Answers, ask: Ask) -> Steps[Told]:
-    """What the server told the scout."""
-    yield from ()
-    wanted = ask.about
-    if not isinstance(wanted, SentProbe):
-        return Told()
-    own = [(sent, told) for sent, told in answers if sent.probe is wanted.probe]
-    if not {key for sent, _ in own for key in sent.keys}.issuperset(wanted.keys):
-        return Told(was_not_asked=True)
-    return Told(b"".join([told.packets for _, told in own]), max([told.error for _, told in own]))

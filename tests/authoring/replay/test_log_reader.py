@@ -46,7 +46,7 @@ def test_a_line_may_be_cut_anywhere(tmp_path):
         (line().replace("}", ",}"), "not a line of a decision log"),
         ("[1]\n", "no format number"),
         (line(format=2), "format 2"),
-        (line(verdict="maybe"), "allow or block"),
+        (line(verdict="maybe"), "allow, block or undetermined"),
         (line(views="all"), "views: expected array, got str"),
         ('{"format":1}\n', "missing required field time"),
     ],
