@@ -51,6 +51,7 @@ COMPILED = (
     "query/translate/inputs",
     "query/trace/index",
     "query/trace/rows",
+    "query/trace/writes",
     "query/logic/readings",
     "query/logic/values",
 )

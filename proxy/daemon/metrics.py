@@ -56,6 +56,11 @@ _COUNTERS: dict[str, tuple[str, str, Mapping[str, str]]] = {
             "schema_wait": "schema_wait_limit",
         },
     ),
+    "limit_refusals": (
+        "limit",
+        "Refusals after a limit had made the trace forget rows that bear on them.",
+        {name: f"refused_by_{name}" for name in ("trace_bytes", "request_age")},
+    ),
     "faults": (
         "kind",
         "Things that went wrong.",

@@ -21,6 +21,7 @@ from blockaid.query.advice.refusals import Refusals
 from blockaid.query.advice.relevance import Links, mentions, widening
 from blockaid.query.logic.formula import NOW, Param
 from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.schema import Schema
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact, Plan
 from blockaid.query.text.lexer import readable
@@ -52,6 +53,18 @@ class Checker:
         self.needing_probes: set[tuple[bytes, Hashable]] = set()  # queries, and circumstances in which the trace failed
         self._refusals: Refusals[Ruling] = Refusals(policy)
         self._suspects: set[bytes] = set()  # the queries whose last miss was refused
+        self._compared: tuple[Schema, frozenset[str]] = policy.schema, frozenset()
+
+    def tables_changed_since(self, old: Schema) -> frozenset[str]:
+        if self._compared[0] is not old:  # every connection asks
+            tables = self.policy.schema.tables
+            self._compared = old, frozenset([name for name, table in old.tables.items() if table != tables.get(name)])
+        return self._compared[1]
+
+    def limit_behind_refusal(self, check: Check, request: Request) -> str:
+        """The limit, if any, that has made the trace forget rows which some view of the check's tables depends on."""
+        lost = request.trace.meter.lost
+        return next((lost[table] for table in sorted(self._links.supports(check)) if table in lost), "") if lost else ""
 
     # The cache
 

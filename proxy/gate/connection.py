@@ -56,10 +56,9 @@ class Connection:
     def forget_state(self) -> None:
         self.state, self.knows_mode = None, False
 
-    def adopt(self, old: Policy, new: Policy) -> None:
-        """The trace is about the data, so it outlives a reload unless the schema has changed."""
-        if new.schema != old.schema:
-            self.drop_trace()
+    def adopt(self, new: Policy, changed: frozenset[str]) -> None:
+        """The trace is about the data, so it outlives a reload, but for the tables that have changed."""
+        self.transaction.migrate(changed)
         self.knows_mode = False
         self.request.trace.forget_probes()
         self.request.read_context(new)
@@ -78,7 +77,7 @@ class Connection:
             self.request.assign(assignments, literals, self.mode, policy, is_strict)
 
     def end_request(self) -> None:
-        self._counters["trace_limit"] += self.request.trace.evictions
+        self._counters["trace_limit"] += self.request.trace.meter.evictions
         self.request = Request(self.request.clock, self._settings.limits.trace_bytes)
         self.transaction.follow(self.request.trace)
 

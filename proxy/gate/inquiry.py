@@ -41,6 +41,7 @@ class Inquiry:
         self._request, self._limits, self._role = connection.request, limits, role
         self._probing = Probing(checker.probes, connection, decision, limits) if checker.probes else None
         self._reason, self._refuser = "", ""  # of the first refusal, which is about the plain plan
+        self._limit = ""  # which cost the trace rows that might have prevented that refusal
         self._is_undetermined = False
 
     def decide(self, shape: Shape, literals: Sequence[Literal]) -> Steps[Planned]:
@@ -52,6 +53,9 @@ class Inquiry:
             self._probing = None
         if not (yield from self._search(plain)):
             failure = self._probing.failure if self._probing else ""
+            if self._limit:
+                self._checker.counters[f"refused_by_{self._limit}"] += 1
+                self._reason = f"rows that might allow it have been forgotten (limits.{self._limit}): {self._reason}"
             decision.block(failure or self._reason, self._refuser, Code.PROBE_FAILED if failure else Code.OTHER)
             if self._is_undetermined or (self._probing is not None and self._probing.is_undetermined):
                 decision.verdict = Finding.UNDETERMINED
@@ -193,6 +197,7 @@ class Inquiry:
                         check.denial if is_explained else ruling.reason,
                         ruling.prover or "farm",
                     )
+                    self._limit = checker.limit_behind_refusal(check, self._request)
                 return False
             decision.decided_by, may_wait = ruling.prover, True
             coverage.accept(ruling.views)

@@ -8,9 +8,11 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from blockaid.proxy.wire.rows import binary_fields, split_rows, text_field
+from blockaid.query.logic.policy import is_server_condition
 from blockaid.query.plan.records import Fact
 from blockaid.query.text.controls import Control, ControlKind
 from blockaid.query.text.lexer import Literal
+from blockaid.query.trace.rows import SIZE_LIMIT, Meter, NarrowRows
 from blockaid.query.trace.trace import Entry, RowFormat, Trace
 
 _IN_TRANSACTION: Final = 1
@@ -46,13 +48,14 @@ def row_format(column_types: Sequence[tuple[int, int]] | None) -> RowFormat:
 class Transaction:
     """Which of the trace's facts were learned after a write that may yet be rolled back."""
 
-    __slots__ = ("epoch", "savepoints", "trace", "uncommitted_since")
+    __slots__ = ("_migrated", "epoch", "savepoints", "trace", "uncommitted_since")
 
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
         self.uncommitted_since: int | None = None  # a position in the trace
         self.savepoints: dict[str, int] = {}
         self.epoch = 0  # changes whenever rows that the server has yet to send may have gone stale
+        self._migrated: tuple[int, int, frozenset[str]] = (0, 0, frozenset())  # between two epochs, only these did
 
     def follow(self, trace: Trace) -> None:
         """A new request has begun, perhaps inside the transaction."""
@@ -60,6 +63,21 @@ class Transaction:
         self.epoch += 1
         if self.uncommitted_since is not None:
             self.uncommitted_since = 0
+
+    def migrate(self, tables: frozenset[str]) -> None:
+        """Forget the rows of these tables, and those on their way."""
+        since, until, earlier = self._migrated
+        if until != self.epoch:
+            since, earlier = self.epoch, frozenset()
+        self.epoch += 1
+        self._migrated = since, self.epoch, frozenset(earlier | tables)
+        self.trace.forget_tables(tables)
+
+    def still_holds(self, fact: Fact, epoch: int) -> bool:
+        """For rows that were asked for in an earlier epoch."""
+        since, until, tables = self._migrated
+        is_about_policy = any(map(is_server_condition, fact.tables))
+        return since <= epoch and until == self.epoch and tables.isdisjoint(fact.tables) and not is_about_policy
 
     def note_write(self) -> None:
         self.epoch += 1
@@ -108,7 +126,17 @@ class Outcomes:
 class Recorder(Outcomes):
     """Adds a successful statement's facts to the trace."""
 
-    __slots__ = ("_epoch", "_facts", "_format", "_has_ended", "_is_insert", "_literals", "_packets", "_size")
+    __slots__ = (
+        "_epoch",
+        "_facts",
+        "_format",
+        "_has_ended",
+        "_is_insert",
+        "_literals",
+        "_narrowing",
+        "_packets",
+        "_size",
+    )
 
     def __init__(
         self, transaction: Transaction, facts: list[Fact], literals: Sequence[Literal], is_insert: bool, size: int
@@ -120,15 +148,24 @@ class Recorder(Outcomes):
         self._format: RowFormat = TEXT_ROWS
         self._size = size  # what the entry will keep alive, the statement's own literals included
         self._has_ended = False
+        self._narrowing: _Narrowing | None = None
 
     def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
         if column_types is not None and self._format is TEXT_ROWS:
             self._format = _BinaryRows(column_types)
-        if self._size + len(packets) <= self._transaction.trace.max_entry_bytes:  # the rest is not remembered
+        meter = self._transaction.trace.meter
+        if self._narrowing is None and self._size + len(packets) <= meter.max_bytes // 8:
             self._packets.append(packets)
             self._size += len(packets)
-            if self._has_ended:  # these come from a cursor
-                self._record()
+        else:
+            if self._narrowing is None:
+                self._narrowing = _Narrowing(self._facts, self._format, meter)
+                self._size -= sum([len(earlier) for earlier in self._packets])
+            for wide in (*self._packets, packets):
+                self._narrowing.add(wide)
+            self._packets.clear()
+        if self._has_ended:  # these come from a cursor
+            self._record()
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
         self._has_ended = True
@@ -141,10 +178,38 @@ class Recorder(Outcomes):
         self._record()
 
     def _record(self) -> None:
-        if self._epoch == self._transaction.epoch:
-            literals, packets = tuple(self._literals), tuple(self._packets)
-            for fact in self._facts:
-                if packets or not fact.from_rows:
-                    self._transaction.trace.add(Entry(fact, literals, packets, self._format, self._size))
+        transaction, form, size = self._transaction, self._format, self._size
+        literals, packets = tuple(self._literals), tuple(self._packets)
+        if (narrowing := self._narrowing) is not None:
+            packets, form, size = tuple(narrowing.packets), narrowing.format, size + narrowing.size
+        for fact in self._facts:
+            is_fresh = self._epoch == transaction.epoch or transaction.still_holds(fact, self._epoch)
+            if is_fresh and (packets or not fact.from_rows):
+                transaction.trace.add(Entry(fact, literals, packets, form, size))
         self._packets.clear()
-        self._size = 0
+        self._size, self._narrowing = 0, None
+
+
+class _Narrowing:
+    """A large result, narrowed as it arrives. The rows that would not fit even so are not remembered."""
+
+    def __init__(self, facts: list[Fact], wide: RowFormat, meter: Meter) -> None:
+        self.format, self.size = NarrowRows(facts), 0
+        self.packets: list[bytes] = []
+        self._facts, self._wide, self._meter = facts, wide, meter
+        self._count, self._is_full = 0, False
+
+    def add(self, packets: bytes) -> None:
+        if self._is_full:
+            return
+        payloads = self._wide.split(packets)
+        kept = payloads[: self._meter.max_rows - self._count]
+        narrow = self.format.narrowed(kept, self._wide)
+        fits = self.size + len(narrow) <= self._meter.max_bytes // 2
+        if fits and kept:
+            self.packets.append(narrow)
+            self.size, self._count = self.size + len(narrow), self._count + len(kept)
+        self._is_full = not fits or len(kept) < len(payloads)
+        for fact in self._facts if self._is_full else ():
+            if fact.width:  # else one row says it all
+                self._meter.lose(fact, SIZE_LIMIT)

@@ -90,7 +90,7 @@ class Session:
 
     def adopt(self, checker: Checker) -> None:
         """Go on under a reloaded policy."""
-        self.connection.adopt(self.checker.policy, checker.policy)
+        self.connection.adopt(checker.policy, checker.tables_changed_since(self.checker.policy.schema))
         self.checker = checker
 
     def _pass(self, command: Command) -> Steps[None]:

@@ -6,9 +6,9 @@ import asyncio
 import contextlib
 import gc
 import os
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from blockaid.cache.core.template import Template
@@ -31,13 +31,14 @@ from blockaid.query.logic.policy import Policy
 from blockaid.solverfarm.pool.farm import Farm
 
 _LAST_TEMPLATES_SECONDS = 5  # for those under way at exit to reach the store
+_AGE_STEPS = 64  # rows grow old in batches, each up to this part of `limits.request_age` early
 
 
 @dataclass
 class _Enrolled:
     guard: Guard  # the session itself, or what wraps it
     request: Request | None = None
-    since: float = 0  # when that request was first seen
+    marks: deque[tuple[float, int]] = field(default_factory=deque)  # times, and how far its trace had got by each
 
 
 class Proxy:
@@ -75,7 +76,7 @@ class Proxy:
         totals = self.counters + self._relay_counters + _evictions(self.checker)
         totals.update(shadow_dropped=self.shadow.dropped, log_lines_lost=self.log.lost if self.log else 0)
         for session in self._sessions:
-            totals.update(session.counters, trace_limit=session.connection.request.trace.evictions)
+            totals.update(session.counters, trace_limit=session.connection.request.trace.meter.evictions)
         return totals
 
     # Starting and stopping
@@ -186,15 +187,20 @@ class Proxy:
             self.counters.update(session.counters)
 
     def age_requests(self, now: float) -> None:
-        """Forget the traces of old requests: what they were shown long ago may no longer be theirs to see."""
+        """Forget old rows: what a request was shown long ago may no longer be its to see."""
+        age = self.settings.limits.request_age
         for session, enrolled in self._sessions.items():
-            request = session.connection.request
+            request, marks = session.connection.request, enrolled.marks
             if enrolled.request is not request:
-                enrolled.request, enrolled.since = request, now
-            elif now - enrolled.since > self.settings.limits.request_age:
-                self.counters["request_age_limit"] += bool(request.trace.by_fact)
-                enrolled.since = now
-                session.connection.drop_trace()
+                enrolled.request = request
+                marks.clear()
+            position = request.trace.position
+            if marks and now - marks[-1][0] < age / _AGE_STEPS:
+                marks[-1] = marks[-1][0], position
+            elif position > (marks[-1][1] if marks else 0):
+                marks.append((now, position))
+            while marks and now - marks[0][0] > age:
+                self.counters["request_age_limit"] += request.trace.expire(marks.popleft()[1])
 
     def close_idle_connections(self) -> None:
         mid_request = {enrolled.guard for session, enrolled in self._sessions.items() if _is_mid_request(session)}

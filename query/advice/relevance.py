@@ -20,7 +20,7 @@ class Links:
 
     def __init__(self, policy: Policy) -> None:
         self._parent: dict[TableColumn, TableColumn] = {}
-        theory = policy.theory
+        theory = self._theory = policy.theory
         for key in theory.keys:
             for column in key.columns:
                 self._join((key.table, column), (key.table, column))
@@ -50,6 +50,18 @@ class Links:
         while (parent := self._parent.get(column, column)) != column:
             column = parent
         return column
+
+    def supports(self, check: Check) -> set[str]:
+        """The tables whose rows may help to allow it: those that a view joins with its own, and those implying them."""
+        own = set(tables(check.query.where).values())
+        bodies = [list(tables(view.body).values()) for view in self._theory.views]
+        found = {table for body in bodies if not own.isdisjoint(body) and len(body) > 1 for table in body}
+        # A row of its own table may show that it meets a view's filter.
+        found |= {
+            table for view in self._theory.views if atoms(view.body) for table in tables(view.body).values()
+        } & own
+        found |= {table for rule in self._theory.constraints for table in tables(rule.body).values()}
+        return found | {reference.table for reference in self._theory.references if reference.parent in found}
 
     def variables(self, fact: Fact) -> dict[TableColumn, list[int]]:
         """The fact's variables in each group."""

@@ -7,25 +7,33 @@ The count of affected rows shows which rows pass the filter, and a new value sho
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeAlias
 
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import TRUE, Atom, Attr, Formula, Op, Or, Row, Var, attrs, conjoin, conjuncts, tables
-from blockaid.query.logic.policy import Privilege
+from blockaid.query.logic.policy import Privilege, attributes
+from blockaid.query.logic.readings import reading_of
 from blockaid.query.logic.schema import Table
+from blockaid.query.logic.values import UNKNOWN, Reader, Value
 from blockaid.query.plan.assignments import assigned_values, check_no_staging, read_assignment
 from blockaid.query.plan.effects import effect_of
-from blockaid.query.plan.new_values import Source
+from blockaid.query.plan.new_values import Aspect, Source, Written, exact_reading
 from blockaid.query.plan.obligations import Change
 from blockaid.query.plan.records import Effect, Fact
+from blockaid.query.text.lexer import Literal
 from blockaid.query.text.parser import expect_only
 from blockaid.query.translate import expressions, selects
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
 from blockaid.query.translate.translation import Translation
+
+_Assigned: TypeAlias = Callable[[Sequence[Literal]], Value]
 
 
 @dataclass
@@ -86,7 +94,7 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
     shown = combine(copied)
     tells_nothing_new = len(joined) == 1 and not shown.reads and _names_rows_by_key(source)
     reads: list[Query] = [] if tells_nothing_new else [Select(source, [], shown)]
-    effect = _pinned(translation, effect, source) if len(joined) == 1 else effect
+    effect = _pinned(translation, node, effect, source) if len(joined) == 1 else effect
     made = [] if translation.policy.grants is None else _changes(translation, node, source, scope)
     return Write(effect, reads, returned=returned, changes=made)
 
@@ -149,11 +157,32 @@ def _pins(translation: Translation, source: Group) -> list[tuple[Attr, Input]]:
     ]
 
 
-def _pinned(translation: Translation, effect: Effect, source: Group) -> Effect:
+def _pinned(translation: Translation, node: exp.Update | exp.Delete, effect: Effect, source: Group) -> Effect:
     """Note the values that a row must have to be changed, unless a cascade can come back to the table."""
     (table,) = source.counted.values()
     touched = effect.deletes | {name for name, _ in effect.updates}
     if any(key.parent in touched and (key.on_delete, key.on_update) != ("restrict",) * 2 for key in table.foreign_keys):
         return effect
     pins = tuple((attr.name, literal) for attr, literal in _pins(translation, source))
-    return replace(effect, target=table.name, pins=pins)
+    assigns = _assigns(translation, node, table) if isinstance(node, exp.Update) else {}
+    return replace(effect, target=table.name, pins=pins, assigns=assigns)
+
+
+def _assigns(translation: Translation, node: exp.Update, table: Table) -> dict[str, _Assigned]:
+    """The attributes that are given a literal. A spelling need not fit: it counts only if it equals a stored one."""
+    found: dict[str, _Assigned] = {}
+    for values in assigned_values(translation, node.expressions, True).values():
+        for name, source in values.items():
+            column = table.column(name)
+            if isinstance(source, Written) and column and not (column.generated or column.auto_updated):
+                readings = dict(zip(attributes(column), (reading_of(column), exact_reading(column)), strict=False))
+                for attribute, reading in readings.items():
+                    if reading is not None:
+                        read = Aspect(column, reading, is_stored=attribute == name).reader(source, translation.mode)
+                        found[attribute] = partial(_assigned, source, read)
+    return found
+
+
+def _assigned(source: Written, read: Reader, literals: Sequence[Literal]) -> Value:
+    literal = source.text if source.slot is None else literals[source.slot]
+    return read(literal) if isinstance(literal, bytes) else UNKNOWN

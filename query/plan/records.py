@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
-from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Op, Var, attrs, conjuncts
+from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Op, Var, attrs, column_name, conjuncts, tables
 from blockaid.query.logic.values import Reader, Value
 from blockaid.query.plan.columns import ExpectedColumns
+from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.translation import Approach
 
@@ -70,6 +72,13 @@ class Fact:
     from_rows: bool
     width: int  # how many fields of a row its variables need
     is_from_probe: bool = False  # then it may speak of the context
+    attributes: frozenset[TableColumn] = field(init=False)  # all that the formula mentions, spellings included
+    mentioned: frozenset[TableColumn] = field(init=False)  # their columns
+
+    def __post_init__(self) -> None:
+        table_of = tables(self.formula)
+        self.attributes = frozenset([(table_of[attr.alias], attr.name) for attr in attrs(self.formula)])
+        self.mentioned = frozenset([(table, column_name(name)) for table, name in self.attributes])
 
     def equal_variables(self) -> list[set[int]]:
         """Sets of variables that are equal in every row, since they are equated with one attribute."""
@@ -88,9 +97,11 @@ class Effect:
     deletes: frozenset[str] = frozenset()
     updates: frozenset[TableColumn] = frozenset()
     is_unbounded: bool = False  # a trigger may do anything
-    # If set, the write changes only those rows of this table that have all these values.
+    # If set, the write changes only those rows of this table that have, for each pin, one of its values.
     target: str = ""
     pins: tuple[tuple[str, Input], ...] = ()
+    # By attribute, where it is certain: what those rows will hold, given the statement's literals.
+    assigns: Mapping[str, Callable[[Sequence[Literal]], Value]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Final, TypeAlias
 
-from blockaid.query.logic.values import Value
+from blockaid.query.logic.values import Value, certainly_distinct
 from blockaid.query.plan.records import Fact
 from blockaid.query.trace.rows import VALUE_OVERHEAD, Entry, Meter, TraceRow
 
@@ -17,11 +17,12 @@ _INDEXED_ROW_OVERHEAD: Final = 40  # bytes, roughly
 class _Index:
     """The numbers of the rows that showed each value of one variable, oldest first."""
 
-    __slots__ = ("length", "numbers")
+    __slots__ = ("length", "numbers", "uncertain")
 
     def __init__(self) -> None:
         self.length = 0  # of the rows gone through
         self.numbers: dict[Value, int | list[int]] = {}  # a list only for several, as most values have one
+        self.uncertain: list[Value] = []  # those of the values that may be equal to others
 
 
 class FactRows:
@@ -38,11 +39,13 @@ class FactRows:
         "_unsplit",
         "entries",
         "fact",
+        "masked",
     )
 
     def __init__(self, fact: Fact, meter: Meter) -> None:
         self.fact = fact
         self.entries: list[Entry] = []
+        self.masked = 0  # a bit for each variable that some row no longer has the indexed value of
         self._meter = meter
         self._unsplit = 0  # the first entry whose rows have no numbers yet
         self._owners: list[Entry] = []  # these three are by number
@@ -55,6 +58,11 @@ class FactRows:
     @property
     def size(self) -> int:
         return self._index_size + sum([entry.size for entry in self.entries])
+
+    @property
+    def count(self) -> int:
+        self._split()
+        return len(self._owners)
 
     def rows(self) -> Iterator[TraceRow]:
         """Those that are alive."""
@@ -84,6 +92,27 @@ class FactRows:
                 break
             yield self._row(number)
 
+    def perhaps_with(self, variable: int, values: Iterable[Value]) -> Iterator[TraceRow]:
+        """Every living row, twins too, that is not certain to have shown some other value."""
+        index = self._index(variable)
+        for value in [*values, *index.uncertain]:
+            numbers = index.numbers.get(value, -1)
+            for newest in numbers if isinstance(numbers, list) else [numbers]:
+                number = self._living_twin(newest)
+                while number >= 0:
+                    yield self._row(number)
+                    number = self._living_twin(self._twins.get(number, -1))
+
+    def mask_all(self, masks: int) -> None:
+        self.masked |= masks
+        for entry in reversed(self.entries):
+            if entry.masks & masks == masks:  # and so have the older ones
+                break
+            entry.masks |= masks
+
+    def release_rows(self) -> None:
+        self._made = [None if row is None or row.release() else row for row in self._made]
+
     def kill_after(self, position: int) -> None:
         for entry in reversed(self.entries):
             if entry.position <= position:
@@ -95,8 +124,11 @@ class FactRows:
         kept = [entry for entry in self.entries if wanted(entry)]
         if len(kept) < len(self.entries):
             self._meter.used -= sum([entry.size for entry in self.entries if not wanted(entry)])
-            self._unsplit = sum(map(wanted, self.entries[: self._unsplit]))
+            split = self._unsplit
+            self._unsplit = sum(map(wanted, self.entries[:split]))
             self.entries = kept
+            if self._unsplit == split:  # no row has lost its number
+                return
             numbers = [number for number, entry in enumerate(self._owners) if wanted(entry)]
             self._owners = [self._owners[number] for number in numbers]
             self._payloads = [self._payloads[number] for number in numbers]
@@ -180,6 +212,8 @@ class FactRows:
             known = by_value.get(value)
             if known is None:
                 by_value[value] = number
+                if value is not None and not certainly_distinct(value, None):
+                    index.uncertain.append(value)
             elif not isinstance(known, list):
                 by_value[value] = number if self._takes_place_of(number, known) else [known, number]
             elif self._takes_place_of(number, known[-1]):

@@ -1,11 +1,17 @@
-"""A trace's results and their rows. They stay as the bytes that the server sent until something asks for a value."""
+"""A trace's results and their rows. They stay as the bytes that the server sent until something asks for a value.
+
+Once a trace or a result is large, its rows are narrowed: only the columns that their fact reads are kept.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Final, Protocol
 
+import msgpack
+
 from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct
-from blockaid.query.plan.records import Fact
+from blockaid.query.plan.records import Fact, ResultColumn
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.inputs import Input
 
@@ -14,7 +20,10 @@ _UNREAD: Final[Any] = object()
 _ENTRY_OVERHEAD: Final = 400
 _ROW_OVERHEAD: Final = 400  # once it is decoded
 _PAYLOAD_OVERHEAD: Final = 64
+_BYTES_PER_ROW: Final = 256  # narrowed, and in two indexes
 VALUE_OVERHEAD: Final = 72  # as the key of a dictionary
+SIZE_LIMIT: Final = "trace_bytes"
+AGE_LIMIT: Final = "request_age"
 
 
 class RowFormat(Protocol):
@@ -23,14 +32,43 @@ class RowFormat(Protocol):
     def column(self, payloads: list[bytes], position: int) -> list[bytes | None]: ...
 
 
-class Meter:
-    """A trace's size in bytes, which grows as its rows are decoded."""
+class NarrowRows:
+    """A `RowFormat` that holds only the columns which these facts read."""
 
-    __slots__ = ("max_rows", "used")
+    def __init__(self, facts: Sequence[Fact]) -> None:
+        sources = [source for fact in facts for source in fact.sources]
+        self._positions = sorted({source.position for source in sources if isinstance(source, ResultColumn)})
+
+    def narrowed(self, payloads: list[bytes], wide: RowFormat) -> bytes:
+        """The packets, in this format, of rows in another."""
+        columns = [wide.column(payloads, position) for position in self._positions]
+        pack = msgpack.Packer().pack
+        packets: bytes = pack(list(map(pack, zip(*columns, strict=True))))
+        return packets
+
+    def split(self, packets: bytes) -> list[bytes]:
+        payloads: list[bytes] = msgpack.unpackb(packets)
+        return payloads
+
+    def column(self, payloads: list[bytes], position: int) -> list[bytes | None]:
+        at = self._positions.index(position)
+        return [fields[at] for fields in map(msgpack.unpackb, payloads)]
+
+
+class Meter:
+    """A trace's size in bytes, which grows as its rows are decoded, and what its limits have cost it."""
+
+    __slots__ = ("evictions", "lost", "max_bytes", "max_rows", "used")
 
     def __init__(self, max_bytes: int) -> None:
-        self.used = 0
-        self.max_rows = max(1, max_bytes // _ROW_OVERHEAD)  # of one entry; the rest are not remembered
+        self.used = self.evictions = 0
+        self.max_bytes = max_bytes
+        self.max_rows = max(1, max_bytes // _BYTES_PER_ROW)  # of one entry; the rest are not remembered
+        self.lost: dict[str, str] = {}  # for each table of which rows were forgotten, the limit that made them go
+
+    def lose(self, fact: Fact, limit: str) -> None:
+        self.evictions += limit == SIZE_LIMIT
+        self.lost.update(dict.fromkeys(fact.tables, limit))
 
 
 class Entry:
@@ -43,11 +81,13 @@ class Entry:
         "fact",
         "format",
         "literals",
+        "masks",
         "meter",
         "packets",
         "position",
         "row_count",
         "size",
+        "used_at",
     )
 
     def __init__(
@@ -59,6 +99,8 @@ class Entry:
         self.format = format
         self.size = size + _ENTRY_OVERHEAD
         self.position = 0
+        self.used_at = 0  # the trace's position when one of its rows was last used
+        self.masks = 0  # as a `TraceRow`'s, for all its rows
         self.alive = True
         self.row_count = 0  # set as its rows are numbered
         self.meter: Meter  # set as it joins a trace
@@ -70,16 +112,33 @@ class Entry:
         self.size += size
         self.meter.used += size
 
+    def narrow(self) -> None:
+        """Unless it has been split."""
+        if self.packets and not isinstance(self.format, NarrowRows):
+            before, narrow = sum([len(packets) for packets in self.packets]), NarrowRows([self.fact])
+            packets = narrow.narrowed(self._split() if self.fact.width else [], self.format)
+            self.packets, self.format = (packets,), narrow
+            self.charge(len(packets) - before)
+
     def payloads(self) -> list[bytes]:
         if not self.fact.width:  # its rows all prove the same
             return [b""]
-        found: list[bytes] = []
-        for packets in self.packets:
-            if len(found) < self.meter.max_rows:
-                found += self.format.split(packets)
+        if self.meter.used > self.meter.max_bytes // 8:
+            self.narrow()
+        found = self._split()
         self.packets = ()
-        del found[self.meter.max_rows :]
         self.charge(_PAYLOAD_OVERHEAD * len(found))
+        return found
+
+    def _split(self) -> list[bytes]:
+        found: list[bytes] = []
+        most = self.meter.max_rows
+        for packets in self.packets:
+            if len(found) <= most:
+                found += self.format.split(packets)
+        if len(found) > most:
+            del found[most:]
+            self.meter.lose(self.fact, SIZE_LIMIT)
         return found
 
     def read(self, variable: int, payloads: list[bytes]) -> list[Value]:
@@ -134,7 +193,7 @@ class TraceRow:
         return value
 
     def value(self, variable: int) -> Value:
-        return UNKNOWN if self._masks >> variable & 1 else self.shown(variable)
+        return UNKNOWN if (self._masks | self.entry.masks) >> variable & 1 else self.shown(variable)
 
     def values(self) -> tuple[Value, ...]:
         return tuple([self.value(variable) for variable in range(len(self._values))])
@@ -146,3 +205,11 @@ class TraceRow:
     def blank(self, variable: int) -> None:
         """The value was never shown."""
         self._values[variable] = UNKNOWN
+        self.mask(variable)
+
+    def release(self) -> bool:
+        """Whether it can be dropped, since decoding it again would give the same. Its memory then counts as free."""
+        if not self.alive or self._masks:
+            return False
+        self.entry.charge(-_ROW_OVERHEAD)
+        return True

@@ -6,66 +6,98 @@ in place, dead, until their memory is needed.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Final
 
 from blockaid.query.logic.policy import is_server_condition
-from blockaid.query.logic.values import UNKNOWN, Value, certainly_distinct
+from blockaid.query.logic.values import UNKNOWN, certainly_distinct
 from blockaid.query.plan.records import Effect, KnownRow
 from blockaid.query.text.lexer import Literal
 from blockaid.query.trace.index import FactRows, Lookups
-from blockaid.query.trace.rows import Entry, Meter, RowFormat, TraceRow
+from blockaid.query.trace.rows import AGE_LIMIT, SIZE_LIMIT, Entry, Meter, RowFormat, TraceRow
+from blockaid.query.trace.writes import Write, masks_of
 
 __all__ = ["Entry", "FactRows", "Lookups", "RowFormat", "Trace", "TraceRow"]
+_FEW_ROWS: Final = 1000  # a write may go through so many one by one
 
 
 class Trace:
     def __init__(self, max_bytes: int) -> None:
         self.by_fact: dict[bytes, FactRows] = {}
         self.position = 0  # of the newest entry
-        self.evictions = 0
-        self.max_entry_bytes = max_bytes // 2
-        self._max_bytes = max_bytes
-        self._meter = Meter(max_bytes)
+        self.meter = Meter(max_bytes)
         self._newest: dict[str, int] = {}  # for each table, the position of the newest entry about it
 
     def add(self, entry: Entry) -> None:
-        fact = entry.fact
-        self.position = entry.position = self.position + 1
+        fact, meter = entry.fact, self.meter
+        self.position = entry.position = entry.used_at = self.position + 1
         rows = self.by_fact.get(fact.key)
         if rows is None:
-            rows = self.by_fact[fact.key] = FactRows(fact, self._meter)
+            rows = self.by_fact[fact.key] = FactRows(fact, meter)
         rows.entries.append(entry)
-        entry.meter = self._meter
-        self._meter.used += entry.size
+        entry.meter = meter
+        meter.used += entry.size
         for table in fact.tables:
             self._newest[table] = self.position
-        if self._meter.used > self._max_bytes:
+        if meter.used > meter.max_bytes:
             self._make_room()
 
+    # Limits
+
     def _make_room(self) -> None:
-        target = self._max_bytes - self._max_bytes // 8  # or the next entry would overflow too
+        """What costs nothing goes first, then what costs time, and only then rows."""
+        meter = self.meter
+        target = meter.max_bytes - meter.max_bytes // 8  # or the next entry would overflow too
         self._free_dead()
         for rows in self.by_fact.values():
-            if self._meter.used > target:
+            rows.release_rows()
+            for entry in rows.entries:
+                if meter.used > target:
+                    entry.narrow()
+        for rows in self.by_fact.values():
+            is_in_use = any(entry.position < entry.used_at >= self.position - 1 for entry in rows.entries)
+            if meter.used > target and not is_in_use:  # or the next statement would make them again
                 rows.drop_indexes()
-        while self._meter.used > target:
-            self._evict()
+        while meter.used > target:
+            self._evict(meter.used - target)
+
+    def _evict(self, wanted: int) -> None:
+        """The entries that are least likely to be missed: those of a bulky fact, and long unused."""
+        ranked: list[tuple[int, int, int, int]] = []
+        for rows in self.by_fact.values():
+            bulk = rows.size
+            ranked += [(bulk * max(0, self.position - 1 - e.used_at), bulk, -e.position, e.size) for e in rows.entries]
+        doomed: set[int] = set()
+        for _, _, position, size in sorted(ranked, reverse=True):
+            if wanted <= 0:
+                break
+            doomed.add(-position)
+            wanted -= size
+        self._drop(lambda entry: entry.position in doomed, SIZE_LIMIT)
+
+    def expire(self, position: int) -> bool:
+        """Forget what was learned up to this position. False if none of it was left."""
+        return self._drop(lambda entry: entry.position <= position, AGE_LIMIT)
+
+    def _drop(self, is_doomed: Callable[[Entry], bool], limit: str) -> bool:
+        has_lost = False
+        for rows in list(self.by_fact.values()):
+            if any(entry.alive and is_doomed(entry) for entry in rows.entries):
+                self.meter.lose(rows.fact, limit)
+                has_lost = True
+            self._keep(rows, lambda entry: not is_doomed(entry))
+        return has_lost
 
     def _free_dead(self) -> None:
         for rows in list(self.by_fact.values()):
             self._keep(rows, lambda entry: entry.alive)
 
-    def _evict(self) -> None:
-        """The older half of the bulkiest fact is the least likely to be missed."""
-        rows = max(self.by_fact.values(), key=lambda rows: rows.size)
-        middle = rows.entries[(len(rows.entries) - 1) // 2].position
-        self._keep(rows, lambda entry: entry.position > middle)
-        self.evictions += 1
-
     def _keep(self, rows: FactRows, wanted: Callable[[Entry], bool]) -> None:
         rows.keep(wanted)
         if not rows.entries:
             del self.by_fact[rows.fact.key]
+
+    # Changes
 
     def rewind(self, position: int) -> None:
         """Forget what was learned after this position."""
@@ -81,39 +113,64 @@ class Trace:
             if rows.fact.is_from_probe or any(map(is_server_condition, rows.fact.tables)):
                 rows.kill_after(0)
 
+    def forget_tables(self, tables: frozenset[str]) -> None:
+        for rows in list(self.by_fact.values()):
+            if not tables.isdisjoint(rows.fact.tables):
+                self._keep(rows, lambda _: False)
+
     def forget(self, effect: Effect, literals: Sequence[Literal]) -> None:
         """Forget whatever a write may make false."""
         if effect.is_unbounded:
             self.rewind(0)
-        pins = [(column, source.sole_value(literals)) for column, source in effect.pins]
+        write = None
         for rows in self.by_fact.values():
             fact = rows.fact
-            falsified = not (effect.deletes.isdisjoint(fact.tables) and effect.updates.isdisjoint(fact.tested))
-            stale = [index for index, columns in enumerate(fact.columns) if not effect.updates.isdisjoint(columns)]
-            if not falsified and not stale:
-                continue
-            touched = [
-                table for table in fact.tables if table in effect.deletes or any(table == t for t, _ in effect.updates)
-            ]
-            known = [row for row in fact.known_rows if row.table == effect.target]
-            can_spare = bool(pins) and len(known) == len(touched)
-            if falsified and not can_spare:
+            if not (effect.deletes.isdisjoint(fact.tables) and effect.updates.isdisjoint(fact.mentioned)):
+                write = write or Write(effect, literals)
+                self._forget(rows, write)
+
+    def _forget(self, rows: FactRows, write: Write) -> None:
+        fact, effect = rows.fact, write.effect
+        is_deleted = not effect.deletes.isdisjoint(fact.tables)
+        updated = frozenset(effect.updates & fact.mentioned)
+        masks = masks_of(fact, updated)
+        # Without its key, a row could not be compared with those that have come since.
+        keys = [known.variables[name] for known in fact.known_rows for key in known.keys for name in key]
+        masks_key = any(masks >> variable & 1 for variable in keys)
+        targets = write.targets(fact)
+        found: Iterable[TraceRow] | None = None if targets is None else write.candidates(rows, targets)
+        is_false = is_deleted or not updated.isdisjoint(fact.tested)
+        may_spare = bool(targets and effect.assigns) or (masks_key and not is_false)
+        if found is None and may_spare and rows.count <= _FEW_ROWS:
+            found = rows.rows()
+        if found is None:
+            if is_false or masks_key:
                 rows.kill_after(0)
+            else:
+                rows.mask_all(masks)
+            return
+        for row in found:
+            reached = None if targets is None else [known for known in targets if write.may_reach(row, known)]
+            if reached == []:
                 continue
-            masks_key = any(one.variables[name] in stale for one in fact.known_rows for k in one.keys for name in k)
-            for row in rows.rows():
-                if not (can_spare and all(_differs(row, one, pins) for one in known)):
-                    # Without its key, the row could not be compared with those that have come since.
-                    row.alive = not falsified and (not masks_key or self.is_current(row))
-                    for variable in stale:
+            changed = updated if reached is None else write.changed(row, reached, updated)
+            if is_deleted or not changed.isdisjoint(fact.tested) or (masks_key and not self.is_current(row)):
+                row.alive = False
+            elif changed:
+                stale = masks if changed == updated else masks_of(fact, changed)
+                rows.masked |= stale
+                for variable in range(len(fact.sources)):
+                    if stale >> variable & 1:
                         row.mask(variable)
+
+    # Contradictions
 
     def is_current(self, row: TraceRow) -> bool:
         """Whether no later row has one of its keys and another value. If one has, this row dies."""
         for known in row.entry.fact.known_rows:
             if row.alive and known.keys and self._newest[known.table] > row.current_at:
                 row.alive = not self._is_superseded(row, known)
-        row.current_at = self.position
+        row.current_at = row.entry.used_at = self.position
         return row.alive and row.entry.alive
 
     def _is_superseded(self, row: TraceRow, known: KnownRow) -> bool:
@@ -157,7 +214,3 @@ def _contradicts(later_rows: FactRows, theirs: KnownRow, position: int, row: Tra
                 if certainly_distinct(old, new):
                     return True
     return False
-
-
-def _differs(row: TraceRow, known: KnownRow, pins: list[tuple[str, Value]]) -> bool:
-    return any(name in known.variables and certainly_distinct(row.value(known.variables[name]), v) for name, v in pins)

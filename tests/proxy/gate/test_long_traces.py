@@ -161,5 +161,83 @@ def test_dead_rows_make_room_before_living_ones(checker):
         visit.trace.rewind(before)
         assert not visit.is_hit(plans(number))
     assert visit.is_hit(BUDGETS)
-    assert visit.trace.evictions == 0
+    assert visit.trace.meter.evictions == 0
     assert sum(rows.size for rows in visit.trace.by_fact.values()) < 25_000
+
+
+def test_a_write_goes_straight_to_the_rows_of_its_keys(visit):
+    assert visit.is_hit(plans(0))
+    visit.write("DELETE FROM members WHERE id = 9")
+    before = visit.decodes
+    visit.write("DELETE FROM members WHERE id IN (1, 2)")
+    visit.write("UPDATE members SET team = 0 WHERE id IN (3, 4)")
+    assert [team for team in range(7) if visit.is_hit(plans(team))] == [0, 5, 6]
+    assert visit.decodes - before < 50
+
+
+def test_a_write_reaches_every_reading_of_its_row(checker):
+    visit = Visit(checker)
+    for _ in range(3):
+        visit.read(*[(number, 2, number, 0) for number in range(100)])
+        assert visit.is_hit(plans(5))
+    visit.write("DELETE FROM members WHERE id = 5")
+    assert (visit.is_hit(plans(5)), visit.is_hit(plans(6))) == (False, True)
+
+
+def test_a_row_whose_key_was_changed_is_reached_by_any_key(visit):
+    visit.write("UPDATE members SET id = 900000 WHERE id = 5")
+    assert visit.is_hit(plans(5))
+    visit.write("DELETE FROM members WHERE id = 900000")
+    assert (visit.is_hit(plans(5)), visit.is_hit(plans(6))) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("assignments", "is_kept"),
+    [
+        ("person = 2, team = 5", True),
+        ("person = 2, is_lead = TRUE", True),
+        ("person = 2, team = 6", False),
+        ("person = 3, team = 5", False),
+        ("team = 5, team = 6", False),
+        ("team = 5, team = team + 1", False),
+        ("team = -5", False),
+        ("team = NULL", False),
+    ],
+)
+@pytest.mark.parametrize("where", ["id = 7", "id IN (6, 7)", "id > 3"])
+def test_assigning_the_known_value_changes_nothing(checker, assignments, where, is_kept):
+    visit = Visit(checker)
+    visit.read((7, 2, 5, 0))
+    visit.write(f"UPDATE members SET {assignments} WHERE {where}")
+    assert visit.is_hit(plans(5)) == is_kept
+
+
+def test_a_write_to_any_row_masks_a_long_result_unread(visit):
+    visit.write("UPDATE members SET team = team + 1 WHERE id > 3")
+    assert visit.decodes == 0
+    assert (visit.is_hit(plans(0)), visit.is_hit(BUDGETS)) == (False, True)
+
+
+def test_wide_rows_are_narrowed_before_any_is_forgotten(checker):
+    visit = Visit(checker, trace_bytes=100_000)
+    for number in range(50):
+        visit.read((number, 2, number, 0, *[10**90] * 100))
+    assert all(visit.is_hit(plans(number)) for number in range(50))
+    assert not visit.trace.meter.lost
+
+
+def test_rows_in_use_outlast_newer_ones(checker):
+    visit = Visit(checker, trace_bytes=20_000)
+    for number in range(500):
+        visit.read((number, 2, number, 0))
+        assert visit.is_hit(plans(0))
+    assert not visit.is_hit(plans(1))
+    assert visit.trace.meter.lost == {"members": "trace_bytes"}
+
+
+def test_rows_grow_old_one_result_at_a_time(checker):
+    visit = Visit(checker)
+    visit.read((1, 2, 1, 0))
+    visit.read((2, 2, 2, 0))
+    assert visit.trace.expire(1)
+    assert (visit.is_hit(plans(1)), visit.is_hit(plans(2))) == (False, True)

@@ -125,7 +125,8 @@ def test_trace_bytes(proxy):
         before, filler = proxy.limit_hits("trace_bytes"), ATTENDS.replace("5", "7").ljust(TRACE_BYTES // 12)
         assert ask(connection, BEGIN, ATTENDS, *[filler] * 10, TITLE) == (("Planning",),)
         assert proxy.limit_hits("trace_bytes") == before
-        assert refusal(connection, filler, filler, TITLE)
+        assert "limits.trace_bytes" in refusal(connection, *[filler] * 20, TITLE)
+        assert proxy.metric("limit_refusals_total", limit="trace_bytes") == 1
         assert proxy.limit_hits("trace_bytes") > before
         assert ask(connection, ATTENDS, TITLE) == (("Planning",),)
 
@@ -169,6 +170,6 @@ def test_login_time_and_request_age(server, shared_calendar):
         until(lambda: not refusal(connection, BEGIN, ATTENDS, TITLE))
         assert silent.read() == b""
         assert proxy.limit_hits("login_time") == 1
-        until(lambda: refusal(connection, TITLE))
+        until(lambda: "limits.request_age" in refusal(connection, TITLE))
         assert proxy.limit_hits("request_age") >= 1
         until(lambda: not refusal(connection, ATTENDS, TITLE))  # the context has stayed
