@@ -12,15 +12,17 @@ from harness.servers import scratch_server
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.oscar", description="Run django-oscar behind Blockaid.")
     parser.add_argument("--bug", action="append", default=[], choices=app.BUGS, help="switch an access-check bug on")
-    parser.add_argument("--direct", action="store_true", help="bypass the proxy, to see what a bug leaks")
+    parser.add_argument("--direct", action="store_true", help="bypass the proxy, to see what a bug does")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print("Setting the shop up. The first run installs Oscar and seeds it.", flush=True)
     with contextlib.suppress(KeyboardInterrupt), scratch_server() as server:
         database = app.setup(server)
         with (
-            running_proxy(app.POLICY, server, database) as proxy,
-            app.running(server.port if options.direct else proxy.port, modified=True, bugs=options.bug) as url,
+            running_proxy(app.POLICY, server, database, "--probes") as proxy,
+            app.running(
+                server.port if options.direct else proxy.port, modified=True, direct=options.direct, bugs=options.bug
+            ) as url,
         ):
             print(f"Log in at {url}/accounts/login/?next={app.LANDING} with the password {app.PASSWORD}")
             for user, role in app.USERS.items():

@@ -20,7 +20,9 @@ PASSWORD = install.PASSWORD
 # In the order of their ids. Each logs in as NAME@example.com. The second of each role has not warmed any cache.
 USERS = {"alice": "customer", "bob": "customer", "carol": "staff", "dave": "staff"}
 LANDING = "/accounts/profile/"  # staff would otherwise land on the dashboard, which the policy does not cover
-BUGS = ("any_order", "any_address", "hidden_products", "unmoderated_reviews")
+READ_BUGS = ("any_order", "any_address", "hidden_products", "unmoderated_reviews")
+WRITE_BUGS = ("delete_any_address", "make_staff", "give_address")
+BUGS = (*READ_BUGS, *WRITE_BUGS)
 _NOT_FOUND = (404, "Not Found")
 
 
@@ -79,6 +81,7 @@ def running(
     database_port: int,
     *,
     modified: bool,
+    direct: bool = False,
     bugs: Sequence[str] = (),
     persistent: bool = False,
     counters: bool = False,
@@ -86,7 +89,8 @@ def running(
 ) -> Iterator[str]:
     """Serve the shop and yield its base URL.
 
-    `persistent` keeps database connections between requests. `counters` adds the header of shop/counters.py.
+    `direct` lets the modified shop run with no proxy. `persistent` keeps database connections between requests.
+    `counters` adds the header of shop/counters.py.
     """
     if unknown := set(bugs) - set(BUGS):
         raise ValueError(f"unknown bugs: {', '.join(sorted(unknown))}")
@@ -95,6 +99,7 @@ def running(
     command += ["--preload", "--no-control-socket", "--graceful-timeout", "1", "--timeout", "600", "shop.wsgi"]
     environment = install.environment(database_port, DATABASE) | {
         "SHOP_MODIFIED": str(int(modified)),
+        "SHOP_DIRECT": str(int(direct)),
         "SHOP_COUNTERS": str(int(counters)),
         "SHOP_BUGS": " ".join(bugs),
         "SHOP_CONN_MAX_AGE": "600" if persistent else "0",

@@ -13,7 +13,7 @@ from harness.servers import scratch_server
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.redmine", description="Run Redmine behind Blockaid.")
     parser.add_argument("--bug", action="append", default=[], choices=app.BUGS, help="switch an access-check bug on")
-    parser.add_argument("--direct", action="store_true", help="bypass the proxy, to see what a bug leaks")
+    parser.add_argument("--direct", action="store_true", help="bypass the proxy, to see what a bug does")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print("Setting Redmine up. The first run installs and migrates it.", flush=True)
@@ -21,8 +21,10 @@ def main() -> None:
     with (
         contextlib.suppress(KeyboardInterrupt),
         scratch_server() as server,
-        running_proxy(app.POLICY, server, app.setup(server)) as proxy,
-        app.running(server.port if options.direct else proxy.port, modified=True, bugs=options.bug) as url,
+        running_proxy(app.POLICY, server, app.setup(server), "--probes") as proxy,
+        app.running(
+            server.port if options.direct else proxy.port, modified=True, direct=options.direct, bugs=options.bug
+        ) as url,
     ):
         print(f"Log in at {url}/login with the password {app.PASSWORD}")
         for user, role in app.USERS.items():

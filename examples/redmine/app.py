@@ -31,7 +31,9 @@ USERS = {
     "olga": "outsider",
     "omar": "outsider",
 }
-BUGS = ("private_issue", "private_notes", "unscoped_news", "open_wiki", "password_hash")
+READ_BUGS = ("private_issue", "private_notes", "unscoped_news", "open_wiki", "password_hash")
+WRITE_BUGS = ("edit_any_note", "claim_issue", "move_category")
+BUGS = (*READ_BUGS, *WRITE_BUGS)
 
 
 class Page(NamedTuple):
@@ -105,8 +107,11 @@ def _save(server: Server, dump: Path) -> None:
 
 
 @contextlib.contextmanager
-def running(database_port: int, *, modified: bool, bugs: Sequence[str] = ()) -> Iterator[str]:
-    """Serve Redmine on loopback and yield its URL. `modified` adds the gem and the changes that fetch less."""
+def running(database_port: int, *, modified: bool, direct: bool = False, bugs: Sequence[str] = ()) -> Iterator[str]:
+    """Serve Redmine on loopback and yield its URL.
+
+    `modified` adds the gem and the changes that fetch less. `direct` lets it run with no proxy all the same.
+    """
     if unknown := set(bugs) - set(BUGS):
         raise ValueError(f"no such bug: {', '.join(sorted(unknown))}")
     with tempfile.TemporaryDirectory(prefix="blockaid-redmine-") as scratch:
@@ -114,7 +119,9 @@ def running(database_port: int, *, modified: bool, bugs: Sequence[str] = ()) -> 
         port = processes.free_port()
         address = f"{processes.LOOPBACK}:{port}"
         command = ["bundle", "exec", "puma", "--bind", f"tcp://{address}", "--threads", f"{THREADS}:{THREADS}"]
-        environment = site.environment(EXAMPLE_BUGS=",".join(bugs), RAILS_SERVE_STATIC_FILES="1")
+        environment = site.environment(
+            EXAMPLE_BUGS=",".join(bugs), EXAMPLE_DIRECT=str(int(direct)), RAILS_SERVE_STATIC_FILES="1"
+        )
         with processes.running(command, site.root / "puma.log", lambda: processes.accepts(port), env=environment):
             yield f"http://{address}"
 

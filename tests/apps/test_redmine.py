@@ -3,9 +3,8 @@
 import contextlib
 import json
 import re
-import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,6 +17,7 @@ import requests
 from examples.redmine import app
 from harness.proxies import Proxy, running_proxy
 from harness.servers import Server
+from tests.apps.waiting import wait_until
 
 _VARYING = re.compile(
     r"""(?<=csrf-token" content=")[^"]+|(?<=authenticity_token" value=")[^"]+"""  # forgery tokens
@@ -31,6 +31,17 @@ _LEAKS = {
     "unscoped_news": ("olga", "/", "Merger has started", "news"),
     "open_wiki": ("dana", "/projects/merger/wiki", "NINETY", "projects"),
     "password_hash": ("olga", "/projects/handbook", "hash-[0-9a-f]{40}", "users"),
+}
+# For each bug, a user, where the form goes, its fields, and the table, id and column of the value that it changes.
+_WRITES = {
+    "edit_any_note": ("rita", "/journals/2", {"journal[notes]": "Forged."}, ("journals", 2, "notes")),
+    "claim_issue": ("rita", "/issues/5", {"issue[author_id]": "9"}, ("issues", 5, "author_id")),
+    "move_category": (
+        "dana",
+        "/issue_categories/1",
+        {"issue_category[project_id]": "1"},
+        ("issue_categories", 1, "project_id"),
+    ),
 }
 
 
@@ -48,6 +59,15 @@ class Site:
         reply = self.session(user).get(self.url + path, allow_redirects=False)
         return reply.status_code, _VARYING.sub("", reply.text)
 
+    def patch(self, user: str, path: str, fields: dict[str, str]) -> int:
+        """Any page has the forgery token, and this one reads little."""
+        form = f"{self.url}/projects/nowhere"
+        return app.submit(self.session(user), form, self.url + path, fields | {"_method": "patch"}).status_code
+
+
+def stored(server: Server, table: str, row: int, column: str) -> Any:
+    return server.execute(app.DATABASE, f"SELECT {column} FROM {table} WHERE id = {row}")[0][0]
+
 
 def second_of(user: str | None) -> str | None:
     return next((other for other, role in app.USERS.items() if other != user and role == app.USERS.get(user)), None)
@@ -63,26 +83,21 @@ def decisions(proxy: Proxy) -> list[dict[str, Any]]:
     return [json.loads(line) for line in lines]
 
 
-def wait_until(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 @contextlib.contextmanager
-def no_refusal(proxy: Proxy) -> Iterator[list[dict[str, Any]]]:
-    """Yields a list that holds the block's decisions once it has ended."""
+def no_refusal(proxy: Proxy, except_loads: int = 0) -> Iterator[list[dict[str, Any]]]:
+    """Yields a list that holds the block's decisions once it has ended. A forbidden page ends in a refused load."""
     before, made = len(decisions(proxy)), []
     yield made
     made += decisions(proxy)[before:]
-    assert [(one["reason"], one["shape"]) for one in made if one["verdict"] != "allow"] == []
+    refused = [(one["reason"], one["shape"]) for one in made if one["verdict"] != "allow"]
+    assert [one for one in refused if not re.match(r"SELECT `(issues|projects)`\.\* .* LIMIT", one[1])] == []
+    assert len(refused) == except_loads, refused
 
 
 @pytest.fixture(scope="module")
 def proxy(server: Server) -> Iterator[Proxy]:
     patient = {"BLOCKAID_SOLVER_TIMEOUT": "60", "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "60"}  # for a busy machine
-    with running_proxy(app.POLICY, server, app.setup(server), "--log", "log.jsonl", env=patient) as started:
+    with running_proxy(app.POLICY, server, app.setup(server), "--probes", "--log", "log.jsonl", env=patient) as started:
         yield started
 
 
@@ -98,7 +113,9 @@ def sites(server: Server, proxy: Proxy) -> Iterator[dict[str, Site]]:
     with contextlib.ExitStack() as stack:
         with ThreadPoolExecutor() as pool:
             urls = [
-                pool.submit(stack.enter_context, app.running(port, modified=modified, bugs=bugs))
+                pool.submit(
+                    stack.enter_context, app.running(port, modified=modified, direct=port == server.port, bugs=bugs)
+                )
                 for port, modified, bugs in wanted.values()
             ]
         yield {name: Site(url.result()) for name, url in zip(wanted, urls, strict=True)}
@@ -106,7 +123,7 @@ def sites(server: Server, proxy: Proxy) -> Iterator[dict[str, Site]]:
 
 @pytest.mark.parametrize("page", app.PAGES, ids=lambda page: page.name)
 def test_a_page_is_unchanged(proxy: Proxy, sites: dict[str, Site], page: app.Page) -> None:
-    with no_refusal(proxy):
+    with no_refusal(proxy, except_loads=2 * (page.status == 403)):
         sites["guarded"].get(page.user, page.path)  # a first visit changes the user's list of recent projects
         status, html = sites["guarded"].get(page.user, page.path)
     assert status == page.status
@@ -114,16 +131,34 @@ def test_a_page_is_unchanged(proxy: Proxy, sites: dict[str, Site], page: app.Pag
     assert (status, html) == sites["original"].get(page.user, page.path)
 
 
+@pytest.mark.parametrize(
+    ("user", "path", "status", "refused_loads"),
+    [
+        ("dana", "/issues/999", 404, 0),
+        ("dana", "/projects/nowhere", 404, 0),
+        (None, "/issues/1", 302, 1),
+    ],
+)
+def test_a_page_at_the_edges_is_unchanged(
+    proxy: Proxy, sites: dict[str, Site], user: str | None, path: str, status: int, refused_loads: int
+) -> None:
+    sites["original"].get(user, path)
+    with no_refusal(proxy, refused_loads):
+        page = sites["guarded"].get(user, path)
+    assert page == (status, sites["original"].get(user, path)[1])
+
+
 def test_a_second_user_finds_the_cache_warm(proxy: Proxy, sites: dict[str, Site]) -> None:
     pages, missed = [page for page in app.PAGES if page.user], {}
     for page in pages:
         user = second_of(page.user)
         sites["guarded"].get(page.user, page.path)
-        with no_refusal(proxy) as made:
+        with no_refusal(proxy, except_loads=page.status == 403) as made:
             status, html = sites["guarded"].get(user, page.path)
         assert status == page.status
         assert page.contains in html
-        if misses := [one["shape"] for one in made if one["decided_by"] not in ("gate", "fast accept", "cache")]:
+        allowed = [one for one in made if one["verdict"] == "allow"]
+        if misses := [one["shape"] for one in allowed if one["decided_by"] not in ("gate", "fast accept", "cache")]:
             missed[page.name] = misses
     print(f"{len(pages) - len(missed)} of {len(pages)} pages had no miss", missed)
     assert len(missed) <= len(pages) / 10
@@ -136,13 +171,16 @@ def test_users_at_once_get_their_own_pages(proxy: Proxy, sites: dict[str, Site])
     users = [*app.USERS, None]
     for user in filter(None, users):  # settle the lists of recent projects
         sites["original"].get(user, "/projects/handbook" if app.USERS[user] == "outsider" else "/projects/beacon")
-    with no_refusal(proxy), ThreadPoolExecutor(len(users)) as pool:
+    forbidden = 2 * sum(page.status == 403 for page in app.PAGES)
+    with no_refusal(proxy, except_loads=forbidden), ThreadPoolExecutor(len(users)) as pool:
         guarded = list(pool.map(partial(browse, sites["guarded"]), users))
     assert guarded == [browse(sites["original"], user) for user in users]
 
 
-def test_a_note_is_saved_and_mailed(proxy: Proxy, sites: dict[str, Site]) -> None:
-    site, form = sites["guarded"], {"_method": "patch", "issue[notes]": "A new battery did not help."}
+@pytest.mark.parametrize("user", ["rita", "mark"])  # a manager also becomes a watcher
+def test_a_note_is_saved_and_mailed(proxy: Proxy, sites: dict[str, Site], user: str) -> None:
+    site, note = sites["guarded"], f"A new battery did not help {user}."
+    sites["original"].get("dana", "/issues/1")  # settle her list of recent projects
     start = len(decisions(proxy))
 
     def mails_are_written() -> bool:
@@ -152,11 +190,26 @@ def test_a_note_is_saved_and_mailed(proxy: Proxy, sites: dict[str, Site]) -> Non
         return len(ends) >= 3 or any(one["verdict"] != "allow" for one in made)
 
     with no_refusal(proxy):
-        assert app.submit(site.session("rita"), f"{site.url}/issues/1", f"{site.url}/issues/1", form).status_code == 302
+        assert site.patch(user, "/issues/1", {"issue[notes]": note}) == 302
         wait_until(mails_are_written)
         status, html = site.get("dana", "/issues/1")
-    assert "A new battery did not help." in html
+    assert note in html
     assert (status, html) == sites["original"].get("dana", "/issues/1")
+
+
+@pytest.mark.parametrize(
+    ("user", "path", "name", "place"),
+    [
+        ("maya", "/journals/4", "journal[notes]", ("journals", 4, "notes")),
+        ("dana", "/issue_categories/1", "issue_category[name]", ("issue_categories", 1, "name")),
+    ],
+)
+def test_an_edit_is_saved(
+    server: Server, proxy: Proxy, sites: dict[str, Site], user: str, path: str, name: str, place: tuple[str, int, str]
+) -> None:
+    with no_refusal(proxy):
+        assert sites["guarded"].patch(user, path, {name: "Edited"}) == 302
+    assert stored(server, *place) == "Edited"
 
 
 def test_a_wrong_password_and_logging_out(proxy: Proxy, sites: dict[str, Site]) -> None:
@@ -169,10 +222,11 @@ def test_a_wrong_password_and_logging_out(proxy: Proxy, sites: dict[str, Site]) 
             assert "Invalid user or password" in reply.text
         session = app.login(url, "dana")
         assert app.submit(session, url, f"{url}/logout", {}).status_code == 302
+    with no_refusal(proxy, except_loads=1):
         assert "/login" in session.get(f"{url}/issues/1", allow_redirects=False).headers["Location"]
 
 
-@pytest.mark.parametrize("bug", app.BUGS)
+@pytest.mark.parametrize("bug", app.READ_BUGS)
 def test_a_bug_leaks_only_without_the_proxy(proxy: Proxy, sites: dict[str, Site], bug: str) -> None:
     user, path, secret, table = _LEAKS[bug]
     assert not re.search(secret, sites["original"].get(user, path)[1])
@@ -184,6 +238,27 @@ def test_a_bug_leaks_only_without_the_proxy(proxy: Proxy, sites: dict[str, Site]
     # All the bugs are on at once, so make sure that it was this one which was stopped.
     refused = [one["shape"] for one in decisions(proxy)[before:] if one["verdict"] == "block"]
     assert f"FROM `{table}`" in refused[0]
+
+
+@pytest.mark.parametrize("bug", app.WRITE_BUGS)
+def test_a_bug_writes_only_without_the_proxy(server: Server, proxy: Proxy, sites: dict[str, Site], bug: str) -> None:
+    user, path, fields, place = _WRITES[bug]
+    value = stored(server, *place)
+    sites["original"].patch(user, path, fields)
+    assert stored(server, *place) == value
+
+    guarded, tables = sites["buggy and guarded"], [name for (name,) in server.execute(app.DATABASE, "SHOW TABLES")]
+    guarded.session(user)
+    # Any request may touch its session's token.
+    checksums = f"CHECKSUM TABLE {', '.join(name for name in tables if name != 'tokens')}"
+    data, before = server.execute(app.DATABASE, checksums), len(decisions(proxy))
+    assert guarded.patch(user, path, fields) == 403
+    assert server.execute(app.DATABASE, checksums) == data
+    refused = [one["shape"] for one in decisions(proxy)[before:] if one["verdict"] == "block"]
+    assert refused[0].startswith(f"UPDATE `{place[0]}`")
+
+    sites["buggy"].patch(user, path, fields)
+    assert stored(server, *place) != value
 
 
 @pytest.mark.parametrize(

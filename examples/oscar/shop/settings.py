@@ -1,4 +1,4 @@
-"""An ordinary Oscar shop, for loopback only. The two lines under SHOP_MODIFIED are all that Blockaid needs."""
+"""An ordinary Oscar shop, for loopback only. The lines under SHOP_MODIFIED are all that Blockaid needs."""
 
 import os
 from pathlib import Path
@@ -76,5 +76,9 @@ SHOP_MODIFIED = os.environ.get("SHOP_MODIFIED") == "1"
 if SHOP_MODIFIED:
     MIDDLEWARE.insert(4, "blockaid_django.middleware.BlockaidMiddleware")
     BLOCKAID_CONTEXT = "shop.context.for_request"
+    BLOCKAID_SECRET_COLUMNS = ["reviews.ProductReview.email"]
+    BLOCKAID_REFUSAL_STATUS = 404  # as Oscar answers for a hidden product
+if os.environ.get("SHOP_DIRECT") == "1":  # to compare with the same shop and no proxy
+    BLOCKAID_REQUIRE_PROXY = False
 if os.environ.get("SHOP_COUNTERS") == "1":
     MIDDLEWARE.insert(0, "shop.counters.middleware")

@@ -22,7 +22,7 @@ application = MediaHandler(StaticFilesHandler(get_wsgi_application()))
 
 if settings.SHOP_MODIFIED:
     import_module("shop.context").install()
-    import_module("shop.fetch_less").install()
+    import_module("shop.fetch_less")
 for bug in settings.SHOP_BUGS:
     getattr(import_module("shop.bugs"), bug)()
 import_module(settings.ROOT_URLCONF)  # or else the first request would pay for importing every view

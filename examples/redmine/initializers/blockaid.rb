@@ -3,6 +3,9 @@
 # The session cookie is signed, so its user id can be trusted.
 Rails.application.config.blockaid.context = ->(request) { {my_uid: request.session[:user_id]} }
 Rails.application.config.blockaid.check_cache = true
+Rails.application.config.blockaid.secret_columns =
+  %w[users.hashed_password users.salt users.twofa_totp_key users.twofa_totp_last_used_at]
+Rails.application.config.blockaid.require_proxy = ENV["EXAMPLE_DIRECT"] != "1" # off only to compare
 
 Rails.application.config.to_prepare do
   # The password check, and nothing else, may read the named account's hash and the LDAP settings.

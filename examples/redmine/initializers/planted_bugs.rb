@@ -27,9 +27,24 @@ bugs = {
       @wiki = @project.wiki
     end
   end,
-  # A leftover debugging aid puts password hashes into links.
+  # A leftover debugging aid puts password hashes into the links to other users.
   "password_hash" => lambda do
-    User.prepend(Module.new { def css_classes = "#{super} hash-#{hashed_password}" })
+    User.prepend(Module.new do
+      def css_classes = self == User.current ? super : "#{super} hash-#{hashed_password}"
+    end)
+  end,
+  # Whoever can read a note can rewrite it.
+  "edit_any_note" => lambda do
+    JournalsController.define_method(:authorize) { true }
+    Journal.prepend(Module.new { def editable_by?(*) = true })
+  end,
+  # The form for a note takes the issue's author too.
+  "claim_issue" => lambda do
+    Issue.safe_attributes "author_id"
+  end,
+  # The category form takes a project, and checks the user's rights only in the old one.
+  "move_category" => lambda do
+    IssueCategory.safe_attributes "project_id"
   end
 }
 
