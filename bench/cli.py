@@ -23,7 +23,22 @@ from rich.progress import Progress
 from bench import document, results
 from bench.report import Report
 from bench.run import BenchError, Data, Run, Skipped
-from bench.sections import conformance, examples, growth, memory, misses, own, relay, replay, scale, wins
+from bench.sections import (
+    builds,
+    cold,
+    conformance,
+    examples,
+    growth,
+    memory,
+    misses,
+    own,
+    probes,
+    relay,
+    replay,
+    scale,
+    wins,
+    writes,
+)
 from blockaid.proxy.gate.session import IS_COMPILED
 from harness.builds import compiled
 from harness.processes import StartError
@@ -41,9 +56,13 @@ _SECTIONS: dict[str, _Section] = {
     "redmine": examples.REDMINE,
     "oscar": examples.OSCAR,
     "relay": relay,
+    "builds": builds,
+    "probes": probes,
+    "writes": writes,
     "scale": scale,
     "memory": memory,
     "misses": misses,
+    "cold": cold,
     "growth": growth,
     "conformance": conformance,
     "replay": replay,
@@ -51,12 +70,14 @@ _SECTIONS: dict[str, _Section] = {
 }
 
 
-def _measure(sections: Mapping[str, Callable[[Run], Data]], file: Path, scale: float, corpus: Path) -> list[str]:
+def _measure(
+    sections: Mapping[str, Callable[[Run], Data]], file: Path, scale: float, corpus: Path, against: Path | None
+) -> list[str]:
     """Returns the sections that failed. One failure does not cost the others their results."""
     console, failed = Console(stderr=True, markup=False, highlight=False), []
     # Drawing holds the interpreter's lock, which disturbs the measurements, so it is kept rare.
     with contextlib.ExitStack() as stack, Progress(console=console, transient=True, refresh_per_second=1) as progress:
-        run = Run(scale, corpus, progress, stack)
+        run = Run(scale, corpus, progress, stack, against)
         taken = results.circumstances(run)
         for name in progress.track(list(sections), description="sections"):
             started = time.monotonic()
@@ -103,6 +124,11 @@ def _reports(found: Data, figures: Path) -> dict[str, Report]:
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Measure the application that this TOML file describes.",
 )
+@click.option(
+    "--against",
+    type=click.Path(exists=True, dir_okay=False, executable=True, resolve_path=True, path_type=Path),
+    help="The `blockaid` command of another build, to compare with.",
+)
 @click.option("--plain", is_flag=True, help="Measure the proxy without compiling its hit path.")
 @click.option("--publish", is_flag=True, help="Write to docs/performance.md: the same as --out docs.")
 @click.option("--report-only", is_flag=True, help="Measure nothing, and redraw the report from its results file.")
@@ -113,6 +139,7 @@ def main(
     corpus: Path | None,
     out: Path | None,
     site: Path | None,
+    against: Path | None,
     plain: bool,
     publish: bool,
     report_only: bool,
@@ -133,7 +160,7 @@ def main(
             if not (plain or IS_COMPILED) and chosen.keys() - {"site"}:
                 _restart_compiled()
             failed = _measure(
-                chosen, file, scale or (1 if quick else _FULL_SCALE), corpus or ROOT.parent / "shared/corpus"
+                chosen, file, scale or (1 if quick else _FULL_SCALE), corpus or ROOT.parent / "shared/corpus", against
             )
         if not (found := results.load(file)):
             raise BenchError(f"{file} holds no results")

@@ -15,7 +15,7 @@ from pymysql.converters import escape_item
 from bench.drivers import Refused, TextClient
 from bench.run import BenchError, Skipped
 
-_NOT_APPLICATIONS = ("calendar",)  # a suite of edge cases
+_APART = ("calendar", "redmine")  # a suite of edge cases, and one that has a section of its own
 _PROXY_ONLY = re.compile(r"\s*CHECK\s+CACHE\s+READ\b", re.IGNORECASE)
 
 
@@ -96,10 +96,17 @@ def _read_requests(path: Path) -> Iterator[Request]:
 
 
 def suites(corpus: Path) -> list[Suite]:
-    files = [path for path in sorted(corpus.glob("*/requests.jsonl")) if path.parent.name not in _NOT_APPLICATIONS]
+    files = [path for path in sorted(corpus.glob("*/requests.jsonl")) if path.parent.name not in _APART]
     if not files:
         raise Skipped(f"{corpus} holds no suites; name a corpus with --corpus")
     return [Suite(path.parent.resolve(), list(_read_requests(path))) for path in files]
+
+
+def redmine_suite(corpus: Path) -> Suite:
+    path = corpus / "redmine/requests.jsonl"
+    if not path.is_file():
+        raise Skipped(f"there is no {path}; name a corpus with --corpus")
+    return Suite(path.parent.resolve(), list(_read_requests(path)))
 
 
 @dataclass(frozen=True)

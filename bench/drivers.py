@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import selectors
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import mariadb
@@ -55,10 +55,23 @@ class TextClient:
         while rows := result.fetch_row(1000):
             yield rows
 
+    def status(self) -> dict[str, int]:
+        """The proxy's counters for this connection."""
+        return {name.decode(): int(count) for name, count in self.query("SHOW BLOCKAID STATUS")}
+
     def farm_waits(self) -> int:
         """How many of this connection's statements have waited for a solver."""
-        status = {name: int(count) for name, count in self.query("SHOW BLOCKAID STATUS")}
-        return status[b"cache_misses"] + status[b"cache_waits"]
+        status = self.status()
+        return status["cache_misses"] + status["cache_waits"]
+
+    def warm(self, work: Callable[[], object]) -> None:
+        """Repeat work on this connection until the proxy answers it from its cache."""
+        for _ in range(50):
+            before = self.farm_waits()
+            work()
+            if self.farm_waits() == before:
+                return
+        raise BenchError("the statements never became cache hits")
 
 
 class PreparedClient:

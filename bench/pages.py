@@ -29,7 +29,7 @@ def _rounds(run: Run, site: Site, label: str, sample: Sampler, settings: Sequenc
         for page in site.pages:
             for setting in shuffled(times[page.name]):
                 times[page.name][setting].append(sample(setting, page))
-                activity = site.settle(setting, page.name)
+                activity = site.settle(setting, page.name, denials=page.is_denial)
                 if setting in _CACHED:
                     misses += activity.misses
                 elif setting in _SLOW and setting in site.proxies:

@@ -13,7 +13,7 @@ import psutil
 
 from bench.run import BenchError
 from harness import processes
-from harness.proxies import running_proxy
+from harness.proxies import BLOCKAID, running_proxy
 from harness.servers import Server, find_programs
 
 _HAPROXY = """\
@@ -62,7 +62,10 @@ def haproxy(upstream: Server) -> Iterator[Relay]:
 
 
 @contextlib.contextmanager
-def blockaid(policy: Path, upstream: Server, database: str, *flags: str, plain: bool = False) -> Iterator[Relay]:
-    """`plain` takes the compiled build off the path, which leaves the editable install."""
-    with running_proxy(policy, upstream, database, *flags, env={"PYTHONPATH": ""} if plain else None) as proxy:
+def blockaid(
+    policy: Path, upstream: Server, database: str, *flags: str, plain: bool = False, other: Path | None = None
+) -> Iterator[Relay]:
+    """`plain` runs the editable install, and `other` another build. The compiled one on the path would hide both."""
+    env = {"PYTHONPATH": ""} if plain or other else None
+    with running_proxy(policy, upstream, database, *flags, env=env, program=str(other or BLOCKAID)) as proxy:
         yield Relay(proxy.port, proxy.pid)

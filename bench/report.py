@@ -24,6 +24,10 @@ def milliseconds(seconds: float) -> str:
     return number(seconds * 1000)
 
 
+def microseconds(seconds: float) -> str:
+    return number(seconds * 1e6)
+
+
 def spelt(estimate: Estimate, unit: str = TIMES) -> str:
     form: Callable[[float], str] = "{:.1f}".format if unit in ("%", " points") else number if unit else "{:g}".format
     interval = f" ({form(estimate.interval[0])} to {form(estimate.interval[1])})" if estimate.interval else ""

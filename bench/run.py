@@ -46,6 +46,11 @@ class Run:
     corpus: Path
     progress: Progress
     resources: contextlib.ExitStack
+    other_build: Path | None = None  # its `blockaid` command
+
+    @property
+    def builds(self) -> dict[str, Path | None]:
+        return {"this": None} | ({"other": self.other_build} if self.other_build else {})
 
     @cached_property
     def server(self) -> Server:

@@ -24,6 +24,11 @@ class Page(NamedTuple):
     status: int
     contains: str
 
+    @property
+    def is_denial(self) -> bool:
+        """With probes, such a page may end in a refused load, where the application would have checked next."""
+        return self.status in (403, 404)
+
     def check(self, setting: str, status: int, text: str) -> None:
         if status != self.status:
             raise BenchError(f"{self.name}, {setting}: status {status}, not {self.status}")
@@ -46,11 +51,11 @@ class Site:
             self.settle(setting, "logging in")
         return self._sessions[setting, user]
 
-    def settle(self, setting: str, what: str, forget: bool = False) -> Activity:
+    def settle(self, setting: str, what: str, forget: bool = False, denials: int = 0) -> Activity:
         """Applications swallow errors, so the right page does not show that nothing was refused."""
         proxy = self.proxies.get(setting)
         activity = proxy.settle(forget or setting == "cold") if proxy else Activity()
-        if refusals := activity.refusals + self.logged_refusals():
+        if len(refusals := activity.refusals + self.logged_refusals()) > denials:
             raise BenchError(f"{what}, {setting}: a statement was refused: {refusals[0]}")
         return activity
 

@@ -42,6 +42,10 @@ def _bootstrap(statistic: Callable[..., Any], *settings: Sequence[Samples]) -> E
     return Estimate(value, (float(low), float(high)))
 
 
+def median_estimate(samples: Samples) -> Estimate:
+    return _bootstrap(lambda medians: medians[0], [samples])
+
+
 def over_items(
     tops: Sequence[Samples], bottoms: Sequence[Samples], combine: Callable[..., Any] = np.median
 ) -> Estimate:

@@ -28,7 +28,7 @@ _PROXIES: dict[str, Mapping[str, object]] = {
     "cold": {},
     "no cache": NO_CACHE,
 }
-_CODE = r'\s*(?!#|""".*"""$)\S'  # a line that is not blank, a comment or a docstring
+_CODE = r'\s*(?!#|""".*"""$|from |import )\S'  # a line that is not blank, a comment, a docstring or an import
 
 
 def _chosen(offered: Sequence[tuple[str, str, str | None, int, str]], user: str, names: Sequence[str]) -> list[Page]:
@@ -38,15 +38,17 @@ def _chosen(offered: Sequence[tuple[str, str, str | None, int, str]], user: str,
 
 def _policy_size(policy: Path, upstream: str) -> dict[str, object]:
     schema = read_schema(load_settings(None, {"policy": str(policy), "upstream": upstream}, environ={}).upstream)
-    loaded = load_policy(policy, schema)
+    loaded = load_policy(policy, schema, probes=True)
     theory = loaded.theory
-    modelled = {name for view in theory.views for name in tables(view.body).values()} & set(schema.tables)
+    views = [view for view in theory.views if view.name in loaded.views]  # the others are grants
+    modelled = {name for view in views for name in tables(view.body).values()} & set(schema.tables)
     declared = [key.table for key in theory.keys] + [reference.table for reference in theory.references]
     return {
         "Tables in views": f"{len(modelled)} of {len(schema.tables)}",
         "Their keys, foreign keys and other constraints": sum(name in modelled for name in declared)
         + len({rule.name for rule in theory.constraints}),
-        "Policy views": len({view.name for view in theory.views}),
+        "Policy views": len({view.name for view in views}),
+        "Write grants": len({grant.name for grant in loaded.grants or ()}),
         "Cache key patterns": len(loaded.cache_keys),
     }
 
@@ -64,7 +66,9 @@ class Example:
         upstream = server.url(self.app.setup(server))
         with contextlib.ExitStack() as stack:
             proxies = {
-                setting: stack.enter_context(observed(self.app.POLICY, upstream, settings, watch_decisions=True))
+                setting: stack.enter_context(
+                    observed(self.app.POLICY, upstream, {**settings, "probes": True}, watch_decisions=True)
+                )
                 for setting, settings in _PROXIES.items()
             }
             ports = {"original": server.port, BASELINE: server.port}
@@ -72,7 +76,8 @@ class Example:
             ports |= {setting: proxy.port for setting, proxy in proxies.items()}
 
             def start(setting: str) -> str:
-                return str(stack.enter_context(self.app.running(ports[setting], modified=setting != "original")))
+                site = self.app.running(ports[setting], modified=setting != "original", direct=setting not in proxies)
+                return str(stack.enter_context(site))
 
             with ThreadPoolExecutor(3) as pool:
                 urls = dict(zip(ports, pool.map(start, ports), strict=True))
@@ -97,7 +102,7 @@ class Example:
         for label, visited in (("first", self.pages), ("second", self.second_user)):
             for page in visited:
                 site.fetch("cached", page)
-            activity = site.settle("cached", f"the {label} user's pages")
+            activity = site.settle("cached", f"the {label} user's pages", denials=sum(p.is_denial for p in visited))
             found[f"Statements that miss for the {label} user"] = f"{activity.misses} of {activity.decisions}"
         return found
 

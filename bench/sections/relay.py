@@ -8,40 +8,15 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from bench import calendar, relays
+from bench import calendar, points, relays
 from bench.calendar import BUSY, QUIET, User
-from bench.drivers import PreparedClient, TextClient, saturate
+from bench.drivers import TextClient, saturate
 from bench.report import Report, Target, number, spelt, table
 from bench.run import Data, Run, expect, timed
 from bench.stats import Estimate, median, ratio
 
-_BATCH = 100
 _CONNECTIONS = 8
 _SETTINGS = ("direct", "haproxy", "blockaid", "shadow", "plain")
-
-
-def _points(client: TextClient, user: User = QUIET, row_by_row: bool = False) -> float:
-    """The median time of a point query, over events that are spread through the trace."""
-    (user.open_request_row_by_row if row_by_row else user.open_request)(client)
-    times = []
-    for count in range(_BATCH):
-        sql, wanted = calendar.event(count * 7919 % user.events)
-        started = time.perf_counter()
-        rows = client.query(sql)
-        times.append(time.perf_counter() - started)
-        expect(rows, wanted, sql)
-    return median(times)
-
-
-def _prepared_points(client: PreparedClient) -> float:
-    times = []
-    for count in range(_BATCH):
-        index = count % QUIET.events
-        started = time.perf_counter()
-        rows = client.execute(calendar.FIRST_EVENT + index)
-        times.append(time.perf_counter() - started)
-        expect(rows, [(f"Event {index}",)], calendar.EVENT)
-    return median(times)
 
 
 def _first_point(client: TextClient, user: User) -> float:
@@ -88,29 +63,28 @@ def measure(run: Run) -> Data:
         for name in ("blockaid", "shadow", "plain"):
             calendar.warm(ports[name], database)
         pools = {name: [enter(TextClient(port, database)) for _ in range(_CONNECTIONS)] for name, port in ports.items()}
-        opening = (QUIET.begin, QUIET.attendances)
-        prepared = {
-            name: enter(contextlib.closing(PreparedClient(port, database, opening, calendar.EVENT)))
-            for name, port in ports.items()
-        }
+        prepared = {name: enter(points.prepare(port, database)) for name, port in ports.items()}
         before, proxied = _statement_counts(run), pools["blockaid"][0]
         users = {"short": QUIET, "long": BUSY}
         plan = {
-            "text": (4, {name: partial(_points, pool[0]) for name, pool in pools.items()}),
-            "prepared": (4, {name: partial(_prepared_points, client) for name, client in prepared.items()}),
+            "text": (4, {name: partial(points.as_text, pool[0]) for name, pool in pools.items()}),
+            "prepared": (4, {name: partial(points.as_prepared, client) for name, client in prepared.items()}),
             "throughput": (6, {name: partial(_throughput, pool) for name, pool in pools.items()}),
             "large": (2, {name: partial(_large_result, pool[0]) for name, pool in pools.items()}),
             "connect": (2, {name: partial(_connecting, port, database, False) for name, port in ports.items()}),
             "connect and read": (2, {name: partial(_connecting, port, database, True) for name, port in ports.items()}),
-            "hit": (2, {name: partial(_points, proxied, user) for name, user in users.items()}),
-            "hit, row by row": (4, {name: partial(_points, proxied, user, True) for name, user in users.items()}),
+            "hit": (2, {name: partial(points.as_text, proxied, user) for name, user in users.items()}),
+            "hit, row by row": (
+                4,
+                {name: partial(points.as_text, proxied, user, True) for name, user in users.items()},
+            ),
             "first hit": (1, {name: partial(_first_point, proxied, user) for name, user in users.items()}),
         }
         data = {name: run.interleave(name, seconds, settings) for name, (seconds, settings) in plan.items()}
         expect(sum(client.farm_waits() for client in pools["blockaid"]), 0, "cache misses")
         counts = _statement_counts(run) - before
         expect(counts["Com_stmt_prepare"], len(prepared), "statements prepared on the server")
-        expect(counts["Com_stmt_execute"] >= _BATCH * len(prepared), True, "executions on the server")
+        expect(counts["Com_stmt_execute"] >= points.BATCH * len(prepared), True, "executions on the server")
         return data
 
 
