@@ -13,8 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Final, Protocol
 
-from blockaid.cache.core.sealing import FORMAT
-
+_LAYOUT = 1  # of the tables and keys; what an entry holds has a format of its own
 KEEP_SECONDS: Final = 14 * 86400  # for a shelf that no proxy has touched
 _BATCH = 500
 _TIMEOUT = 2.0
@@ -54,10 +53,10 @@ class SqliteStore:
         self._connection = sqlite3.connect(path, timeout=_TIMEOUT)
         try:
             self._connection.executescript(f"""
-                CREATE TABLE IF NOT EXISTS shelves_v{FORMAT} (shelf TEXT PRIMARY KEY, touched REAL NOT NULL);
-                CREATE TABLE IF NOT EXISTS entries_v{FORMAT} (
+                CREATE TABLE IF NOT EXISTS shelves_v{_LAYOUT} (shelf TEXT PRIMARY KEY, touched REAL NOT NULL);
+                CREATE TABLE IF NOT EXISTS entries_v{_LAYOUT} (
                     position INTEGER PRIMARY KEY AUTOINCREMENT, shelf TEXT NOT NULL, entry BLOB NOT NULL);
-                CREATE INDEX IF NOT EXISTS by_shelf_v{FORMAT} ON entries_v{FORMAT} (shelf, position);
+                CREATE INDEX IF NOT EXISTS by_shelf_v{_LAYOUT} ON entries_v{_LAYOUT} (shelf, position);
             """)
         except sqlite3.Error:
             self._connection.close()
@@ -65,7 +64,7 @@ class SqliteStore:
 
     def read(self) -> list[bytes]:
         rows = self._connection.execute(
-            f"SELECT position, CAST(entry AS BLOB) FROM entries_v{FORMAT} WHERE shelf = ? AND position > ? "
+            f"SELECT position, CAST(entry AS BLOB) FROM entries_v{_LAYOUT} WHERE shelf = ? AND position > ? "
             f"ORDER BY position LIMIT {_BATCH}",
             (self._shelf, self._position),
         ).fetchall()
@@ -74,7 +73,7 @@ class SqliteStore:
         return [entry for _, entry in rows]
 
     def append(self, entries: Sequence[bytes]) -> None:
-        shelves, table, shelf, now = f"shelves_v{FORMAT}", f"entries_v{FORMAT}", self._shelf, time.time()
+        shelves, table, shelf, now = f"shelves_v{_LAYOUT}", f"entries_v{_LAYOUT}", self._shelf, time.time()
         with self._connection as database:
             database.execute(f"REPLACE INTO {shelves} VALUES (?, ?)", (shelf, now))
             database.executemany(f"INSERT INTO {table} (shelf, entry) VALUES (?, ?)", [(shelf, e) for e in entries])
@@ -95,7 +94,7 @@ class RedisStore:
         from redis.backoff import NoBackoff
         from redis.retry import Retry
 
-        self._key, self._capacity, self._position = f"blockaid:v{FORMAT}:{shelf}", capacity, b""
+        self._key, self._capacity, self._position = f"blockaid:v{_LAYOUT}:{shelf}", capacity, b""
         self._has_added = False
         # A silent reconnection would hide a restart, after which the shelf may need filling again.
         self._client: Any = Redis.from_url(
@@ -122,7 +121,7 @@ class RedisStore:
     def append(self, entries: Sequence[bytes]) -> None:
         batch = self._client.pipeline(transaction=False)
         for entry in entries:
-            batch.xadd(self._key, {b"entry": entry}, maxlen=self._capacity)
+            batch.xadd(self._key, {b"entry": entry}, maxlen=self._capacity, approximate=self._capacity > _BATCH)
         batch.expire(self._key, KEEP_SECONDS)
         batch.execute()
         self._has_added |= bool(entries)

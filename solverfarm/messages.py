@@ -56,6 +56,7 @@ class Question:
     near_now: tuple[int, int]  # the earliest and latest times at which a view may be instantiated
     is_last: bool = True  # no more of the trace will be offered, so try everything
     generalise: bool = False
+    claim: Generalisation | None = None  # a template, with all the facts as its premises, to prove in place of a search
 
 
 @record

@@ -71,6 +71,7 @@ class CacheSettings:
     enabled: bool = setting(kinds.boolean, True)
     max_shapes: int = setting(kinds.integer(1), 10_000)
     max_templates: int = setting(kinds.integer(1), 50_000)
+    max_bytes: int = setting(kinds.size, 512 * MIB)
     wait: float = setting(kinds.seconds, 1.0)
 
 

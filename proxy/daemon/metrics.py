@@ -80,7 +80,7 @@ _COUNTERS: dict[str, tuple[str, str, Mapping[str, str]]] = {
     "store_entries": (
         "event",
         "Templates exchanged with the store.",
-        {name: f"store_{name}" for name in ("loaded", "saved", "rejected")},
+        {name: f"store_{name}" for name in ("loaded", "saved", "rejected", "proved_again", "outdated")},
     ),
     "reloads": ("cause", "Reloads, asked for or not.", {"signal": "reloads", "schema": "schema_changes"}),
     "cache_evictions": ("cache", "Entries dropped for room.", {"shapes": "shape_evictions", "templates": "evictions"}),

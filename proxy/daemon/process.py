@@ -17,14 +17,13 @@ from typing import Any
 
 import uvloop
 
-from blockaid.cache.core.sealing import binding
+from blockaid.cache.core.sealing import checker_digest
 from blockaid.cache.core.template import Template
 from blockaid.config.schema.live import SchemaReader
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.daemon import listing
 from blockaid.proxy.daemon.admin import Page, admin_port
 from blockaid.proxy.daemon.metrics import Metrics, merged
-from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.session import IS_COMPILED
 from blockaid.proxy.lifecycle.peers import Group, Peers, Service
 from blockaid.proxy.lifecycle.reload import PolicyFiles, Reloader
@@ -59,7 +58,7 @@ class Daemon:
             },
         )
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._bound: tuple[Checker | None, bytes] = (None, b"")
+        checker_digest()  # now, before an upgrade can replace the source that is running
         self._drain, self._stop, self._reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._is_open = False
         if group.size > 1:
@@ -164,17 +163,12 @@ class Daemon:
         async with self._peers.entered("change", ddl):
             yield
 
-    def _binding(self) -> bytes:
-        if self._bound[0] is not self._proxy.checker:
-            self._bound = self._proxy.checker, binding(self._proxy.checker.policy)
-        return self._bound[1]
-
     def _tell_peers(self, template: Template) -> None:
-        self._start(self._peers.ask("learn", self._binding(), template))
+        self._start(self._peers.ask("learn", checker_digest(), template))
 
-    def _learn(self, bound_to: bytes, template: Template) -> None:
-        if bound_to == self._binding():
-            self._proxy.checker.templates.add(template)
+    def _learn(self, prover: bytes, template: Template) -> None:
+        if prover == checker_digest():  # a peer that was replaced may run newer source
+            self._proxy.checker.admit(template)
 
     # Admin pages
 

@@ -35,6 +35,7 @@ class Connection:
         self.transaction = Transaction(self.request.trace)
         self.state: ServerState | None = None  # None after a statement that may have changed it
         self.knows_mode = False
+        self.was_refused = False  # since its last proof, which makes its next miss wait behind others'
         self.mode = Mode()
         self.layouts = layouts(self.mode)
         self._settings, self._counters = settings, counters

@@ -30,6 +30,7 @@ from blockaid.solverfarm.messages import Outcome, Ruling
 
 MAX_WHOLE_MEMBERS: Final = 128  # in all the IN lists of a statement, if it is to be checked without splitting them
 MAX_RULINGS: Final = 2000  # for one statement
+_MAX_WAITS: Final = 8  # for others' templates, none of which may turn out to fit
 
 
 class Inquiry:
@@ -53,6 +54,7 @@ class Inquiry:
             self._probing = None
         if not (yield from self._search(plain)):
             failure = self._probing.failure if self._probing else ""
+            self._connection.was_refused = True
             if self._limit:
                 self._checker.counters[f"refused_by_{self._limit}"] += 1
                 self._reason = f"rows that might allow it have been forgotten (limits.{self._limit}): {self._reason}"
@@ -157,12 +159,12 @@ class Inquiry:
         checker = self._checker
         if self._role is Role.SCOUT:
             return False
-        circumstances = checker.circumstances(coverage.check, coverage.values, self._request)
-        if (is_warm and not circumstances) or (coverage.check.key, circumstances) in checker.needing_probes:
+        circumstances, has_met = checker.circumstances(coverage.check, coverage.values, self._request)
+        if (is_warm and not has_met) or circumstances in checker.needing_probes:
             return False
         if (yield from self._proves(coverage, is_final=False)):
             return True
-        checker.note_need_of_probes(coverage.check, circumstances)
+        checker.note_need_of_probes(circumstances)
         return False
 
     def _matches(self, coverage: Coverage) -> Steps[bool]:
@@ -176,18 +178,23 @@ class Inquiry:
         checker, decision, check = self._checker, self._decision, coverage.check
         if self._role is Role.SCOUT:
             return (yield from self._matches(coverage))
-        may_wait = True
+        awaited: list[asyncio.Future[None]] = []
         while not (yield from self._matches(coverage)):
             started = time.perf_counter()
-            if may_wait and checker.has_template_under_way(check):
-                decision.has_waited, may_wait = True, False
-                yield checker.next_template(check)
+            template = checker.template_under_way(check)
+            if template is not None and template not in awaited and len(awaited) < _MAX_WAITS:
+                decision.has_waited = True
+                awaited.append(template)
+                yield checker.wait_for(template)
                 decision.seconds += time.perf_counter() - started
                 continue
             if decision.rulings >= MAX_RULINGS:
                 ruling = Ruling(Outcome.UNKNOWN, f"its IN lists need more than {MAX_RULINGS} separate proofs")
             else:
-                ruling, was_asked = yield checker.rule(check, tuple(coverage.values), self._request, is_final)
+                values, connection = tuple(coverage.values), self._connection
+                ruling, was_asked = yield checker.rule(check, values, self._request, is_final, connection.was_refused)
+                if ruling.outcome is Outcome.PROVED:
+                    connection.was_refused = False
                 decision.rulings += was_asked
                 decision.seconds += time.perf_counter() - started
             if ruling.outcome is not Outcome.PROVED:
@@ -199,6 +206,6 @@ class Inquiry:
                     )
                     self._limit = checker.limit_behind_refusal(check, self._request)
                 return False
-            decision.decided_by, may_wait = ruling.prover, True
+            decision.decided_by, awaited = ruling.prover, []
             coverage.accept(ruling.views)
         return True

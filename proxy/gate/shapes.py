@@ -6,7 +6,8 @@ SELECT * FROM posts WHERE id = 5    and    SELECT * FROM posts WHERE id = 6    h
 from __future__ import annotations
 
 import enum
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Final, TypeAlias
 
@@ -26,6 +27,8 @@ from blockaid.query.translate.translation import Approach, Variant
 _MAX_VARIANTS: Final = 64
 _MAX_CACHED_BYTES: Final = 1 << 16
 _LONG_SHAPE_BYTES: Final = 1 << 12  # which take some tens of milliseconds to analyse
+_OVERHEAD: Final = 3000
+_BYTES_PER_PACKED_BYTE: Final = 12
 _LONG_LITERALS: Final = 20_000  # bytes, or members of lists
 # Frameworks make up a new name each time.
 _ONE_OFF: Final = (ControlKind.SAVEPOINT, ControlKind.ROLLBACK_TO, ControlKind.RELEASE)
@@ -35,6 +38,14 @@ _NOTHING: Final[frozenset[Attempt]] = frozenset()
 class Origin(enum.Enum):
     CLIENT = "client"
     POLICY = "policy"  # as the query of a cache key, which may name _NOW and is checked as a set
+
+
+def _size(plan: Plan | Unsupported) -> int:
+    """In bytes, roughly."""
+    if isinstance(plan, Unsupported):
+        return _OVERHEAD
+    keys = [check.key for check in plan.checks] + [fact.key for fact in plan.facts]
+    return _OVERHEAD + sum([_OVERHEAD + _BYTES_PER_PACKED_BYTE * len(key) for key in keys])
 
 
 class Planned:
@@ -51,9 +62,24 @@ class Planned:
 class Shape:
     """A statement that touches data, with a plan for each variant that has come up."""
 
-    __slots__ = ("_counts", "_parsed", "_plans", "lists", "mode", "needed_outline", "origin", "policy", "text")
+    __slots__ = (
+        "_counts",
+        "_grow",
+        "_parsed",
+        "_plans",
+        "lists",
+        "mode",
+        "needed_outline",
+        "origin",
+        "policy",
+        "size",
+        "text",
+    )
 
-    def __init__(self, text: bytes, parsed: Parsed, mode: Mode, policy: Policy, origin: Origin) -> None:
+    def __init__(
+        self, text: bytes, parsed: Parsed, mode: Mode, policy: Policy, origin: Origin, grow: Callable[[int], None]
+    ) -> None:
+        self.size, self._grow = 0, grow  # the bytes of its plans, and who is told of more
         self.text, self.mode, self.policy, self.origin = text, mode, policy, origin
         self._parsed: Parsed | None = parsed  # for the first plan only, as trees are large
         self._counts, self.lists = parsed.counts, sorted(parsed.lists)
@@ -82,8 +108,10 @@ class Shape:
                 analysis = partial(self._analyse, parsed, Variant(by_slot[0], unreadable, by_slot[1], approach))
                 plan = yield from computed(analysis, len(self.text) > _LONG_SHAPE_BYTES)
                 if len(self._plans) >= _MAX_VARIANTS:
-                    self._plans.popitem()
-                self._plans[key] = plan
+                    self.size -= _size(self._plans.popitem()[1])
+                self._plans[key], size = plan, _size(plan)
+                self.size += size
+                self._grow(size)
             if isinstance(plan, Unsupported):
                 raise Unsupported(str(plan), plan.code)
             try:
@@ -106,10 +134,11 @@ Recognised: TypeAlias = Shape | Control | SetContext
 class ShapeCache:
     """Two generations stand in for least-recently-used order, so that a hit is one dictionary lookup."""
 
-    def __init__(self, policy: Policy, max_shapes: int) -> None:
+    def __init__(self, policy: Policy, max_shapes: int, max_bytes: int = sys.maxsize) -> None:
         self.evictions = 0
         self._policy = policy
         self._generation_size = max(1, max_shapes // 2)
+        self._generation_bytes, self._young_bytes = max_bytes // 2, 0
         self._young: dict[tuple[bytes, Mode, bool], Recognised] = {}
         self._old: dict[tuple[bytes, Mode, bool], Recognised] = {}
 
@@ -128,11 +157,15 @@ class ShapeCache:
         found = self._old.pop(key, None)
         if found is None:
             read = yield from computed(partial(recognise, text, mode), len(text) > _LONG_SHAPE_BYTES)
-            found = Shape(text, read, mode, self._policy, origin) if isinstance(read, Parsed) else read
+            found = Shape(text, read, mode, self._policy, origin, self._grow) if isinstance(read, Parsed) else read
             if len(text) > _MAX_CACHED_BYTES or (isinstance(found, Control) and found.kind in _ONE_OFF):
                 return found
-        if len(self._young) >= self._generation_size:
-            self.evictions += len(self._old)
-            self._old, self._young = self._young, {}
+        self._grow(_OVERHEAD + len(text) + (found.size if isinstance(found, Shape) else 0))
         self._young[key] = found
         return found
+
+    def _grow(self, size: int) -> None:
+        if len(self._young) >= self._generation_size or self._young_bytes >= self._generation_bytes:
+            self.evictions += len(self._old)
+            self._old, self._young, self._young_bytes = self._young, {}, 0
+        self._young_bytes += size

@@ -31,6 +31,7 @@ from blockaid.query.logic.policy import Policy
 from blockaid.solverfarm.pool.farm import Farm
 
 _LAST_TEMPLATES_SECONDS = 5  # for those under way at exit to reach the store
+_TEMPLATES_PER_TURN = 50  # of the event loop
 _AGE_STEPS = 64  # rows grow old in batches, each up to this part of `limits.request_age` early
 
 
@@ -125,7 +126,7 @@ class Proxy:
     async def adopt(self, policy: Policy) -> None:
         """Put another policy in force for all connections at one instant, or raise and change nothing."""
         farm, checker = self._checking(policy)
-        sharing = await self._warm_up(farm, checker)
+        sharing = await self._warm_up(farm, checker, self.checker)
         retired = self.farm, self._sharing
         self.counters.update(_evictions(self.checker))
         self.farm, self.checker, self._sharing = farm, checker, sharing
@@ -147,17 +148,21 @@ class Proxy:
         checker.on_template.append(learned)
         return farm, checker
 
-    async def _warm_up(self, farm: Farm, checker: Checker) -> Sharing | None:
+    async def _warm_up(self, farm: Farm, checker: Checker, previous: Checker | None = None) -> Sharing | None:
         store, cache, sharing = self.settings.store, self.settings.cache, None
+        await _carry_over(previous, checker)
         if store.url is not None and cache.enabled:
             sharing = Sharing(checker, store.url, store.secret, cache.max_templates, self.counters)
         try:
             await farm.start()
             if sharing is not None:
                 await sharing.loaded()
+            await _carry_over(previous, checker)  # what it has learned meanwhile
         except BaseException:
             await _retire(farm, sharing)
             raise
+        if sharing is not None:
+            sharing.start_proving()
         return sharing
 
     # Sessions
@@ -215,11 +220,20 @@ def _is_mid_request(session: Session) -> bool:
     return bool(request.given or (session.enforcing and request.trace.position))
 
 
+async def _carry_over(previous: Checker | None, checker: Checker) -> None:
+    for number, matcher in enumerate(list(previous.templates) if previous else [], 1):
+        checker.admit(matcher.template, matcher.hits)
+        if not number % _TEMPLATES_PER_TURN:
+            await asyncio.sleep(0)
+
+
 def _evictions(checker: Checker) -> Counter[str]:
     return Counter(evictions=checker.templates.evictions, shape_evictions=checker.shapes.evictions)
 
 
 async def _retire(farm: Farm, sharing: Sharing | None) -> None:
+    if sharing is not None:
+        sharing.stop_proving()
     await farm.close()
     if sharing is not None:
         await sharing.close()

@@ -1,4 +1,8 @@
-"""Keeps one checker's templates and a store in step, off the path of every statement."""
+"""Keeps one checker's templates and a store in step, off the path of every statement.
+
+One shelf holds the templates of every policy and version. Those that this version proved count at once, if their
+grounds hold. Another version's are only claims, which the farm proves again, in the order of a second shelf's hits.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +14,9 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from blockaid.cache.core.sealing import Seal, binding, identity
+from blockaid.cache.core.sealing import IDENTITY_BYTES, Seal, checker_digest, identity
 from blockaid.cache.core.template import Template
 from blockaid.cache.stores import ShelfLostError, Store, open_store
 from blockaid.proxy.gate.checker import Checker
@@ -20,7 +24,9 @@ from blockaid.proxy.gate.checker import Checker
 _logger = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
-_TOUCH_SECONDS = 3600
+_TOUCH_SECONDS = 600
+_TALLIES, _TALLIED = 16, 2000  # how many of the latest tallies of hits are kept, and of how many templates each
+_PER_TURN = 50  # templates, in a turn of the event loop
 _PATIENCE = 10  # seconds for which a store may hold up a start or a stop
 _Result = TypeVar("_Result")
 
@@ -31,7 +37,11 @@ class Sharing:
     ) -> None:
         self.is_reachable = True
         self._checker, self._location, self._capacity, self._counters = checker, location, capacity, counters
-        self._seal = Seal(secret, binding(checker.policy))
+        self._seal, self._tally_seal = Seal(secret, "templates"), Seal(secret, "hits")
+        self._prover = checker_digest()
+        self._claims: dict[bytes, Template] = {}  # by identity
+        self._has_claims = asyncio.Event()
+        self._proving: asyncio.Task[None] | None = None
         self._thread = ThreadPoolExecutor(1, "store")  # the only one that touches `_store`
         self._store: Store | None = None
         self._unsaved: list[Template] = []
@@ -45,6 +55,14 @@ class Sharing:
         """Wait for what the store holds, unless it fails or takes long."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._has_tried.wait(), _PATIENCE)
+
+    def start_proving(self) -> None:
+        """Once the farm runs."""
+        self._proving = asyncio.create_task(self._prove_claims())
+
+    def stop_proving(self) -> None:
+        if self._proving is not None:
+            self._proving.cancel()
 
     async def close(self) -> None:
         self._is_closing = True
@@ -64,11 +82,11 @@ class Sharing:
             is_last = self._is_closing
             self._wake.clear()
             try:
-                await self._exchange()
+                await self._exchange(is_last)
             except Exception as error:
                 if not isinstance(error, ShelfLostError):  # no fault: the next connection fills it again
                     self._report(error)
-                self._is_connected = False
+                self._is_connected, self._unsaved = False, []
                 await self._in_thread(self._disconnect)
             self._has_tried.set()
             if is_last:
@@ -76,26 +94,68 @@ class Sharing:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), _POLL_SECONDS if self._is_connected else _RETRY_SECONDS)
 
-    async def _exchange(self) -> None:
+    async def _exchange(self, is_last: bool) -> None:
         stored: set[bytes] = set()
         while (batch := await self._in_thread(self._read)) is not None:
-            for template in batch:
-                if template is None:
-                    self._counters["store_rejected"] += 1
-                else:
-                    stored.add(identity(template))
-                    self._counters["store_loaded"] += self._checker.templates.add(template)
+            for number, content in enumerate(batch, 1):
+                self._take(content, stored)
+                if not number % _PER_TURN:
+                    await asyncio.sleep(0)
+        if self._claims:
+            self._has_claims.set()
         if not self._is_connected:
-            known = (matcher.template for matcher in self._checker.templates)
-            self._unsaved = [template for template in known if identity(template) not in stored]
+            known = [matcher.template for matcher in self._checker.templates]
             self._is_connected, self._touched = True, -_TOUCH_SECONDS
-        if self._unsaved or time.monotonic() - self._touched >= _TOUCH_SECONDS:
-            templates, self._unsaved, self._touched = self._unsaved, [], time.monotonic()
-            await self._in_thread(lambda: self._connected().append([*map(self._seal.close, templates)]))
+            missing = await self._in_thread(lambda: [one for one in known if identity(one) not in stored])
+            self._unsaved += missing
+        is_due = is_last or time.monotonic() - self._touched >= _TOUCH_SECONDS
+        if self._unsaved or is_due:
+            templates, self._unsaved = self._unsaved, []
+            await self._in_thread(lambda: self._connected().append([self._sealed(one) for one in templates]))
             self._counters["store_saved"] += len(templates)
+        if is_due:
+            self._touched = time.monotonic()
+            if used := [(matcher.hits, matcher.template) for matcher in self._checker.templates if matcher.hits]:
+                await self._in_thread(lambda: self._save_tally(used))
         if not self.is_reachable:
             _logger.info("the template store works again")
         self.is_reachable = True
+
+    def _take(self, content: Any, stored: set[bytes]) -> None:
+        match content:
+            case (self._prover, Template() as template):
+                if self._checker.grounded(template) is not None:
+                    stored.add(identity(template))
+                    self._counters["store_loaded"] += self._checker.admit(template)
+            case (_, Template() as template):
+                self._claims[identity(template) + repr(template.grounds).encode()] = template
+            case _:
+                self._counters["store_rejected"] += 1
+
+    async def _prove_claims(self) -> None:
+        while await self._has_claims.wait():
+            self._has_claims.clear()
+            claims, self._claims = self._claims, {}
+            hits: Counter[bytes] = Counter()
+            with contextlib.suppress(Exception):  # which costs only the order
+                hits = await self._in_thread(self._read_tallies)
+            for key in sorted(claims, key=lambda key: -hits[key[:IDENTITY_BYTES]]):
+                await asyncio.sleep(0)
+                if not self._checker.templates.has(claims[key]):
+                    is_proved = await self._checker.prove_again(claims[key])
+                    self._counters["store_proved_again" if is_proved else "store_outdated"] += 1
+
+    def _sealed(self, template: Template) -> bytes:
+        return self._seal.close((self._prover, template))
+
+    def _save_tally(self, used: list[tuple[int, Template]]) -> None:
+        most_used = sorted(used, key=lambda pair: -pair[0])[:_TALLIED]
+        with contextlib.closing(open_store(self._location, self._tally_seal.shelf, _TALLIES)) as store:
+            store.append([self._tally_seal.close(tuple((identity(one), hits) for hits, one in most_used))])
+
+    def _read_tallies(self) -> Counter[bytes]:
+        with contextlib.closing(open_store(self._location, self._tally_seal.shelf, _TALLIES)) as store:
+            return sum((Counter(dict(self._tally_seal.open(entry) or ())) for entry in store.read()), Counter())
 
     def _report(self, error: Exception) -> None:
         self._counters["store_errors"] += 1
@@ -113,7 +173,7 @@ class Sharing:
             self._store = open_store(self._location, self._seal.shelf, self._capacity)
         return self._store
 
-    def _read(self) -> list[Template | None] | None:
+    def _read(self) -> list[Any] | None:
         return [*map(self._seal.open, self._connected().read())] or None
 
     def _disconnect(self) -> None:

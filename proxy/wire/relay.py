@@ -71,6 +71,8 @@ class Relay:
         logger.debug("connection closed: %s", reason)
         if self._login_task is not None:
             self._login_task.cancel()
+        if self._pending is not None and self.guard is not None and self.guard.enforcing:
+            asyncio.get_running_loop().call_soon(self._pending.cancel)  # once it has begun, so that it can tidy up
         self.client.close()
         self._server.close()
         self._on_close(self)
@@ -80,8 +82,9 @@ class Relay:
             logger.exception("a guard failed to close")
 
     def wait(self, verdict: Awaitable[Verdict], then: Callable[[Verdict], None]) -> None:
-        # Not cancelled on close, since other connections may be waiting for the same work.
         def decided(future: asyncio.Future[Verdict]) -> None:
+            if self._closed and future.cancelled():
+                return
             try:
                 result = future.result()
                 if not self._closed:

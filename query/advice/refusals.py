@@ -8,6 +8,7 @@ could only refuse what a proof would allow.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Hashable
 from functools import lru_cache
 from typing import Generic, TypeVar
@@ -18,6 +19,7 @@ from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import NUMBERS, TIMES, UNKNOWN, Value
 
 _MAX_REMEMBERED = 4096
+_LONG_BYTES = 8192
 _Answer = TypeVar("_Answer")
 Valued = tuple[bytes, tuple[Value, ...]]  # a packed query or fact, and the values of its variables
 
@@ -31,11 +33,13 @@ def _orders_numbers(formulas: list[Formula]) -> bool:
     return any(not isinstance(term, Attr) and term.domain == NUMBERS for atom in orders for term in atom.args)
 
 
-@lru_cache(maxsize=_MAX_REMEMBERED)
-def _described(packed: bytes) -> tuple[list[str], bool]:
+def _describe(packed: bytes) -> tuple[list[str], bool]:
     found = codec.unpack(packed)
     formula = found.where if isinstance(found, BasicQuery) else found
     return [variable.domain for variable in variables(formula)], _orders_numbers([formula])
+
+
+_described = lru_cache(maxsize=_MAX_REMEMBERED)(_describe)
 
 
 class Refusals(Generic[_Answer]):
@@ -49,7 +53,7 @@ class Refusals(Generic[_Answer]):
 
     def likeness(self, parts: list[Valued], context: list[tuple[Param, Value]], near: tuple[int, int]) -> Hashable:
         """The same for questions that are alike."""
-        described = [_described(packed) for packed, _ in parts]
+        described = [(_described if len(packed) < _LONG_BYTES else _describe)(packed) for packed, _ in parts]
         typed = [(param.domain, value) for param, value in context]
         for (domains, _), (_, values) in zip(described, parts, strict=True):
             typed += zip(domains, values, strict=True)
@@ -65,7 +69,8 @@ class Refusals(Generic[_Answer]):
                 return "time", ranks[value]
             return isinstance(value, bytes), names.setdefault(value, len(names))
 
-        return *(packed for packed, _ in parts), *(ranks[end] for end in near), *(renamed(*pair) for pair in typed)
+        whole = [hash(packed) for packed, _ in parts], [ranks[end] for end in near], [renamed(*pair) for pair in typed]
+        return hashlib.sha256(repr(whole).encode()).digest()
 
     def get(self, likeness: Hashable) -> _Answer | None:
         return self._answers.get(likeness)

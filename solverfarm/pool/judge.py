@@ -8,14 +8,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Op, Row
 from blockaid.query.logic.policy import Theory
 from blockaid.solverfarm.certify.checker import Certificate, CertificateChecker
 from blockaid.solverfarm.certify.problem import Problem, Valuation, of_question
 from blockaid.solverfarm.generalise.proposer import TemplateProposer
+from blockaid.solverfarm.grounds import Ground, grounds_of
 from blockaid.solverfarm.messages import Generalisation, Options, Outcome, Question, Ruling
+from blockaid.solverfarm.search.chase import Effort, Proof
+from blockaid.solverfarm.search.consistency import Contradiction
 from blockaid.solverfarm.search.proposer import Conflict, Proposal, Proposer, Refusal
 
 Pause = Callable[[], None]  # called often during work that can wait, to let more urgent work go first
@@ -54,6 +57,8 @@ class Judge:
 
     def rule(self, question: Question) -> tuple[Ruling, TemplateWork | None]:
         """The ruling and, if it says that a template follows, the work that will make it."""
+        if question.claim is not None:
+            return self._prove_again(question, question.claim)
         problem, valuation = of_question(question)
         ruling, work, contradicted = Ruling(Outcome.UNKNOWN), None, list[int]()
         for found in self._proposer.findings(problem, valuation, question):
@@ -69,6 +74,24 @@ class Judge:
             if ruling.outcome != Outcome.UNKNOWN:
                 break
         return replace(ruling, contradicted=tuple(contradicted), template_follows=work is not None), work
+
+    def _prove_again(self, question: Question, claim: Generalisation) -> tuple[Ruling, TemplateWork | None]:
+        """The claim comes from another version of this program, so it may be amiss in any way."""
+        try:
+            problem, valuation = of_question(question)
+            axioms = tuple(one for name in claim.grounds if not isinstance(one := self._grounds[name], tuple))
+            proof = Proof(frozenset(range(len(question.facts))), claim.conditions, axioms, Effort.EXHAUSTIVE)
+            certificate = self._proposer.certificate(problem, valuation, proof)
+        except (Contradiction, AttributeError, LookupError, TypeError, ValueError):
+            return Ruling(Outcome.UNKNOWN), None
+        ruling, template = self._checker.check(problem, valuation, certificate, self._timeout)
+        if ruling.outcome != Outcome.PROVED:
+            return ruling, None
+        return replace(ruling, template_follows=True), lambda _: template
+
+    @cached_property
+    def _grounds(self) -> dict[str, Ground]:
+        return grounds_of(self._proposer.book.theory)
 
     def _generalise(
         self, problem: Problem, valuation: Valuation, proved: Proposal, proved_template: Generalisation, pause: Pause

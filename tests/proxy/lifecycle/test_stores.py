@@ -10,13 +10,10 @@ from dataclasses import replace
 import pytest
 import redis
 
-from blockaid.cache.core.sealing import Seal, binding
+from blockaid.cache.core.sealing import Seal, checker_digest
 from blockaid.cache.core.template import Template
 from blockaid.cache.stores import ShelfLostError, open_store
-from blockaid.config.policy.folder import load_policy
-from blockaid.config.schema.live import read_schema
-from blockaid.config.settings.model import Upstream, load_settings
-from blockaid.demo import example
+from blockaid.config.settings.model import load_settings
 from blockaid.query.errors import SetupError
 from blockaid.query.logic import codec
 from blockaid.query.logic.formula import Atom, Const, Op, Var
@@ -40,25 +37,13 @@ def misses_in_a_request(proxy):
 
 
 def test_an_entry_hides_its_values_and_opens_only_as_it_was_sealed():
-    seal = Seal(SECRET, b"policy")
+    seal = Seal(SECRET, "one")
     entry = seal.close(TEMPLATE)
     assert seal.open(entry) == TEMPLATE
     assert b"ada@" not in entry
-    assert Seal(SECRET + "!", b"policy").open(entry) is Seal(SECRET, b"other").open(entry) is None
+    assert Seal(SECRET + "!", "one").open(entry) is Seal(SECRET, "other").open(entry) is None
     for at in range(len(entry)):
         assert seal.open(entry[:at]) is seal.open(entry[:at] + bytes([entry[at] ^ 1]) + entry[at + 1 :]) is None
-
-
-def test_the_binding_covers_the_views_and_the_schema():
-    policy = load_policy(example.POLICY, example.calendar_schema())
-    schema, users = policy.schema, policy.schema.tables["Users"]
-    variants = (
-        policy,
-        replace(policy, theory=replace(policy.theory, views=policy.theory.views[1:])),
-        replace(policy, schema=replace(schema, tables=schema.tables | {"Users": replace(users, columns=())})),
-    )
-    assert len(set(map(binding, variants))) == 3
-    assert binding(replace(policy, schema=replace(schema, database="shard_2"))) == binding(policy)
 
 
 def test_a_sqlite_shelf_is_bounded_and_apart_from_others(tmp_path):
@@ -152,15 +137,14 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
             until(lambda: client.xlen(key) >= 2)
             assert not first.metric("faults_total", kind="store")
             entries = [fields[b"entry"] for _, fields in client.xrange(key)]
-            bound_to = binding(load_policy(calendar.POLICY, live_schema(server, shared_calendar)))
-            seal = Seal(SECRET, bound_to)
-            title = next(template for template in map(seal.open, entries) if template.premises)
-            any_title = replace(title, premises=(), widths=title.widths[:1], conditions=())
+            seal = Seal(SECRET, "templates")
+            title = next(template for _, template in map(seal.open, entries) if template.premises)
+            any_title = checker_digest(), replace(title, premises=(), widths=title.widths[:1], conditions=())
             forgeries = (
                 codec.pack(any_title),
                 entries[0][:13] + codec.pack(any_title) + entries[0][-16:],
-                Seal("a guess", bound_to).close(any_title),
-                Seal(SECRET, b"a laxer policy").close(any_title),
+                Seal("a guess", "templates").close(any_title),
+                Seal(SECRET, "hits").close(any_title),
                 b"",
             )
             for forgery in forgeries:
@@ -176,7 +160,3 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
             until(lambda: client.xlen(key) >= 2)
             client.xadd(key, {"entry": seal.close(any_title)})  # only the secret kept the forgeries out
             until(lambda: second.metric("templates") == 3)
-
-
-def live_schema(server, database):
-    return read_schema(Upstream.from_url(server.url(database)))
