@@ -160,12 +160,17 @@ class ShapeCache:
             found = Shape(text, read, mode, self._policy, origin, self._grow) if isinstance(read, Parsed) else read
             if len(text) > _MAX_CACHED_BYTES or (isinstance(found, Control) and found.kind in _ONE_OFF):
                 return found
+        if len(self._young) >= self._generation_size:
+            self._age()
         self._grow(_OVERHEAD + len(text) + (found.size if isinstance(found, Shape) else 0))
         self._young[key] = found
         return found
 
     def _grow(self, size: int) -> None:
-        if len(self._young) >= self._generation_size or self._young_bytes >= self._generation_bytes:
-            self.evictions += len(self._old)
-            self._old, self._young, self._young_bytes = self._young, {}, 0
+        if self._young_bytes >= self._generation_bytes:
+            self._age()
         self._young_bytes += size
+
+    def _age(self) -> None:
+        self.evictions += len(self._old)
+        self._old, self._young, self._young_bytes = self._young, {}, 0
