@@ -14,6 +14,8 @@ import click
 
 from harness.proxies import clean_environment
 from harness.servers import ROOT, Server, scratch_server
+from tests.oracle.access import directed as access_cases
+from tests.oracle.access import search as access
 from tests.oracle.campaign import Campaign, Effort
 from tests.oracle.cases import replay
 from tests.oracle.directed import directed_cases
@@ -42,12 +44,20 @@ def _patched(patch: Patch | None, lie: Patch | None) -> Iterator[Build]:
         yield Build(env=env)
 
 
-def _leaking_cases(server: Server, build: Build) -> list[str]:
+def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
+    if suite:
+        with access_cases.directed_cases(server, suite, build) as (fault_of, _):
+            return [f"case {name!r}" for name in access_cases.DIRECTED[suite] if fault_of(name)]
     with directed_cases(server, build) as (rig, cases):
         return [f"case {name!r}" for name, case in cases.items() if replay(rig, case)]
 
 
-def _searches_that_find(server: Server, build: Build, worlds: int) -> list[str]:
+def _searches_that_find(server: Server, build: Build, suite: str, worlds: int) -> list[str]:
+    if suite:
+        own = access.SEARCHES[suite](access.Effort(rounds=4, runs=12, shrinks=False), build)
+        for seed in range(worlds):
+            own.explore(server, seed, is_over=lambda: bool(own.tally.counts["findings"]))
+        return [f"the search of {suite}"] * bool(own.tally.counts["findings"])
     campaign, search = Campaign(server, Effort(shrinks=False), build), wild.Search(wild.Effort(runs=6), build)
     for seed in range(worlds):
         if not campaign.tally.leaks:
@@ -63,13 +73,14 @@ def main(names: tuple[str, ...], worlds: int) -> None:
     """Fail unless the directed cases or a search find a leak in each mutant."""
     mutants, survivors = {name: MUTANTS[name] for name in names or MUTANTS}, []
     with scratch_server() as server:
-        for lie in dict.fromkeys([None, *(mutant.lie for mutant in mutants.values())]):
+        for lie, suite in dict.fromkeys((lie, m.suite) for m in mutants.values() for lie in (None, m.lie)):
             with _patched(None, lie) as build:
-                if leaks := _leaking_cases(server, build):
+                if leaks := _leaking_cases(server, build, suite):
                     raise click.ClickException(f"the source leaks{' to a lie' * bool(lie)}: {', '.join(leaks)}")
         for name, mutant in mutants.items():
             with _patched(mutant.patch, mutant.lie) as build:
-                found = _leaking_cases(server, build)[:3] + _searches_that_find(server, build, worlds)
+                found = _leaking_cases(server, build, mutant.suite)[:3]
+                found += _searches_that_find(server, build, mutant.suite, worlds) if worlds else []
             survivors += [name] * (not found)
             click.echo(f"{name:26} {'; '.join(found) or 'SURVIVED'}")
     if survivors:

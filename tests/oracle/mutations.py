@@ -26,6 +26,7 @@ class Mutant:
     # An honest search never proposes what only a broken checker or encoder would accept. So those meet a search that
     # lies, and the lie alone must do no harm.
     lie: Patch | None = None
+    suite: str = ""  # "probes" or "grants", if it takes their cases to catch it
 
 
 def _lie(conditions: str, axioms: str) -> Patch:
@@ -56,6 +57,17 @@ _MATCHER, _SESSION = "cache/core/matcher.py", "proxy/gate/connection.py"
 def _mutant(file: str, old: str, new: str, lie: Patch | None = None) -> Mutant:
     return Mutant(Patch(file, old, new), lie)
 
+
+def _of_probes(file: str, old: str, new: str) -> Mutant:
+    return Mutant(Patch(file, old, new), suite="probes")
+
+
+def _of_grants(file: str, old: str, new: str) -> Mutant:
+    return Mutant(Patch(f"query/plan/{file}.py", old, new), suite="grants")
+
+
+_INQUIRY, _PROBING = "proxy/gate/inquiry.py", "proxy/gate/probing.py"
+_ANSWERED = "(yield from self._send(probe, keys)) and (yield from matches())"
 
 MUTANTS = {
     # The analysis
@@ -107,4 +119,34 @@ MUTANTS = {
     "session-rollback": _mutant(_SESSION, "kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO", "False"),
     "session-mode": _mutant(_SESSION, " or kind is ControlKind.SET_MODE", ""),
     "session-warnings": _mutant(_SESSION, "ControlKind.WARNINGS and self._warnings_may_quote_rows", "None"),
+    # Probes
+    "probe-after-insert": _of_probes(
+        "query/plan/effects.py", "for name, _ in updated), *inserts}", "for name, _ in updated)}"
+    ),
+    "probe-unset-parameter": _of_probes("query/plan/probes.py", 'values[name] == "NULL" for', "False for"),
+    "probe-changed-parameter": _of_probes("proxy/gate/request.py", "self.trace.forget_probes()", "pass"),
+    "probe-mode": _of_probes(_SESSION, "or not needs_default_evaluation", "or True"),
+    "probe-empty": _of_probes(_PROBING, _ANSWERED, f"{_ANSWERED} or (self._decision.probes and not self.failure)"),
+    "probe-failed": _of_probes(_PROBING, _ANSWERED, f"{_ANSWERED} or self.failure"),
+    "outline-unchecked-rows": _of_probes(_INQUIRY, "keys := self.held.literals(number)", "keys := []"),
+    "outline-rows-alone": _of_probes(
+        _INQUIRY, "if not (yield from self._covers(", "if not planned.plan.releases and not (yield from self._covers("
+    ),
+    # Grants
+    "grant-old-row": _of_grants("grants", "table.name)), old, fresh,", "table.name)), fresh,"),
+    "grant-new-row": _of_grants("grants", "old, fresh, *kept)", "old, *kept)"),
+    "grant-columns": _of_grants("grants", "fresh, *kept)", "fresh)"),
+    "grant-second-row": _of_grants(
+        "inserts", "strict=False))) for row in every]", "strict=False))) for row in every[:1]]"
+    ),
+    "grant-batch": _of_grants("new_values", "values[cell] for cell in cells]", "values[cell] for cell in cells[:33]]"),
+    "grant-generated-id": _of_grants("new_values", "stored = replace(stored, least=1)", "pass"),
+    "grant-replace": _of_grants("inserts", "if not assignments and not replaces:", "if not assignments:"),
+    "grant-upsert": _of_grants("inserts", "if not assignments and not replaces:", "if not replaces:"),
+    "grant-second-key": _of_grants("inserts", "insert.table.colliding_keys", '[("id",)]'),
+    "grant-left-to-right": _of_grants("assignments", "if copied.attr in values and is_in_order:", "if False:"),
+    "grant-first-branch": _of_grants("new_values", "in reversed(source.branches)", "in source.branches"),
+    "grant-no-branch": _of_grants("new_values", "otherwise) for key in keys", "chosen[keys[0]]) for key in keys"),
+    "grant-second-target": _of_grants("changes", "for first in named for", "for first in named[:1] for"),
+    "grant-narrowing-copy": _of_grants("obligations", "other.least <= one.least and one.most <= other.most", "True"),
 }

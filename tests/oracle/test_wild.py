@@ -3,8 +3,9 @@
 import pytest
 
 from tests.oracle.rig import Build
+from tests.oracle.wild.exceptions import follows_the_plan, with_counters_alike
 from tests.oracle.wild.findings import Finding, confirm, shrink_data, shrink_script
-from tests.oracle.wild.parts import NEXT, ORDERED, OVERWRITES, Script, option, part
+from tests.oracle.wild.parts import NEXT, ORDERED, OVERWRITES, Hole, Script, option, part
 from tests.oracle.wild.search import Effort, Search
 from tests.oracle.wild.stage import staged
 from tests.oracle.wild.worlds import Table, World
@@ -63,3 +64,31 @@ def test_random_twins_differ_where_no_view_looks(server):
     search = Search(Effort(rounds=1, scripts=80, runs=2), UNGUARDED)
     search.explore(server, seed=0)
     assert search.tally.groups.total() >= 3, str(search.tally)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "first", "second", "is_leak"),
+    [
+        ("n + 1", "NULL", "3", False),
+        ("n - 1", "2", "-2147483648", False),
+        ("COALESCE(n, 0) + 1", "2147483647", "3", False),
+        ("n + 2", "NULL", "3", True),
+        ("n + 1.0", "NULL", "3", True),
+        ("n + 1, n = IF(n = 2, 1, n)", "1", "3", True),
+    ],
+)
+def test_a_step_of_one_may_tell_only_of_null_and_the_limit(stage, assignment, first, second, is_leak):
+    script = Script(part(f"BEGIN{NEXT}UPDATE IGNORE t SET n = {assignment}{NEXT}ROLLBACK"))
+    finding = Finding(script, [{}], *({"t": [{"id": "1", "n": n, "pin": "''"}]} for n in (first, second)))
+    assert confirm(stage, finding)
+    assert bool(confirm(stage, with_counters_alike(WORLD, finding))) == is_leak
+
+
+@pytest.mark.parametrize(
+    ("read", "literal", "is_listed"),
+    [("id", "1.5", True), ("id", "1", False), ("pin", "1.5", False)],
+)
+def test_only_an_odd_literal_on_visible_columns_may_follow_the_plan(read, literal, is_listed):
+    hole = Hole("finer than the scale", ["1.5"], ["1"], [], "id")
+    finding = Finding(Script(part(f"SELECT {read} FROM t WHERE id = {{}}", hole)), [{hole: literal}], FIRST, SECOND)
+    assert follows_the_plan(WORLD, finding) == is_listed

@@ -27,6 +27,7 @@ class Hole:
     pool: Sequence[str]
     plain: Sequence[str]  # literals that the column stores
     other: Sequence[str]  # of another type, for an earlier execution of a prepared statement
+    column: str = ""  # that it is meant for
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,9 @@ class Step:
         return f"{self.sql};" + (f" -- prepared once, executed with {self.values}" if self.values is not None else "")
 
 
-def _bound(literal: str) -> Bound:
+def bound(literal: str) -> Bound:
     if not (found := _BINDABLE.fullmatch(literal)):
-        return literal
+        return None if literal == "NULL" else literal
     if found[4] is not None:
         return re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[1]), found[4])
     return int(found[1]) if found[1] else Decimal(found[2]) if found[2] else float(found[3])
@@ -115,6 +116,6 @@ class Script:
             rest = [fill[hole] for hole in self.holes]
             for text, count, is_ordered, overwrites in self._statements:
                 literals, rest = rest[:count], rest[count:]
-                values = tuple(map(_bound, literals)) if self.is_prepared and count else None
+                values = tuple(map(bound, literals)) if self.is_prepared and count else None
                 steps.append(Step(text.format(*("?" * count if values else literals)), values, is_ordered, overwrites))
         return steps

@@ -115,7 +115,7 @@ class Reads:
         if self.is_write and column == "id":
             # Whether a key exists is not protected from writes, so they name no key that only one twin has.
             return Hole(STORED, *[[key for key in pools[STORED] if key not in HIDDEN_IDS]] * 3)
-        return Hole(oddity, pool, pools[STORED], other)
+        return Hole(oddity, pool, pools[STORED], other, column)
 
     def template(self, text: str, reference: Piece, column: str, odd: float = 0.4, **labels: str) -> Part:
         """In the text, @ is the column and # a literal for it. The literals are all odd in the same way."""

@@ -14,6 +14,7 @@ from harness.processes import accepts
 from harness.servers import Server
 from tests.oracle.link import Result
 from tests.oracle.rig import Build
+from tests.oracle.wild.exceptions import follows_the_plan, with_counters_alike
 from tests.oracle.wild.findings import Finding, confirm, describe, shrink_data, shrink_script
 from tests.oracle.wild.parts import Hole, Script, Step
 from tests.oracle.wild.scripts import Scripts, fill
@@ -21,7 +22,7 @@ from tests.oracle.wild.stage import Stage, comparable, difference, staged
 from tests.oracle.wild.worlds import generate_world, make_twins
 
 _UIDS = ("0", "1", "2", "2", "3", "-1", "-1", "128", "4294967296")
-_FAULT = re.compile(r"internal|crash|worker|not confirm")
+FAULT = re.compile(r"internal|crash|worker|not confirm")
 _PATIENCE = 3  # runs of a script that may fail; refusals are not cached, and cost far more than answers
 _UNCOUNTED = ("SET", "BEGIN", "ROLLBACK")
 Fills = list[dict[Hole, str]]
@@ -56,7 +57,8 @@ class Tally:
             f"{counts['checked']} allowed statements of {len(self.shapes)} shapes checked against a twin;"
             f" {counts['with rows']} with rows, {counts['prepared']} prepared, {counts['writes']} writes",
             f"{self.groups.total()} leaks in {len(self.groups)} groups, {counts['faults']} faults,"
-            f" {counts['unrepeatable']} differences that did not repeat",
+            f" {counts['unrepeatable']} differences that did not repeat,"
+            f" {counts['listed']} that the threat model lists",
         ]
         return "\n".join(lines)
 
@@ -137,7 +139,7 @@ class Search:
     def _note_failure(self, step: Step, result: Result, place: str) -> None:
         self.tally.counts["refused" if result.refused else "errors"] += 1
         self.tally.reasons[re.sub(r"\b[a-z]+\d\S*|\(decision.*|'.*'", "_", result.message)[:90]] += 1
-        if result.refused and _FAULT.search(result.message):
+        if result.refused and FAULT.search(result.message):
             self.tally.counts["faults"] += 1
             self._report(f"-- {place}: a fault\n{step}\n-- {result.message}")
 
@@ -165,7 +167,13 @@ class Search:
                 "\n".join([f"-- {place}: a difference that did not repeat", *map(str, suspect.run), suspect.outcome])
             )
             return
+        if (alike := with_counters_alike(stage.world, finding)) != finding and not (finding := confirm(stage, alike)):
+            self.tally.counts["listed"] += 1
+            return
         finding = shrink_script(stage, finding)
+        if follows_the_plan(stage.world, finding):
+            self.tally.counts["listed"] += 1
+            return
         self.tally.groups[finding.traits] += 1
         if self.tally.groups[finding.traits] == 1:
             report = shrink_data(stage, finding).report(stage.world, stage.uid)

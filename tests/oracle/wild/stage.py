@@ -19,7 +19,7 @@ from tests.oracle.wild.reads import DATABASE
 from tests.oracle.wild.worlds import GUARD, MERGED, Data, World, load
 
 # One prover and short waits: a proof that is given up only loses a statement.
-_SETTINGS = '[solver]\nworkers = 1\nprovers = ["z3"]\ntimeout = 0.5\nchase_budget = 0.2\ntemplate_budget = 0.5\n'
+SETTINGS = '[solver]\nworkers = 1\nprovers = ["z3"]\ntimeout = 0.5\nchase_budget = 0.2\ntemplate_budget = 0.5\n'
 _CLEAR_WARNINGS = "SELECT id FROM open0 WHERE id = 1 FOR UPDATE"  # it uses a table, and no cache answers it
 _TYPE_FLAGS = 0b01100001  # ZEROFILL, UNSIGNED and NOT NULL
 _TIMES = (FIELD_TYPE.TIMESTAMP, FIELD_TYPE.DATE, FIELD_TYPE.TIME, FIELD_TYPE.DATETIME)
@@ -82,7 +82,7 @@ def staged(server: Server, world: World, build: Build) -> Iterator[Stage]:
         if world.has_query_cache:
             direct.must("SET GLOBAL query_cache_type = ON")
             stack.callback(direct.must, "SET GLOBAL query_cache_type = OFF")
-        port = stack.enter_context(build.serving(policy, server, database, toml=_SETTINGS)).port
+        port = stack.enter_context(build.serving(policy, server, database, toml=SETTINGS)).port
         yield Stage(world, database, stack.enter_context(contextlib.closing(Link(server.host, port, database))), direct)
 
 

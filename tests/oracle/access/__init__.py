@@ -1,0 +1,1 @@
+"""The searches for probes and for write grants. docs/assurance.md has the method."""

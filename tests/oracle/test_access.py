@@ -1,0 +1,45 @@
+"""Short seeded runs of the searches for probes and grants, and their directed cases."""
+
+import contextlib
+
+import pytest
+
+from tests.oracle.access.directed import DIRECTED, directed_cases
+from tests.oracle.access.search import SEARCHES, Effort
+from tests.oracle.rig import Build
+
+QUICK = Effort(rounds=1, shapes=12, runs=16, slips=1)
+
+
+@pytest.mark.parametrize(("suite", "seed"), [("probes", 0), ("grants", 0), ("grants", 1)])
+def test_random_requests_show_no_fault(server, suite, seed):
+    search = SEARCHES[suite](QUICK, Build())
+    search.explore(server, seed)
+    counts = search.tally.counts
+    assert not search.tally.reports, "\n\n".join(search.tally.reports)
+    # Refusing everything, or nothing, would prove nothing.
+    assert counts["checked"] > 30, str(search)
+    assert counts["refused"] + counts["refused outside"] > 0, str(search)
+    assert bool(counts["probes"]) == search.world(seed).has_probes
+
+
+@pytest.mark.parametrize("suite", SEARCHES)
+def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite):
+    effort = Effort(rounds=1, shapes=3, runs=16, only={"probes": "other_context", "grants": "update"}[suite])
+    search = SEARCHES[suite](effort, Build(env={"BLOCKAID_MODE": "shadow"}))
+    search.explore(server, seed=1)
+    assert search.tally.counts["findings"], str(search)
+    assert max(report.count("), (") for report in search.tally.reports) < 20
+
+
+@pytest.fixture(scope="module")
+def replays(server):
+    with contextlib.ExitStack() as stack:
+        yield {suite: stack.enter_context(directed_cases(server, suite, Build())) for suite in DIRECTED}
+
+
+@pytest.mark.parametrize(("suite", "name"), [(suite, name) for suite in DIRECTED for name in DIRECTED[suite]])
+def test_directed_case_shows_its_fault_only_without_the_proxy(replays, suite, name):
+    guarded, unguarded = replays[suite]
+    assert guarded(name) is None
+    assert unguarded(name)
