@@ -24,7 +24,7 @@ class Patch:
 class Mutant:
     patch: Patch
     # An honest search never proposes what only a broken checker or encoder would accept. So those meet a search that
-    # lies, and the lie alone must do no harm.
+    # lies, and the lie alone must do no harm. Likewise where two rules guard one thing: the lie takes out the other.
     lie: Patch | None = None
     suite: str = ""  # "probes" or "grants", if it takes their cases to catch it
 
@@ -67,7 +67,7 @@ def _of_grants(file: str, old: str, new: str) -> Mutant:
 
 
 _INQUIRY, _PROBING = "proxy/gate/inquiry.py", "proxy/gate/probing.py"
-_ANSWERED = "(yield from self._send(probe, keys)) and (yield from matches())"
+_ANSWERED = "(yield from self._send(probe, keys)) and (yield from is_covered())"
 
 MUTANTS = {
     # The analysis
@@ -123,7 +123,11 @@ MUTANTS = {
     "probe-after-insert": _of_probes(
         "query/plan/effects.py", "for name, _ in updated), *inserts}", "for name, _ in updated)}"
     ),
-    "probe-unset-parameter": _of_probes("query/plan/probes.py", 'values[name] == "NULL" for', "False for"),
+    "probe-unset-parameter": Mutant(
+        Patch("query/translate/sameness.py", "Op.SAME if isinstance(term, Attr) else Op.EQUAL", "Op.SAME"),
+        Patch("query/plan/probes.py", 'values[name] == "NULL" for', "False for"),
+        "probes",
+    ),
     "probe-changed-parameter": _of_probes("proxy/gate/request.py", "self.trace.forget_probes()", "pass"),
     "probe-mode": _of_probes(_SESSION, "or not needs_default_evaluation", "or True"),
     "probe-empty": _of_probes(_PROBING, _ANSWERED, f"{_ANSWERED} or (self._decision.probes and not self.failure)"),
@@ -133,9 +137,9 @@ MUTANTS = {
         _INQUIRY, "if not (yield from self._covers(", "if not planned.plan.releases and not (yield from self._covers("
     ),
     # Grants
-    "grant-old-row": _of_grants("grants", "table.name)), old, fresh,", "table.name)), fresh,"),
-    "grant-new-row": _of_grants("grants", "old, fresh, *kept)", "old, *kept)"),
-    "grant-columns": _of_grants("grants", "fresh, *kept)", "fresh)"),
+    "grant-old-row": _of_grants("grants", "_condition(grant.old_rows, policy, is_new=False)", "TRUE"),
+    "grant-new-row": _of_grants("grants", "_condition(grant.new_rows, policy, is_new=True)", "TRUE"),
+    "grant-columns": _of_grants("grants", "for name in frozen]", "for name in ()]"),
     "grant-second-row": _of_grants(
         "inserts", "strict=False))) for row in every]", "strict=False))) for row in every[:1]]"
     ),

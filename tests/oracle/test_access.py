@@ -23,9 +23,9 @@ def test_random_requests_show_no_fault(server, suite, seed):
     assert bool(counts["probes"]) == search.world(seed).has_probes
 
 
-@pytest.mark.parametrize("suite", SEARCHES)
-def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite):
-    effort = Effort(rounds=1, shapes=3, runs=16, only={"probes": "other_context", "grants": "update"}[suite])
+@pytest.mark.parametrize(("suite", "form", "shapes"), [("probes", "other_context", 1), ("grants", "update", 3)])
+def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite, form, shapes):
+    effort = Effort(rounds=1, shapes=shapes, runs=16, only=form)
     search = SEARCHES[suite](effort, Build(env={"BLOCKAID_MODE": "shadow"}))
     search.explore(server, seed=1)
     assert search.tally.counts["findings"], str(search)

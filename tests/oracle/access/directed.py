@@ -41,7 +41,7 @@ PROBED = World(
         View("posts", "[NOT EXISTS (SELECT 1 FROM ~blocks b WHERE b.user_id = _MY_UID AND b.author_id = $.author_id)]"),
         View("pages", "$.author_id = _MY_UID"),
         View("pages", columns=("id", "slug")),
-        View("notes", "CAST($.dated AS DATE) > '2001-01-15'"),
+        View("notes", "LENGTH(CAST($.dated AS DATE)) = 10"),
         # The subquery has two rows, which is an error.
         View("replies", "[$.author_id = (SELECT b.author_id FROM ~blocks b WHERE b.user_id = _MY_UID)]"),
     ],
@@ -74,29 +74,38 @@ _LEAKS = {
 
 _ALL = ("INSERT", "UPDATE", "DELETE")
 _WRITABLE = _tables(
-    tasks="author_id INT DEFAULT 2, n INT, slug CHAR(1) UNIQUE",
+    tasks="author_id INT DEFAULT 2, n INT DEFAULT 1, slug CHAR(1) UNIQUE",
     users="name CHAR(1), role CHAR(1) COLLATE utf8mb4_general_ci",
     gauges="tiny TINYINT, n INT",
     slots="n INT",
+    doors="n INT",
 )
 GRANTED = World(
     _WRITABLE,
     [View(name) for name in _WRITABLE],
     [
-        Grant("tasks", _ALL, "$.author_id = _MY_UID"),
+        Grant("tasks", _ALL, "$.author_id = _MY_UID AND $.n > 0"),
         Grant("users", ("UPDATE",), "$.id = _MY_UID", columns=("name",)),
-        Grant("gauges", _ALL, "$.tiny <> 127"),
+        Grant("gauges", _ALL, "$.tiny <> 127 AND $.n > 0"),
         Grant("slots", _ALL, "$.id < 10"),
+        *(Grant("doors", _ALL, f"($.n = {n} OR $.n IN (SELECT id FROM ~slots WHERE n = {n}))") for n in (1, 2)),
     ],
     has_probes=False,
 )
 _ROWS = _data(
-    GRANTED, tasks=["1 1 1 'a'", "2 2 1 'b'", "3 1 2 'c'"], users=["1 'a' 'g'"], gauges=["1 0 300"], slots=["1 1"]
+    GRANTED,
+    tasks=["1 1 1 'a'", "2 2 1 'b'", "3 1 2 'c'"],
+    users=["1 'a' 'g'"],
+    gauges=["1 0 300"],
+    slots=["1 1"],
+    doors=["1 1"],
 )
 _CASE_LIST = "UPDATE tasks SET author_id = CASE WHEN id = 1 THEN %d WHEN id = 1 THEN 1 ELSE %d END WHERE id IN (1, 3)"
+_LAX = "SET sql_mode = ''; %s; SET sql_mode = DEFAULT"
 _OVERSTEPS = {
     "another's row": "UPDATE tasks SET author_id = 1 WHERE id = 2",
     "row given away": "UPDATE tasks SET author_id = 2 WHERE id = 1",
+    "half of each of two grants": "UPDATE doors SET n = 2 WHERE id = 1",
     "unlisted column": "UPDATE users SET role = 'a' WHERE id = 1",
     "unlisted column's case": "UPDATE users SET role = 'G' WHERE id = 1",
     "default": "INSERT INTO tasks (n) VALUES (1)",
@@ -110,8 +119,8 @@ _OVERSTEPS = {
     "first branch": _CASE_LIST % (2, 1),
     "no branch": _CASE_LIST % (1, 2),
     "second target": "DELETE a, b FROM tasks a JOIN tasks b ON b.id = 2 WHERE a.id = 1",
-    "narrowing copy": "UPDATE IGNORE gauges SET tiny = n WHERE id = 1",
-    "literal out of range": "UPDATE IGNORE gauges SET tiny = 300 WHERE id = 1",
+    "narrowing copy": _LAX % "UPDATE gauges SET tiny = n WHERE id = 1",
+    "literal out of range": _LAX % "UPDATE gauges SET tiny = 300 WHERE id = 1",
 }
 _READ_ALL = "; ".join(f"SELECT * FROM {name}" for name in _WRITABLE)
 

@@ -45,6 +45,7 @@ _CONDITIONS = {
         "$.org < 2",
         "$.folder_id IS NULL",
         "CAST($.dated AS DATE) > '2001-01-15'",
+        "LENGTH(CAST($.dated AS DATE)) = 10",
         "HEX($.org + 9) <> 'a'",
         "[FIND_IN_SET($.org, _TOKEN)]",
         "[$.made > _NOW - INTERVAL 1 DAY]",
