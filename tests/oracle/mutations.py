@@ -124,7 +124,11 @@ MUTANTS = {
         "query/plan/effects.py", "for name, _ in updated), *inserts}", "for name, _ in updated)}"
     ),
     "probe-unset-parameter": Mutant(
-        Patch("query/translate/sameness.py", "Op.SAME if isinstance(term, Attr) else Op.EQUAL", "Op.SAME"),
+        Patch(
+            "query/translate/sameness.py",
+            "self.arguments.append(term)",
+            "self.arguments += [term] * (type(term) is not Param)",
+        ),
         Patch("query/plan/probes.py", 'values[name] == "NULL" for', "False for"),
         "probes",
     ),

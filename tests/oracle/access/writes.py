@@ -76,8 +76,8 @@ class _Write:
     def _chance(self, probability: float) -> bool:
         return self._rng.random() < probability
 
-    def _ignore(self) -> str:
-        return "IGNORE " * self._chance(0.2)
+    def _ignore(self, probability: float = 0.2) -> str:
+        return "IGNORE " * self._chance(probability)
 
     def _old(self, column: str, row: str = "#") -> str:
         return f"{{{self._name}.{column} {row}}}"
@@ -189,7 +189,7 @@ class _Write:
         return " ORDER BY id DESC LIMIT 1" * self._chance(0.1)
 
     def update(self) -> str:
-        return f"UPDATE {self._ignore()}{self._name} SET {self._assignments()} WHERE {self._rows()}{self._limit()}"
+        return f"UPDATE {self._ignore(0.03)}{self._name} SET {self._assignments()} WHERE {self._rows()}{self._limit()}"
 
     def save(self) -> str:
         """Django assigns every column, most of them what it has read."""
@@ -221,10 +221,10 @@ class _Write:
             assignments = self._rng.choice((assignments, *(f"{assignments}, {extra}" for extra in more)))
         elif self._chance(0.3):
             assignments += ", b.secret = 'x'"
-        return f"UPDATE {self._ignore()}{join} SET {assignments} WHERE {self._rows('a')}"
+        return f"UPDATE {self._ignore(0.03)}{join} SET {assignments} WHERE {self._rows('a')}"
 
     def delete(self) -> str:
-        return f"DELETE {self._ignore()}FROM {self._name} WHERE {self._rows()}{self._limit()}"
+        return f"DELETE {self._ignore(0.03)}FROM {self._name} WHERE {self._rows()}{self._limit()}"
 
     def joined_delete(self) -> str:
         targets, join = self._rng.choice(("a", "a", "a", "a, b", "b")), self._join()
