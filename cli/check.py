@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from blockaid.authoring.check.data_check import Breach
     from blockaid.authoring.check.policy_tests import Results
     from blockaid.authoring.check.review import Exposure
+    from blockaid.authoring.workspace import Workspace
 
 _FORMAT = 1
 
 
 @click.command(
-    epilog="Exits with 0 if there are at most warnings, 1 if a test or a constraint fails, and 2 if a file cannot be "
-    "used. A request file holds JSON such as:\n\n\b\n"
+    epilog="Exits with 0 if there are at most warnings, 1 if a test, a probe or a constraint fails, and 2 if a file "
+    "cannot be used. A request file holds JSON such as:\n\n\b\n"
     '{"name": "own event", "context": {"_MY_UID": 2}, "steps": [\n'
     '  {"sql": "SELECT EId FROM Attendances WHERE UId = 2", "expect": "allow", "rows": [[5]]},\n'
     '  {"sql": "SELECT * FROM Events WHERE EId = 6", "expect": "block"}]}'
@@ -36,7 +37,9 @@ _FORMAT = 1
 def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: bool, **where: Any) -> None:
     """Validate a policy, and run REQUESTS files as its unit tests."""
     from blockaid.authoring.check import data_check
+    from blockaid.authoring.check.escalation import escalations
     from blockaid.authoring.check.policy_tests import run_tests
+    from blockaid.authoring.check.probe_check import check_probes
     from blockaid.authoring.check.review import review, without_context
     from blockaid.authoring.phrases import counted
     from blockaid.authoring.replay.request_files import read_requests
@@ -49,7 +52,13 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
     workspace, settings = open_policy(**where)
     with progress("Comparing views", len(workspace.views)) as advance:
         warnings, public = review(workspace, advance), without_context(workspace)
-    results, breaches = None, None
+    with progress("Following grants", len(workspace.policy.grants or ())) as advance:
+        warnings += escalations(workspace, advance)
+    results, breaches, errors = None, None, None
+    if settings.probes and not where["schema"]:
+        with progress("Trying probes"):
+            slow, errors = check_probes(workspace, settings)
+        warnings += slow
     if scripts:
         with progress("Running requests", len(scripts)) as advance:
             results = run_tests(workspace, settings.clock, scripts, advance)
@@ -57,7 +66,7 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
     if verify_data:
         with progress("Verifying constraints", len(assumed)) as advance:
             breaches = data_check.verify(settings.upstream, assumed, advance)
-    has_failed = bool(breaches or (results and results.failures) or (strict and warnings))
+    has_failed = bool(breaches or errors or (results and results.failures) or (strict and warnings))
 
     if as_json:
         data = None if breaches is None else {"checked": len(assumed), "failures": [*map(asdict, breaches)]}
@@ -65,23 +74,35 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
             {"format": _FORMAT, "ok": not has_failed, "policy": workspace.policy.digest, "views": [*workspace.views]}
             | {"warnings": [*map(asdict, warnings)], "without_context": [*map(asdict, public)]}
             | {"tests": results and asdict(results), "constraints": data}
+            | {"probe_failures": None if errors is None else [*map(asdict, errors)]}
         )
     else:
-        say(f"{workspace.folder}: {counted(len(workspace.views), 'view')}, policy {workspace.policy.digest}")
+        say(f"{workspace.folder}: {_contents(workspace)}, policy {workspace.policy.digest}")
         for warning in warnings:
             say(f"{warning.place}: ", ("warning", WARNING), f": {warning.message}")
         _print_public(public)
         summary = [counted(len(warnings), "warning")]
+        if errors:
+            _print_breaches("Probes", errors)
+            summary.append(f"{counted(len(errors), 'probe')} failed")
         if results is not None:
             _print_results(results)
             summary.append(f"{counted(results.passed, 'step')} passed, {len(results.failures)} failed")
         if breaches is not None:
-            _print_breaches(breaches)
+            _print_breaches("Constraints", breaches)
             summary.append(f"{len(assumed) - len(breaches)} of {counted(len(assumed), 'constraint')} verified")
         say()
         say(("FAILED", BAD) if has_failed else ("OK", GOOD), f": {'; '.join(summary)}")
     if has_failed:
         raise click.exceptions.Exit(1)
+
+
+def _contents(workspace: Workspace) -> str:
+    from blockaid.authoring.phrases import counted
+    from blockaid.authoring.workspace import statement_of
+
+    views, grants = counted(len({*map(statement_of, workspace.views)}), "view"), workspace.policy.grants
+    return views if grants is None else f"{views}, {counted(len({statement_of(g.name) for g in grants}), 'grant')}"
 
 
 def _print_public(public: list[Exposure]) -> None:
@@ -115,9 +136,9 @@ def _print_coverage(kind: str, coverage: dict[str, int]) -> None:
         say(f"No allowed step needed: {', '.join(unused)}", indent=2)
 
 
-def _print_breaches(breaches: list[Breach]) -> None:
+def _print_breaches(title: str, breaches: list[Breach]) -> None:
     if breaches:
-        heading("Constraints")
+        heading(title)
     for breach in breaches:
         say(f"{breach.place}: ", ("error", BAD), f": {breach.message}")
         say((f"{breach.sql};", FAINT), indent=4)

@@ -43,4 +43,4 @@ def init(folder: Path, upstream: str | None, as_json: bool) -> None:
     if server.password:
         say("Put the password in BLOCKAID_UPSTREAM_PASSWORD. Then:", indent=2)
     say("blockaid serve --log-values       # point the application at 127.0.0.1:3307, and use it", indent=2)
-    say(f"blockaid suggest {LOG_NAME}  # drafts views from what it did", indent=2)
+    say(f"blockaid suggest {LOG_NAME}  # drafts views and grants from what it did", indent=2)

@@ -52,7 +52,9 @@ def report(log: Path, output: Path | None, explain: bool, fail_on_violation: boo
     if as_json:
         print_json(summary.document())
     else:
-        say(f"{output}: {summary.decisions:,} decisions, {summary.blocked:,} violations")
+        others = {"of them writes": summary.blocked_writes, "undetermined": summary.undetermined}
+        more = "".join(f", {n:,} {what}" for what, n in (others | {"needed a probe": summary.probed}).items() if n)
+        say(f"{output}: {summary.decisions:,} decisions, {summary.blocked:,} violations{more}")
         if summary.cut_lines:
             say(("warning", WARNING), f": lines that were cut off, and skipped: {summary.cut_lines}", err=True)
     click.get_current_context().exit(1 if fail_on_violation and summary.blocked else 0)

@@ -16,7 +16,8 @@ from blockaid.cli.terminal import FAINT, WARNING, json_option, print_json, progr
 
 
 @click.command(
-    epilog="Exits with 0 if every violation got a view, and with 1 if some did not. Example:\n\n\b\n"
+    epilog="Exits with 0 if every violation got a view or a grant, and with 1 if some did not. "
+    "Example:\n\n\b\n"
     "blockaid serve --mode shadow --log shadow.jsonl --log-values\n"
     "blockaid suggest shadow.jsonl -o draft"
 )
@@ -27,11 +28,11 @@ from blockaid.cli.terminal import FAINT, WARNING, json_option, print_json, progr
     "--output",
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="Instead of printing the views, write a new folder: a copy of the policy with them added.",
+    help="Instead of printing the drafts, write a new folder: a copy of the policy with them added.",
 )
 @json_option
 def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None:
-    """Draft views that would allow the violations in a log.
+    """Draft views and write grants that would allow the violations in a log.
 
     LOG must have been written with --log-values: a literal is generalised by finding it in the request's context or in
     its earlier rows. The policy may be empty, and is never edited. A draft also blesses the application's bugs.
@@ -43,14 +44,15 @@ def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None
     log_to_stderr(logging.WARNING)
     workspace, settings = open_policy(**where)
     with progress("Drafting", 2 * size_of(log)) as advance:
-        found = drafting.suggest(log, workspace.policy, settings.clock, advance)
+        found = drafting.suggest(log, workspace, settings.clock, advance)
     if output is not None:
         create_files(output, found.added_to(workspace.folder))
+    unsafe = sum(bool(grant.unsafe) for grant in found.grants)
     if as_json:
         print_json({"format": drafting.FORMAT, "caution": drafting.CAUTION, **asdict(found)})
     else:
-        for line in found.sql().splitlines() if output is None else ():
-            is_warning = line.startswith(("-- UNCONDITIONAL", "-- PUBLIC", "-- LOOKUP", "-- NOT DRAFTED"))
+        for line in f"{found.sql()}\n{found.grants_sql()}".rstrip().splitlines() if output is None else ():
+            is_warning = line.startswith(("-- UNCONDITIONAL", "-- PUBLIC", "-- LOOKUP", "-- NOT DRAFTED", "-- UNSAFE"))
             say((line, WARNING if is_warning else FAINT if line.startswith("--") else ""))
         kinds = Counter(view.exposure for view in found.views)
         say(
@@ -59,8 +61,15 @@ def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None
             f"Dropped as subsumed: {found.subsumed}. Shapes not drafted: {len(found.undrafted)}.",
             err=True,
         )
+        if found.grants:
+            say(f"Grants: {len(found.grants)}. Of those, commented out as unsafe: {unsafe}.", err=True)
+        if found.undetermined:
+            say(
+                f"Undetermined decisions, which a probe may allow and which get no draft: {found.undetermined}.",
+                err=True,
+            )
         if found.cut_lines:
             say(("warning", WARNING), f": lines that were cut off, and skipped: {found.cut_lines}", err=True)
-        if found.views:
+        if found.views or found.grants:
             say(("caution", WARNING), f": {drafting.CAUTION}", err=True)
-    click.get_current_context().exit(1 if found.undrafted else 0)
+    click.get_current_context().exit(1 if found.undrafted or unsafe else 0)

@@ -12,7 +12,8 @@ from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
 from blockaid.query.logic.formula import NOW, attrs, column_name, tables, variables
-from blockaid.query.logic.policy import Privilege, Rule, is_server_condition
+from blockaid.query.logic.policy import Privilege, is_server_condition
+from blockaid.query.plan.grants import CHANGE
 from blockaid.solverfarm.search.chase import Effort
 from blockaid.solverfarm.search.saturated import NULL, Saturated, Side
 
@@ -46,7 +47,7 @@ def diagnose(workspace: Workspace, inquiry: Inquiry, earlier: Sequence[Played], 
             continue
         done.add(row)
         if change := change_of(table):
-            options = [fitter.fit(rule, at, row, set()) for rule, at in _grant_rules(workspace, table)]
+            options = _grant_fits(workspace, fitter, table, row)
             subject = _subject(workspace, found, change[1], row, spellings, "writes")
             diagnosis.causes.append(_cause_of_write(*change, subject, options))
             fits += _best(options, {view for miss in misses for view in miss.views}, is_first=True)
@@ -110,9 +111,12 @@ def _cause(workspace: Workspace, table: str, subject: str, lacking: set[str] | N
     return f"{listed(columns)} {'is' if len(columns) == 1 else 'are'} hidden for {subject}"
 
 
-def _grant_rules(workspace: Workspace, relation: str) -> list[tuple[Rule, int]]:
-    rules = workspace.policy.theory.views
-    return [(rule, alias) for rule in rules for alias, table in tables(rule.body).items() if table == relation]
+def _grant_fits(workspace: Workspace, fitter: Fitter, relation: str, row: int) -> list[Fit]:
+    """A grant may have rules for the old row and others for the new. One that is met outweighs its others."""
+    rules = [rule for rule in workspace.policy.theory.views if tables(rule.body).get(CHANGE) == relation]
+    fits = [((rule.name, rule.conclusions), fitter.fit(rule, CHANGE, row, set())) for rule in rules]
+    met = {half for half, fit in fits if not fit.lacks}
+    return [fit for half, fit in fits if half not in met or not fit.lacks]
 
 
 def _cause_of_write(privilege: Privilege, table: str, subject: str, fits: list[Fit]) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from blockaid.authoring.explain.explanation import ViewText
 from blockaid.authoring.explain.logged import explain_last
 from blockaid.authoring.replay.log_reader import Record
-from blockaid.authoring.report.summary import Violation
+from blockaid.authoring.report.summary import Group
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import SetupError
@@ -16,7 +16,7 @@ _MAX_CHARACTERS = 8 << 20  # bounds the memory that the requests to explain take
 
 
 def add_explanations(
-    violations: Sequence[Violation],
+    violations: Sequence[Group],
     records: Iterable[Record],
     workspace: Workspace,
     clock: ClockSettings,

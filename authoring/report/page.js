@@ -1,4 +1,4 @@
-// Show only the violations that hold every word typed into the filter.
+// Show only the statements that hold every word typed into the filter.
 const filter = document.querySelector("input");
 filter?.addEventListener("input", () => {
   const words = filter.value.toLowerCase().split(/\s+/);

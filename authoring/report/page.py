@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jinja2
 
-from blockaid.authoring.report.summary import MAX_GROUPS, PERIODS, Summary
+from blockaid.authoring.report.summary import MAX_GROUPS, PERIODS, Summary, by_count
 from blockaid.config.files import os_cause
 from blockaid.query.errors import SetupError
 
@@ -64,6 +64,7 @@ def page(summary: Summary, log: str, views: Sequence[str] = ()) -> str:
         percent="{:.1%}".format,
         milliseconds="{:,.3f}".format,
         time=lambda iso: iso[:19].replace("T", " "),
+        by_count=by_count,
         hash_source=_hash_source,
         shell_words=shlex.join,
     )

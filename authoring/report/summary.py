@@ -14,7 +14,7 @@ FORMAT: Final = 1
 MAX_GROUPS: Final = 2000
 MAX_NAMES: Final = 2000
 OTHERS: Final = "(others)"
-_MAX_PER_GROUP = 12  # routes, and reasons
+_MAX_PER_GROUP = 12  # routes, reasons, and probes
 _MAX_SHAPE, _MAX_NAME = 3000, 300
 _MAX_PERIODS = 180
 _STEPS_PER_DOUBLING = 8  # of the durations' histogram
@@ -49,21 +49,48 @@ def _count(counts: Counter[str], name: str, limit: int = MAX_NAMES) -> None:
 
 
 @dataclass
-class Violation:
-    """The blocked statements of one shape."""
+class Group:
+    """The statements of one shape that were blocked, or undetermined, or allowed by a probe."""
 
     shape: str
     first: str
     last: str = ""
+    is_write: bool = False
     count: int = 0
     enforced: int = 0
     routes: Counter[str] = field(default_factory=Counter)
     reasons: Counter[str] = field(default_factory=Counter)
+    probes: Counter[str] = field(default_factory=Counter)  # the views whose probes returned a row
     # The latest one.
     decision: str = ""
     request: str = ""
     sql: str = ""  # if values were logged
     explanation: list[str] = field(default_factory=list)
+
+
+def by_count(groups: dict[bytes, Group]) -> list[Group]:
+    return sorted(groups.values(), key=lambda group: -group.count)
+
+
+def _add_to_group(groups: dict[bytes, Group], record: Record, time: str, route: str) -> bool:
+    """False if its shape is new and the table is full."""
+    key = hashlib.blake2b(record.shape.encode(errors="replace"), digest_size=12).digest()
+    if key not in groups:
+        if len(groups) >= MAX_GROUPS:
+            return False
+        groups[key] = Group(_cut(record.shape, _MAX_SHAPE), time, is_write=record.is_write)
+    group = groups[key]
+    group.count += 1
+    group.enforced += record.fields.enforced
+    group.first, group.last = min(group.first, time), max(group.last, time)
+    group.decision, group.request = record.id[:_MAX_NAME], record.request[:_MAX_NAME]
+    group.sql = _cut(record.sql.decode(errors="replace"), _MAX_SHAPE)
+    _count(group.routes, route, _MAX_PER_GROUP)
+    if record.is_block:
+        _count(group.reasons, record.reason, _MAX_PER_GROUP)
+    for view in {probe.view for probe in record.fields.probes if probe.found}:
+        _count(group.probes, view, _MAX_PER_GROUP)
+    return True
 
 
 @dataclass
@@ -95,12 +122,17 @@ class Summary:
     decisions: int = 0
     blocked: int = 0
     enforced: int = 0  # of those blocked
+    blocked_writes: int = 0
+    undetermined: int = 0
+    probed: int = 0  # reads that a probe allowed
     dropped: int = 0
     cut_lines: int = 0
     ungrouped: int = 0  # blocked statements whose shapes came after the table was full
     first: str = ""
     last: str = ""
-    violations: dict[bytes, Violation] = field(default_factory=dict)
+    violations: dict[bytes, Group] = field(default_factory=dict)
+    undetermined_shapes: dict[bytes, Group] = field(default_factory=dict)
+    probed_shapes: dict[bytes, Group] = field(default_factory=dict)
     routes: Counter[str] = field(default_factory=Counter)
     blocked_routes: Counter[str] = field(default_factory=Counter)
     views: Counter[str] = field(default_factory=Counter)
@@ -118,8 +150,8 @@ class Summary:
         return summary
 
     @property
-    def worst(self) -> list[Violation]:
-        return sorted(self.violations.values(), key=lambda violation: -violation.count)
+    def worst(self) -> list[Group]:
+        return by_count(self.violations)
 
     @property
     def hit_rate(self) -> float | None:
@@ -129,12 +161,25 @@ class Summary:
 
     def document(self) -> dict[str, object]:
         """For JSON."""
-        totals = ("decisions", "blocked", "enforced", "dropped", "cut_lines", "ungrouped", "first", "last", "hit_rate")
+        totals: tuple[str, ...] = (
+            "decisions",
+            "blocked",
+            "enforced",
+            "dropped",
+            "cut_lines",
+            "ungrouped",
+            "first",
+            "last",
+            "hit_rate",
+        )
+        totals += ("blocked_writes", "undetermined", "probed")
         tables = ("routes", "blocked_routes", "views", "policies")
         return {
             "format": FORMAT,
             **{name: getattr(self, name) for name in (*totals, *tables)},
             "violations": [vars(violation) for violation in self.worst],
+            "undetermined_shapes": [vars(group) for group in by_count(self.undetermined_shapes)],
+            "probed_shapes": [vars(group) for group in by_count(self.probed_shapes)],
             "decided_by": {
                 path: {"count": spent.count, "median_ms": spent.percentile(0.5), "p99_ms": spent.percentile(0.99)}
                 for path, spent in self.paths.items()
@@ -162,6 +207,12 @@ class Summary:
         if record.is_block:
             counts[1] += 1
             self._add_block(record, time, route)
+        elif record.is_undetermined:
+            self.undetermined += 1
+            _add_to_group(self.undetermined_shapes, record, time, route)
+        elif record.needed_probe and not record.is_write:
+            self.probed += 1
+            _add_to_group(self.probed_shapes, record, time, route)
 
     def coarsen(self) -> None:
         """Merge the timeline into the next longer period."""
@@ -173,22 +224,9 @@ class Summary:
             counts[1] += blocks
 
     def _add_block(self, record: Record, time: str, route: str) -> None:
-        is_enforced = record.fields.enforced
         self.blocked += 1
-        self.enforced += is_enforced
+        self.blocked_writes += record.is_write
+        self.enforced += record.fields.enforced
         name = _cut(route, _MAX_NAME)
         self.blocked_routes[name if name in self.routes else OTHERS] += 1
-        key = hashlib.blake2b(record.shape.encode(errors="replace"), digest_size=12).digest()
-        if key not in self.violations:
-            if len(self.violations) >= MAX_GROUPS:
-                self.ungrouped += 1
-                return
-            self.violations[key] = Violation(_cut(record.shape, _MAX_SHAPE), time)
-        violation = self.violations[key]
-        violation.count += 1
-        violation.enforced += is_enforced
-        violation.first, violation.last = min(violation.first, time), max(violation.last, time)
-        violation.decision, violation.request = record.id[:_MAX_NAME], record.request[:_MAX_NAME]
-        violation.sql = _cut(record.sql.decode(errors="replace"), _MAX_SHAPE)
-        _count(violation.routes, route, _MAX_PER_GROUP)
-        _count(violation.reasons, record.reason, _MAX_PER_GROUP)
+        self.ungrouped += not _add_to_group(self.violations, record, time, route)

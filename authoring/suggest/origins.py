@@ -71,7 +71,7 @@ def _compared(atom: Atom) -> tuple[Attr, Var] | None:
     return None
 
 
-def _equal_parameters(context: Context, reading: Reading, value: Value) -> Iterator[str]:
+def equal_parameters(context: Context, reading: Reading, value: Value) -> Iterator[str]:
     for name, given in context.items():
         kind = (
             Kind.INTEGER
@@ -100,7 +100,7 @@ class Census:
                 if len(seen) <= _MAX_CONSTANTS:
                     seen.add(hash(frozenset(members)))
                 for entity in filter(None, (self._columns.entity(*place) for place in sorted(places))):
-                    for name in _equal_parameters(
+                    for name in equal_parameters(
                         context, Reading(NUMBERS, scale=0, takes_strings=True), source.read(members[0])
                     ):
                         self._entities[name][entity] += 1
@@ -304,7 +304,7 @@ class History:
             is_now = isinstance(values[0], int) and moment.near_now[0] <= values[0] <= moment.near_now[2]
             return [Param(NOW, "")] if is_now and op in (Op.LESS, Op.AT_MOST) else []
         if len(values) == 1 and op in (Op.EQUAL, Op.SAME):
-            for name in _equal_parameters(moment.context, reading, values[0]):
+            for name in equal_parameters(moment.context, reading, values[0]):
                 if variable.domain != "num" or (
                     identifies and self._census.may_name(name, self._columns.entity(*place))
                 ):

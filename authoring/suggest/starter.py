@@ -1,4 +1,4 @@
-"""A first policy folder and configuration for a database. The policy grants nothing: its views are commented out."""
+"""A first policy folder and configuration for a database. The policy grants nothing: it is all commented out."""
 
 from __future__ import annotations
 
@@ -62,6 +62,28 @@ def _views(schema: Schema, users: Table | None) -> str:
         if not owners:
             rest.append(f"--   {table.name}")
     lines += ("", "-- Tables with no evident owner:", *rest) if rest else ()
+    return _as_lines(lines)
+
+
+def _grants(schema: Schema, users: Table | None) -> str:
+    lines = [
+        "-- What may be written: an INSERT, UPDATE or DELETE is allowed if a grant covers each row that it can touch.",
+        "-- With no grants, nothing may be written. Without this file, every write is allowed.",
+        "-- `blockaid suggest` drafts grants from a shadow log, and `blockaid check` warns of ways to escalate.",
+    ]
+    columns = Columns(Policy(schema))
+    tables = [table for table in schema.tables.values() if table is not users and not table.is_view]
+    guesses = [
+        f"-- GRANT INSERT, UPDATE, DELETE ON {identifier(table.name)} WHERE {identifier(owner)} = _MY_UID;"
+        for table in tables
+        for owner in (_owners(table, users, columns) if users else [])
+    ]
+    lines += ("", "-- Guesses from the schema. Uncomment those that are right.", *guesses) if guesses else ()
+    return _as_lines(lines)
+
+
+def _as_lines(lines: list[str]) -> str:
+    """A line break in a name must not end a comment."""
     return "".join(re.sub(r"[\r\n]", " ", line) + "\n" for line in lines)
 
 
@@ -88,6 +110,7 @@ def _configuration(upstream: Upstream) -> str:
         'policy = "policy"',
         'listen = "127.0.0.1:3307"',
         'mode = "shadow"  # nothing is refused until this is "enforce"',
+        "probes = true  # lets the application fetch a row first and check it later",
         f'log = "{LOG_NAME}"',
         "# log_values = true  # for suggest and explain; the log then holds your users' data",
         '# exempt_accounts = ["migrator"]  # these pass unchecked',
@@ -103,6 +126,7 @@ def starter_files(schema: Schema, upstream: Upstream) -> dict[Path, str]:
     return {
         DEFAULT_FILE: _configuration(upstream),
         Path("policy/policies.sql"): _views(schema, users),
+        Path("policy/writes.sql"): _grants(schema, users),
         Path("policy/const-decls.txt"): _declarations(users),
     }
 

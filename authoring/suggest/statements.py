@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+
+from sqlglot import exp
 
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.sql_text import quoted
@@ -15,6 +17,9 @@ from blockaid.query.logic.formula import Attr, Formula, Row, conjoin, conjuncts,
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import Value, decode_text
 from blockaid.query.plan.analysis import recognise
+from blockaid.query.plan.changes import read_change
+from blockaid.query.plan.inserts import read_insert
+from blockaid.query.plan.obligations import Change
 from blockaid.query.plan.records import Plan
 from blockaid.query.text.lexer import Kind, Literal, Mode
 from blockaid.query.text.parser import Parsed
@@ -67,10 +72,11 @@ class LoggedStatement:
 
 class Statements:
     def __init__(self, policy: Policy) -> None:
-        """`policy` has no views, so that every read has checks."""
+        """`policy` has neither views nor grants, so that every read has checks, and only reads do."""
         self._policy = policy
         self._shapes = ShapeCache(policy, _MAX_SHAPES)
         self.evidence = lru_cache(_MAX_SHAPES)(self._evidence)
+        self.changes = lru_cache(_MAX_SHAPES)(self._changes)
 
     def read(self, record: Record) -> LoggedStatement | None:
         """None unless it touches data. Raises `Unsupported`."""
@@ -88,6 +94,17 @@ class Statements:
         query = read_query(translation, parsed.tree, Scope(self._policy.schema))
         found = self._of_select(query, translation) if isinstance(query, Select) else ()
         return [one for one in found if one.tables and one.tables.keys() <= _real(translation)]
+
+    def _changes(self, text: bytes, mode: Mode) -> tuple[Translation, list[Change]]:
+        """Of a write."""
+        parsed = recognise(text, mode)
+        assert isinstance(parsed, Parsed)
+        variant = Variant(dict.fromkeys(parsed.counts, MANY))
+        translation = Translation(replace(self._policy, grants=()), parsed, mode, read_query, variant)
+        if isinstance(tree := parsed.tree, exp.Insert):
+            return translation, read_insert(translation, tree, parsed.replaces, text).changes
+        assert isinstance(tree, exp.Update | exp.Delete)
+        return translation, read_change(translation, tree).changes
 
     def _of_select(self, select: Select, translation: Translation) -> Iterator[Evidence]:
         inputs, rows = translation.inputs, witness(select)

@@ -35,7 +35,7 @@ _WIDTH = 116
 _KEYWORDS = {word.lower() for word in (*MySQL.Generator.RESERVED_KEYWORDS, *MySQL.Tokenizer.KEYWORDS)}
 
 
-def _name(name: str) -> str:
+def plain_name(name: str) -> str:
     is_plain = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) and name.lower() not in _KEYWORDS
     return name if is_plain else identifier(name)
 
@@ -66,7 +66,7 @@ class _Writer:
             columns = self._schema.tables[self._tables[alias]].columns
             names = [column.name for column in columns if column.name in shown or ROW_ID in shown]
             if len(names) == len(columns) and not any(column.invisible for column in columns):
-                items.append(f"{_name(self._aliases[alias])}.*")
+                items.append(f"{plain_name(self._aliases[alias])}.*")
             else:
                 items += (self._term(Attr(alias, name)) for name in names)
         lines = ["SELECT"]
@@ -89,7 +89,7 @@ class _Writer:
 
     def _table(self, alias: int) -> str:
         table, name = self._tables[alias], self._aliases[alias]
-        return _name(table) if table == name else f"{_name(table)} AS {_name(name)}"
+        return plain_name(table) if table == name else f"{plain_name(table)} AS {plain_name(name)}"
 
     def _condition(self, part: Formula) -> str:
         if isinstance(part, And | Or):
@@ -104,7 +104,7 @@ class _Writer:
 
     def _term(self, term: Term) -> str:
         if isinstance(term, Attr):
-            return f"{_name(self._aliases[term.alias])}.{_name(term.name)}"
+            return f"{plain_name(self._aliases[term.alias])}.{plain_name(term.name)}"
         assert isinstance(term, Param | Const)
         return term.name if isinstance(term, Param) else str(term.value)
 

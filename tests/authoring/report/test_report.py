@@ -54,6 +54,31 @@ def test_figures(log):
     assert (found["violations"][0]["shape"], found["violations"][0]["routes"]) == (EVENT, {"events#show": 3})
 
 
+def test_writes_probed_reads_and_undetermined_decisions_are_listed_apart(tmp_path):
+    found, empty = ([{"view": "my_events", "table": "Events", "by": ["EId"], "found": count}] for count in (1, 0))
+    lines = [
+        line(shape="SELECT hidden", probes=empty),
+        line(shape="update Events SET Title = ?"),
+        line(shape="SELECT by_slug", verdict="undetermined"),
+        line(shape="SELECT probed", verdict="allow", probes=found),
+        line(shape="SELECT known", verdict="allow", probes=empty),
+        line(shape="DELETE probed", verdict="allow", probes=found),
+    ]
+    (tmp_path / "log").write_text("".join(lines))
+    output = blockaid("report", tmp_path / "log", "-o", tmp_path / "page")[1]
+    assert output.endswith("6 decisions, 2 violations, 1 of them writes, 1 undetermined, 1 needed a probe\n")
+    sections = (part.partition("</h2>") for part in (tmp_path / "page").read_text().split("<h2>")[1:])
+    listed = {title: re.findall(r"</b>\s*<code>(.*?)<", text) for title, _, text in sections if "<details" in text}
+    assert listed == {
+        "Read violations": ["SELECT hidden"],
+        "Write violations": ["update Events SET Title = ?"],
+        "Undetermined": ["SELECT by_slug"],
+        "Reads that needed a probe": ["SELECT probed"],
+    }
+    figures = json.loads(blockaid("report", tmp_path / "log", "--json")[1])
+    assert figures["probed_shapes"][0]["probes"] == {"my_events": 1}
+
+
 def test_times_are_in_utc(tmp_path):
     (tmp_path / "log").write_text(line(time="2026-03-02 14:44:07+05:30"))
     assert report.Summary.of(LogReader(tmp_path / "log")).first == "2026-03-02T09:14:07Z"
