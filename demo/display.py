@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import click
 
+from blockaid.authoring.phrases import counted
 from blockaid.demo.example import DATABASE, REQUESTS
 
 _INDENT = "   "
@@ -27,19 +28,29 @@ def block(text: str) -> None:
     _say(textwrap.indent(text.strip("\n"), _INDENT))
 
 
-def policy(views: str) -> None:
+def policy(views: str, grants: str) -> None:
     heading("The policy of a calendar application: what the user _MY_UID may learn")
     block(views.replace("\n\n", "\n"))
+    heading("And what they may write")
+    block(grants)
 
 
 def statement(sql: str) -> None:
     block(click.style("mysql> ", dim=True) + sql)
 
 
+def probe(what: str, found: int) -> None:
+    block(click.style(f"{_INDENT}probe of {what}: {counted(found, 'row') if found else 'no row'}", dim=True))
+
+
+def changed(count: int) -> None:
+    block(click.style(f"{_INDENT}-> {counted(count, 'row')} changed", dim=True))
+
+
 def verdict(allowed: bool, decided_by: str, reason: str, views: Sequence[str]) -> None:
     word = click.style("ALLOWED" if allowed else "REFUSED", fg="green" if allowed else "red", bold=True)
     unnamed = [view for view in views if view not in reason]
-    explanation = "; ".join(filter(None, (reason, f"by view {', '.join(unnamed)}" if unnamed else "")))
+    explanation = "; ".join(filter(None, (reason, f"by {', '.join(unnamed)}" if unnamed else "")))
     block(f"{_INDENT}{word} ({decided_by})" + (f": {explanation}" if explanation else ""))
 
 
@@ -66,13 +77,14 @@ def invitation(host: str, port: int, user: str) -> None:
     heading("The proxy is up. Connect from another terminal, with no password:")
     block(f"mysql --host {host} --port {port} --user {user} {DATABASE}")
     heading("Then try:")
-    check, event = REQUESTS[2].queries
+    (own_event,), (hidden_event,), (leave, remove) = (request.queries for request in REQUESTS[2:])
     for sql, remark in (
         (REQUESTS[2].opening, "begin a request as Ada"),
-        (event, "refused"),
-        (check, "shows that she attends"),
-        (event, "now allowed"),
-        ("SELECT * FROM Events", "refused"),
+        (own_event, "allowed, after a probe"),
+        (hidden_event, "refused"),
+        (remove, "refused"),
+        (leave, "she leaves the event"),
+        (own_event, "now refused"),
         ("SHOW BLOCKAID STATUS", "this connection's counters"),
     ):
         block(f"{sql + ';':<56} -- {remark}")

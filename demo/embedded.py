@@ -1,7 +1,7 @@
-"""A read-only MySQL server over SQLite, so that the demo needs no database.
+"""A small MySQL server over SQLite, so that the demo needs no database.
 
-mysql-mimic swallows transactions and interpolates bound parameters unescaped, so writes and prepared statements are
-turned away instead of being run wrongly.
+mysql-mimic swallows transactions and interpolates bound parameters unescaped, and the tables here have no constraints.
+So prepared statements, and all writes but a DELETE that needs neither, are turned away instead of being run wrongly.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from mysql_mimic.connection import Connection
 from mysql_mimic.control import LocalControl
 from mysql_mimic.errors import ErrorCode, MysqlError
 from mysql_mimic.results import AllowedResult, ResultColumn, ResultSet
-from mysql_mimic.session import Session
+from mysql_mimic.session import Query, Session
 from mysql_mimic.stream import ConnectionClosed, MysqlStream
 from mysql_mimic.types import ColumnType, ServerStatus
 from sqlglot import exp
@@ -71,7 +71,7 @@ async def embedded_server(schema: Schema, inserts: str) -> AsyncIterator[Upstrea
 
 def _load(schema: Schema, inserts: str) -> sqlite3.Connection:
     sqlite3.register_converter("datetime", lambda text: datetime.datetime.fromisoformat(text.decode()))
-    database = sqlite3.connect(":memory:", detect_types=sqlite3.PARSE_DECLTYPES)
+    database = sqlite3.connect(":memory:", detect_types=sqlite3.PARSE_DECLTYPES, isolation_level=None)
     database.execute(f"ATTACH ':memory:' AS `{schema.database}`")
     for table in schema.tables.values():
         columns = (
@@ -80,7 +80,6 @@ def _load(schema: Schema, inserts: str) -> sqlite3.Connection:
         )
         database.execute(f"CREATE TABLE `{schema.database}`.`{table.name}` ({', '.join(columns)})")
     database.executescript(inserts)
-    database.execute("PRAGMA query_only = ON")
     return database
 
 
@@ -88,6 +87,11 @@ class _Connection(Connection):
     async def command_phase(self) -> None:
         if self.session.username is not None:  # mysql-mimic carries on after a failed login
             await super().command_phase()
+
+    def ok(self, **fields: Any) -> bytes:
+        assert isinstance(self.session, _Session)
+        deleted, self.session.deleted = self.session.deleted, 0
+        return super().ok(**{"affected_rows": deleted} | fields)
 
     async def handle_stmt_prepare(self, data: bytes) -> None:
         raise MysqlError("The demo's database has no prepared statements", ErrorCode.NOT_SUPPORTED_YET)
@@ -98,11 +102,19 @@ class _Session(Session):
         super().__init__()
         self._schema = schema
         self._sqlite = database
+        self._in_transaction = False
+        self.deleted = 0  # rows, by the statement in hand
         self.variables.set("sql_mode", "STRICT_TRANS_TABLES")
         self.variables.set("time_zone", "+00:00")
         self.variables.set("version_comment", "Blockaid demo", force=True)
         # Its own evaluator for queries without a table knows fewer functions than SQLite does.
         self.middlewares.remove(self._static_query_middleware)
+        self.middlewares.insert(0, self._follow_transaction)
+
+    async def _follow_transaction(self, query: Query) -> AllowedResult:
+        if isinstance(query.expression, exp.Transaction | exp.Commit | exp.Rollback):
+            self._in_transaction = isinstance(query.expression, exp.Transaction)
+        return await query.next()
 
     async def init(self, connection: Connection) -> None:
         await super().init(connection)
@@ -114,15 +126,26 @@ class _Session(Session):
         return {self._schema.database: {t.name: {c.name: c.declaration for c in t.columns} for t in tables}}
 
     async def query(self, expression: exp.Expression, sql: str, attrs: dict[str, str]) -> AllowedResult:
-        if not isinstance(expression, exp.Query):
-            raise MysqlError("The demo's database is read-only", ErrorCode.NOT_SUPPORTED_YET)
+        if not isinstance(expression, exp.Query) and not self._can_delete(expression):
+            why = "The demo's database is read-only, but for a DELETE from Attendances outside a transaction"
+            raise MysqlError(why, ErrorCode.NOT_SUPPORTED_YET)
+        for hint in list(expression.find_all(exp.Hint)):  # a probe's time limit
+            hint.pop()
         try:
             cursor = self._sqlite.execute(expression.sql(dialect="sqlite"))
             rows = cursor.fetchall()
         except sqlite3.Error as error:
             raise MysqlError(f"The demo's database, SQLite, says: {error}") from None
+        if cursor.description is None:
+            self.deleted = cursor.rowcount
+            return [], []
         names = (description[0] for description in cursor.description)
         return ResultSet(rows, [ResultColumn(name, _type([row[i] for row in rows])) for i, name in enumerate(names)])
+
+    def _can_delete(self, statement: exp.Expression) -> bool:
+        parents = {key.parent.lower() for table in self._schema.tables.values() for key in table.foreign_keys}
+        is_final = not self._in_transaction and bool(self.variables.get("autocommit"))
+        return is_final and isinstance(statement, exp.Delete) and statement.this.name.lower() not in parents
 
 
 def _type(values: Sequence[object]) -> ColumnType:

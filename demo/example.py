@@ -10,6 +10,7 @@ from blockaid.query.logic.schema import Schema
 
 FOLDER = Path(__file__).with_name("calendar")
 POLICY = FOLDER / "policy"
+GRANTS = FOLDER / "writes.sql"  # kept apart, since POLICY also serves as the example of a policy for reads alone
 DATA = FOLDER / "data.sql"
 DATABASE = "calendar"
 
@@ -37,13 +38,21 @@ def _event_page(user: int, event: int) -> tuple[str, str]:
 
 
 REQUESTS = (
-    Request("Ada looks up a colleague. Everyone may see every user.", 2, ("SELECT Name FROM Users WHERE UId = 3",)),
     Request(
-        "A buggy page fetches an event for Ada without checking that she attends it.",
-        2,
-        ("SELECT Title FROM Events WHERE EId = 5",),
+        "Ada opens an event. The page checks that she attends, and that row justifies the read.", 2, _event_page(2, 5)
     ),
-    Request("The fixed page checks first, and the row that it finds justifies the same query.", 2, _event_page(2, 5)),
     Request("Bob opens another event. The proofs made for Ada now serve from the cache.", 3, _event_page(3, 6)),
-    Request("Ada tries Bob's event. Her check finds no row, so the cached proof does not apply.", 2, _event_page(2, 6)),
+    Request(
+        "Another page fetches by id, with no check. A probe asks the server whether a view shows Ada that event.",
+        2,
+        ("SELECT Title FROM Events WHERE EId = 7",),
+    ),
+    Request(
+        "Ada tries Bob's event on that page. The probe finds no row.", 2, ("SELECT Title FROM Events WHERE EId = 6",)
+    ),
+    Request(
+        "Writes need a grant. Ada may leave an event, but may not remove Bob from one.",
+        2,
+        ("DELETE FROM Attendances WHERE UId = 2 AND EId = 7", "DELETE FROM Attendances WHERE UId = 3 AND EId = 5"),
+    ),
 )

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import shutil
 import signal
+import tempfile
 from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pymysql
@@ -13,6 +16,7 @@ import uvloop
 from pymysql.constants import ER
 from pymysql.cursors import Cursor
 
+from blockaid.authoring.explain.probe_advice import probe_text
 from blockaid.config.files import read_text
 from blockaid.config.policy.folder import load_policy
 from blockaid.config.settings.model import Settings
@@ -38,16 +42,22 @@ def serve(port: int) -> None:
 @contextlib.asynccontextmanager
 async def _calendar(port: int) -> AsyncIterator[tuple[Proxy, int]]:
     schema = example.calendar_schema()
-    policy = load_policy(example.POLICY, schema)
-    async with (
-        embedded_server(schema, read_text(example.DATA)) as upstream,
-        serving(Settings(example.POLICY, upstream, listen=(HOST, port)), policy) as proxy,
-    ):
-        display.policy(read_text(example.POLICY / "policies.sql"))
-        yield proxy, int(proxy.address[1])
+    with tempfile.TemporaryDirectory(prefix="blockaid-demo-") as scratch:
+        folder = Path(scratch)
+        for path in (*example.POLICY.iterdir(), example.GRANTS):
+            shutil.copyfile(path, folder / path.name)
+        policy = load_policy(folder, schema, probes=True)
+        async with (
+            embedded_server(schema, read_text(example.DATA)) as upstream,
+            serving(Settings(folder, upstream, listen=(HOST, port), probes=True), policy) as proxy,
+        ):
+            display.policy(read_text(folder / "policies.sql"), read_text(example.GRANTS))
+            yield proxy, int(proxy.address[1])
 
 
 def _show(decision: Decision) -> None:
+    for sent in decision.probes:
+        display.probe(str(probe_text(sent)), len(sent.rows or ()))
     display.verdict(decision.verdict == "allow", decision.decided_by, decision.reason, list(decision.views))
 
 
@@ -66,7 +76,9 @@ async def _play() -> None:
                     display.statement(sql)
                     rows = await asyncio.to_thread(_ask, cursor, sql)
                     _show(decisions[-1])
-                    if rows is not None:
+                    if rows is not None and cursor.description is None:
+                        display.changed(cursor.rowcount)
+                    elif rows is not None:
                         display.rows([column[0] for column in cursor.description], rows)
                 await proxy.templates()  # so that the next request finds them, however slow the machine
         display.templates(await proxy.templates())
@@ -80,7 +92,7 @@ def _connect(port: int) -> pymysql.Connection[Cursor]:
 
 
 def _ask(cursor: Cursor, sql: str) -> Sequence[Sequence[object]] | None:
-    """The query's rows, or None if the proxy refuses it."""
+    """The statement's rows, or None if the proxy refuses it."""
     try:
         cursor.execute(sql)
     except pymysql.OperationalError as error:

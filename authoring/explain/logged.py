@@ -46,6 +46,8 @@ def explain_last(workspace: Workspace, clock: ClockSettings, records: Sequence[R
         explanation = _as_logged(workspace, records)
     if last.fields.policy not in ("", workspace.policy.digest):
         explanation.notes.append("The decision was made under another policy or schema than this one.")
+        if last.has_values and any(probe.found == 0 for probe in explanation.probes):
+            explanation.notes.append("A probe whose answer is not in the log is taken to return no row.")
     if explanation.verdict != last.fields.verdict:
         was = f"refused ({last.reason})" if last.is_block else "undetermined" if last.is_undetermined else "allowed"
         explanation.notes.append(f"The log has it as {was}. What follows is the verdict on playing the request again.")

@@ -2,7 +2,7 @@
 
 import re
 
-from blockaid.demo.example import FOLDER
+from blockaid.demo.example import FOLDER, GRANTS
 from harness.servers import ROOT
 from tests.authoring.projects import Project
 
@@ -20,6 +20,7 @@ def test_the_examples_make_a_policy_that_passes_its_tests(tmp_path):
     blocks = re.findall(r"(?s)```\w+\n(.*?)```", (ROOT / "docs/policies.md").read_text(encoding="utf-8"))
     views, parameters, lookup, keys, references, constraints, cache, _, requests, _ = blocks
     files = {"pk_txt": keys, "fk_txt": references, "deps_sql": constraints, "cache_txt": cache}
+    files["writes_sql"] = GRANTS.read_text()
     project = Project.at(tmp_path, views + lookup, parameters, **files)
     (tmp_path / "schema.sql").write_text((FOLDER / "schema.sql").read_text() + MORE_TABLES)
     (tmp_path / "tests.json").write_text(requests)
@@ -30,4 +31,4 @@ def test_the_examples_make_a_policy_that_passes_its_tests(tmp_path):
         {"sql": "CHECK CACHE READ events/5/card", "expect": "block"},
         context={},
     )
-    assert project.json("check", tmp_path / "tests.json", lookups)["tests"]["passed"] == 7
+    assert project.json("check", "--probes", tmp_path / "tests.json", lookups)["tests"]["passed"] == 9

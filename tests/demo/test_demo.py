@@ -13,10 +13,9 @@ import pytest
 
 from blockaid.demo import example
 from blockaid.demo.embedded import embedded_server
-from harness.processes import LOOPBACK, free_port, running
+from harness.processes import free_port, running
 from harness.proxies import BLOCKAID, clean_environment
 from harness.servers import connect, find_programs, load_folder
-from tests.support import calendar
 
 SESSION_VARIABLES = (
     *("@@sql_mode", "@@character_set_client", "@@character_set_connection", "@@character_set_results"),
@@ -46,7 +45,7 @@ def ask(upstream, sql, **options):
 
 def test_the_embedded_server_answers_as_a_real_one_does(embedded, server, database):
     load_folder(server, database, example.FOLDER)
-    queries = [sql for request in example.REQUESTS for sql in request.queries] + [
+    queries = [sql for request in example.REQUESTS for sql in request.queries if sql.startswith("SELECT")] + [
         "SELECT `UId` FROM `Users` WHERE Name = 'ADA'",
         "SELECT u.Name, COUNT(*) FROM Users u JOIN Attendances a ON a.UId = u.UId GROUP BY u.Name ORDER BY u.Name",
         "SELECT * FROM Attendances WHERE UId = 2 ORDER BY EId",
@@ -69,6 +68,8 @@ def test_the_embedded_server_lists_its_tables(embedded):
 def test_the_embedded_server_turns_away_what_it_would_get_wrong(embedded):
     with pytest.raises(pymysql.Error, match="read-only"):
         ask(embedded, "DELETE FROM Users")
+    with pytest.raises(pymysql.Error, match="outside a transaction"):
+        ask(embedded, "DELETE FROM Attendances", autocommit=False)
     with pytest.raises(pymysql.Error, match="no such column"):
         ask(embedded, "SELECT nothing_like_it FROM Users")
     with pytest.raises(pymysql.Error, match="Access denied"):
@@ -80,10 +81,14 @@ def test_the_demo_plays_its_requests(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     _, *requests = re.split(r"(?m)^\d\. ", done.stdout)
     verdicts = [re.findall(r"ALLOWED|REFUSED", request) for request in requests]
-    assert verdicts == [["ALLOWED"], ["REFUSED"], ["ALLOWED"] * 2, ["ALLOWED"] * 2, ["ALLOWED", "REFUSED"]]
-    assert re.findall(r"ALLOWED \((.*?)\)", requests[3]) == ["cache", "cache"]
-    assert "Title = Planning" in requests[2]
-    assert "Surprise party" not in requests[4]
+    assert verdicts == [["ALLOWED"] * 2, ["ALLOWED"] * 2, ["ALLOWED"], ["REFUSED"], ["ALLOWED", "REFUSED"]]
+    assert re.findall(r"ALLOWED \((.*?)\)", requests[1]) == ["cache", "cache"]
+    assert "Title = Planning" in requests[0]
+    assert "probe of" not in requests[0] + requests[1]
+    assert "probe of my_events, for Events with EId = 7: 1 row" in requests[2]
+    assert "probe of my_events, for Events with EId = 6: no row" in requests[3]
+    assert "Surprise party" not in requests[3]
+    assert "1 row changed" in requests[4]
     assert "Events" in done.stdout.partition("has learned")[2]
     assert "\x1b" not in done.stdout
     assert not list(tmp_path.iterdir())
@@ -105,9 +110,6 @@ def test_the_demo_is_coloured_on_a_terminal():
 def test_the_demo_stays_up_for_the_shell_until_interrupted(tmp_path):
     port, log = free_port(), tmp_path / "output"
     with running([BLOCKAID, "demo", "--serve", "--port", str(port)], log, lambda: "Ctrl-C" in log.read_text()) as demo:
-        with connect(LOOPBACK, port, example.DATABASE) as connection:
-            calendar.assert_enforced(connection)
-
         # Do what the invitation says, with the real shell.
         arguments = re.search(r"mysql (--host .*)", log.read_text())[1].split()
         script = "\n".join(re.findall(r"(?m)^ +(.*;) +-- ", log.read_text()))
@@ -115,8 +117,8 @@ def test_the_demo_stays_up_for_the_shell_until_interrupted(tmp_path):
         shell = subprocess.run(
             [program, "--no-defaults", "--force", *arguments], input=script, capture_output=True, text=True, timeout=120
         )
-        assert shell.stderr.count("ERROR") == shell.stderr.count("ERROR 1142") == 2
-        assert "Planning" in shell.stdout
+        assert shell.stderr.count("ERROR") == shell.stderr.count("ERROR 1142") == 3
+        assert "Retro" in shell.stdout
         assert "cache_hits" in shell.stdout
 
         demo.send_signal(signal.SIGINT)

@@ -1,0 +1,1 @@
+GRANT DELETE ON Attendances WHERE UId = _MY_UID;
