@@ -13,7 +13,7 @@ from blockaid.authoring.workspace import Workspace
 from blockaid.proxy.gate.decision import SentProbe
 from blockaid.proxy.gate.probing import Probes
 from blockaid.proxy.gate.steps import at_once
-from blockaid.query.logic.formula import NOW, variables
+from blockaid.query.logic.formula import NOW, Const, variables
 from blockaid.query.logic.readings import reading_of
 from blockaid.query.logic.values import UNKNOWN, Value, show
 from blockaid.query.plan.probes import Probe
@@ -66,7 +66,10 @@ def _candidates(workspace: Workspace, inquiry: Inquiry) -> Iterator[SentProbe]:
     question = inquiry.question
     context = dict(question.context)
     for probe, sources in at_once(Probes(workspace.policy).for_check(inquiry.check)):
-        key = tuple(question.values[source] if isinstance(source, int) else context.get(source) for source in sources)
+        key = tuple(
+            question.values[s] if isinstance(s, int) else s.value if isinstance(s, Const) else context.get(s)
+            for s in sources
+        )
         if None not in key and UNKNOWN not in key:
             yield SentProbe(probe, [key])
 

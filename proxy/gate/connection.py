@@ -41,7 +41,7 @@ class Connection:
         self._settings, self._counters = settings, counters
         self._time_zone = ""
         self._has_query_cache = False
-        self._warnings_may_quote_rows = False
+        self.warnings_may_quote_rows = False
 
     # The mode
 
@@ -55,7 +55,7 @@ class Connection:
         self._has_query_cache = state.query_cache != "OFF"
 
     def forget_state(self) -> None:
-        self.state, self.knows_mode = None, False
+        self.state, self.knows_mode, self.transaction.is_unused = None, False, False
 
     def adopt(self, new: Policy, changed: frozenset[str]) -> None:
         """The trace is about the data, so it outlives a reload, but for the tables that have changed."""
@@ -89,8 +89,9 @@ class Connection:
 
     # Statements that go to the server
 
-    def ask_as_views_mean(self, ask: Ask, needs_default_evaluation: bool) -> Steps[Told]:
-        """Where this session would evaluate it otherwise, run it under the server's defaults."""
+    def probe(self, ask: Ask, needs_default_evaluation: bool) -> Steps[Told]:
+        """Where this session would evaluate it otherwise, it runs under the server's defaults."""
+        self.warnings_may_quote_rows = True
         if self.mode.backslash_escapes and (self.mode.has_default_evaluation or not needs_default_evaluation):
             return cast(Told, (yield ask))
         assert self.state is not None
@@ -104,15 +105,26 @@ class Connection:
             yield Fail(restored.error)
         return answer
 
-    def note_warnings(self, plan: Plan) -> None:
+    def drop_snapshot(self) -> Steps[None]:
+        """A transaction that takes a lock first must read what the lock's last holder wrote. A probe has just fixed its
+        snapshot too early for that, so if the transaction has done nothing else, begin it again.
+        """
+        if self.transaction.is_unused:
+            told: Told = yield Ask(b"ROLLBACK AND CHAIN NO RELEASE")
+            if told.error:
+                self.transaction.is_unused = False
+                yield Fail(told.error)
+
+    def note_statement(self, plan: Plan) -> None:
+        self.transaction.is_unused = False
         if plan.warnings_may_quote_rows:
-            self._warnings_may_quote_rows = True
+            self.warnings_may_quote_rows = True
         elif plan.uses_tables and not (plan.is_read and self._has_query_cache):  # a cached result clears no warnings
-            self._warnings_may_quote_rows = False
+            self.warnings_may_quote_rows = False
 
     def forward(self, plan: Plan, literals: Sequence[Literal], size: int) -> Forward:
         transaction = self.transaction
-        self.note_warnings(plan)
+        self.note_statement(plan)
         if plan.effect is not None:
             self.request.trace.forget(plan.effect, literals)
             transaction.note_write()
@@ -129,10 +141,11 @@ class Connection:
             value = literal_text(limit.kind, literals[limit.slot], self.mode)
             if value.decode("latin1").lower() not in limit.allowed:
                 raise Unsupported(limit.refusal)
-        if kind is ControlKind.WARNINGS and self._warnings_may_quote_rows:
+        if kind is ControlKind.WARNINGS and self.warnings_may_quote_rows:
             raise Unsupported("SHOW WARNINGS after a statement whose warnings may quote hidden rows")
         if kind is ControlKind.USE and schema.fold(control.name) != schema.fold(schema.database):
             raise Unsupported(f"using a database other than {schema.database}")
+        self.transaction.is_unused = False  # until its reply tells otherwise
         if kind is ControlKind.USE or kind is ControlKind.SET_MODE:
             self.forget_state()
         elif kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO:
@@ -141,6 +154,7 @@ class Connection:
 
     def follow_unknown(self, shape: bytes) -> Forward:
         """In shadow mode a statement that we cannot read runs anyway, and may change anything."""
+        self.transaction.is_unused = False
         if not _is_only_a_read(shape):
             self.transaction.note_write()
             self.request.trace.rewind(0)

@@ -52,6 +52,8 @@ class Inquiry:
         decision.tried.append(plain)
         if self._probing is not None and plain.plan.reads_last_statement:  # which would be the probe
             self._probing = None
+        elif self._probing is not None:
+            self._probing.is_before_locks = plain.plan.takes_locks
         if not (yield from self._search(plain)):
             failure = self._probing.failure if self._probing else ""
             self._connection.was_refused = True
@@ -112,12 +114,12 @@ class Inquiry:
     def _may_release(self, outline: Planned, may_solve: bool) -> Steps[bool]:
         """Run the statement, whose outline is compliant, and check the rows that really came back."""
         releases, connection = outline.plan.releases or [], self._connection
-        if self._role is not Role.ENFORCER:
+        if self._role is Role.SCOUT:
             self._is_undetermined = True
             return False
         if self.held is None:
             self.held = HeldRows(connection.transaction, releases, self._limits.held_bytes, self._limits.in_list)
-            connection.note_warnings(outline.plan)
+            connection.note_statement(outline.plan)
             self.held.is_whole = yield Hold(Forward(self.held, True, None, outline.plan.columns), self.held.max_bytes)
         if self.held.has_too_many_keys:
             why = f"a result of over {self._limits.in_list} rows that must be held back (limits.in_list)"

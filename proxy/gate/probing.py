@@ -17,6 +17,7 @@ from blockaid.proxy.wire.guard import Ask, Fail, Told
 from blockaid.proxy.wire.rows import split_rows, text_field
 from blockaid.query.advice.probe_choice import Candidate, ProbeChoice, Source
 from blockaid.query.errors import Unsupported
+from blockaid.query.logic.formula import Const
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import field_reader, reading_of
 from blockaid.query.logic.values import UNKNOWN, Value, codec_of
@@ -81,6 +82,7 @@ class Probing:
         self._asked: dict[Probe, set[Key]] = {}
         self._answers: dict[Probe, list[bytes]] = {}
         self._has_stopped = False
+        self.is_before_locks = False  # the statement is a write or a locking read
 
     def supply(
         self, coverage: Coverage, is_covered: Callable[[], Steps[bool]], only: Container[bytes] | None
@@ -103,8 +105,14 @@ class Probing:
         variables = [source for source in sources if isinstance(source, int)]
         if len(variables) == len(sources):
             return coverage.remaining(variables)
-        context = self._connection.request.context
-        return [tuple([context.get(context_key(source)) for source in sources if not isinstance(source, int)])]
+        context, keys = self._connection.request.context, []
+        fixed = [
+            s.value if isinstance(s, Const) else context.get(context_key(s)) for s in sources if not isinstance(s, int)
+        ]
+        for chosen in coverage.remaining(variables):
+            own, others = iter(chosen), iter(fixed)
+            keys.append(tuple([next(own if isinstance(source, int) else others) for source in sources]))
+        return keys
 
     def _leads(self, probe: Probe, sources: tuple[Source, ...]) -> list[Key]:
         (position,) = sources
@@ -136,7 +144,7 @@ class Probing:
             return False
         sent = SentProbe(probe, keys)
         ask = Ask(sql.encode(codec_of(connection.mode.charset), "replace"), sent)
-        told: Told = yield from connection.ask_as_views_mean(ask, probe.needs_default_evaluation)
+        told: Told = yield from connection.probe(ask, probe.needs_default_evaluation)
         if told.was_not_asked:
             self.is_undetermined = True
             return False
@@ -144,6 +152,8 @@ class Probing:
         if told.error:
             yield from self._fail(probe, told.error)
             return False
+        if self.is_before_locks:
+            yield from connection.drop_snapshot()
         sent.rows = split_rows(told.packets)
         if not sent.rows and not probe.target.table:
             request.false_conditions[probe.fact.key] = epoch
@@ -156,7 +166,7 @@ class Probing:
     def _fail(self, probe: Probe, error: bytes) -> Steps[None]:
         code = int.from_bytes(error[1:3], "little")
         if code not in _ONLY_THIS_VIEW:
-            self._has_stopped = True
+            self._has_stopped, self._connection.transaction.is_unused = True, False
             Outcomes(self._connection.transaction).failed(code)
         if code == _DEADLOCK:  # the transaction is gone, and the client must hear so in the server's words
             yield Fail(error)

@@ -16,6 +16,8 @@ from blockaid.query.trace.rows import SIZE_LIMIT, Meter, NarrowRows
 from blockaid.query.trace.trace import Entry, RowFormat, Trace
 
 _IN_TRANSACTION: Final = 1
+_AUTOCOMMIT: Final = 2
+_ENDINGS: Final = (ControlKind.BEGIN, ControlKind.COMMIT, ControlKind.ROLLBACK)
 # Errors that undo their own statement only. Any other, a deadlock for one, may have ended the transaction.
 _STATEMENT_ERRORS = frozenset({1048, 1054, 1062, 1064, 1146, 1264, 1364, 1366, 1406, 1451, 1452, 3819, 4025})
 _MAX_SAVEPOINTS = 1000
@@ -48,13 +50,15 @@ def row_format(column_types: Sequence[tuple[int, int]] | None) -> RowFormat:
 class Transaction:
     """Which of the trace's facts were learned after a write that may yet be rolled back."""
 
-    __slots__ = ("_migrated", "epoch", "savepoints", "trace", "uncommitted_since")
+    __slots__ = ("_migrated", "epoch", "had_savepoint", "is_unused", "savepoints", "trace", "uncommitted_since")
 
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
         self.uncommitted_since: int | None = None  # a position in the trace
         self.savepoints: dict[str, int] = {}
         self.epoch = 0  # changes whenever rows that the server has yet to send may have gone stale
+        self.is_unused = False  # certainly open, with nothing to lose by a rollback
+        self.had_savepoint = False
         self._migrated: tuple[int, int, frozenset[str]] = (0, 0, frozenset())  # between two epochs, only these did
 
     def follow(self, trace: Trace) -> None:
@@ -107,7 +111,13 @@ class Outcomes:
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
         transaction, kind = self._transaction, self._control.kind if self._control else None
-        if not status & _IN_TRANSACTION or kind in (ControlKind.COMMIT, ControlKind.ROLLBACK):
+        if kind is not None:
+            transaction.had_savepoint = kind is ControlKind.SAVEPOINT or (
+                transaction.had_savepoint and kind not in _ENDINGS
+            )
+            is_new = kind is ControlKind.BEGIN or not status & (_IN_TRANSACTION | _AUTOCOMMIT)
+            transaction.is_unused = is_new and not transaction.had_savepoint
+        if not status & _IN_TRANSACTION or kind in _ENDINGS:
             transaction.end()
         elif self._control and kind in (ControlKind.SAVEPOINT, ControlKind.RELEASE):
             transaction.savepoints.pop(name := self._control.name.lower(), None)

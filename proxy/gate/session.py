@@ -172,6 +172,7 @@ class Session:
             verdict = self._conclude(decision, partial(connection.forward, decision.tried[0].plan, literals, size))
             if held is not None and isinstance(verdict, Forward) and verdict.observer and verdict.wants_rows:
                 held.show_to(verdict.observer)
+            connection.warnings_may_quote_rows |= held is not None and bool(decision.probes)  # which came after it
             return verdict
         if shape.kind is ControlKind.CACHE_READ:
             key = literal_text(shape.name, literals[0], connection.mode)

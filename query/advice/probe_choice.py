@@ -33,7 +33,7 @@ from blockaid.query.plan.probes import Probe, Target
 from blockaid.query.plan.records import Check, TableColumn
 
 MAX_CANDIDATES = 24  # for one check
-Source = int | Param  # of a probe's value: one of the check's variables, or the context
+Source = int | Param | Const  # of a probe's value: one of the check's variables, the context, or a word such as TRUE
 
 
 class Candidate(NamedTuple):
@@ -79,14 +79,16 @@ class ProbeChoice:
 
     def after(self, probe: Probe) -> list[Candidate]:
         """Where the other columns of its answer lead. The sources are positions in that answer."""
-        bound = {column.name: at for at, column in enumerate(probe.columns) if at >= len(probe.target.by)}
+        bound: dict[str, Source] = {
+            column.name: at for at, column in enumerate(probe.columns) if at >= len(probe.target.by)
+        }
         relations = [name for name, grants in self._grants.items() if grants[0].table == probe.target.table]
         found = (one for table in (probe.target.table, *relations) for one in self._of_parents(table, bound))
         return list(dict.fromkeys(found))
 
     # The kinds of candidate. Each takes a table of the query, and the variable that each of its attributes equals.
 
-    def _by_key(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _by_key(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         table = self._stored(relation)
         for key in (key for key in self._policy.keys.get(table, ()) if bound.keys() >= set(key)):
             sources = tuple(bound[name] for name in key)
@@ -95,7 +97,7 @@ class ProbeChoice:
                     yield Candidate(Target(grant.name, grant.old_rows, table, key), sources)
             yield from self._of_views(table, key, sources)
 
-    def _of_parents(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _of_parents(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         for name, variable in bound.items():
             is_key = (name,) in self._policy.keys.get(self._stored(relation), ())
             for table, column in self._parents(relation, name):
@@ -103,13 +105,13 @@ class ProbeChoice:
                 if not is_key or (column,) in self._policy.keys.get(table, ()):
                     yield from self._of_views(table, (column,), (variable,))
 
-    def _rowless(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _rowless(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         views = [self._policy.views.get(rule.name) for rule, _, _ in self._showing.get(relation, ())]
         for source in (*self._grants.get(relation, ()), *views):
             if source is not None and source.rowless_sql:
                 yield Candidate(Target(source.name, source.rowless_sql), ())
 
-    def _of_new_rows(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _of_new_rows(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         for grant in (grant for grant in self._grants.get(relation, ()) if grant.privilege is not Privilege.DELETE):
             rules = [(rule, alias) for rule, alias, _ in self._showing.get(relation, ()) if rule.name == grant.name]
             tested = {attr.name for rule, alias in rules for attr in attrs(rule.body) if attr.alias == alias}
@@ -121,7 +123,7 @@ class ProbeChoice:
                 )
                 yield Candidate(target, tuple(bound[part] for part in wanted.values()))
 
-    def _by_context(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _by_context(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         """The user's own rows, such as the one that makes them an administrator."""
         for rule, alias, _ in self._showing.get(relation, ()):
             for attr, param in _context_pins(rule.body):
@@ -129,7 +131,7 @@ class ProbeChoice:
                 if attr.alias != alias and (self._flags.get(table) or (attr.name,) in self._policy.keys.get(table, ())):
                     yield from self._of_views(table, (attr.name,), (param,))
 
-    def _by_reference(self, relation: str, bound: dict[str, int]) -> Iterator[Candidate]:
+    def _by_reference(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:
         """One visible comment of a post shows that the post meets the view's condition, even if no view shows it."""
         for name, variable in bound.items():
             if self._parents(relation, name):
@@ -169,12 +171,15 @@ def _equal_to(attr: Attr, equalities: list[Atom]) -> set[Attr]:
     return found
 
 
-def _bound_attributes(where: Formula) -> dict[int, dict[str, int]]:
+def _bound_attributes(where: Formula) -> dict[int, dict[str, Source]]:
     """For each alias, the variable that each attribute is equated with, directly or through a join."""
     joins = [part for part in conjuncts(where) if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)]
-    found: dict[int, dict[str, int]] = {}
+    found: dict[int, dict[str, Source]] = {}
     for atom in (atom for atom in atoms(where) if atom.op in (Op.EQUAL, Op.SAME)):
         for variable in (term for term in atom.args if isinstance(term, Var)):
             for attr in sorted({one for start in attrs(atom) for one in _equal_to(start, joins)}):
                 found.setdefault(attr.alias, {}).setdefault(attr.name, variable.index)
+    for atom in (atom for atom in joins if atom.op == Op.SAME):  # the new values of a write
+        if isinstance(atom.args[0], Attr) and isinstance(atom.args[1], Const):
+            found.setdefault(atom.args[0].alias, {}).setdefault(atom.args[0].name, atom.args[1])
     return found

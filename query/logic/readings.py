@@ -72,6 +72,7 @@ class Reading:
     takes_strings: bool = False  # a number that a string can be compared with exactly
     is_ascii: bool = False
     needs_substance: bool = False  # see `_has_substance`
+    normal_form: str = ""  # a type whose equal values are read as one spelling: see `_NORMAL_FORMS`
 
     @property
     def is_integer(self) -> bool:
@@ -137,6 +138,18 @@ def _time(text: bytes) -> Value:
         return UNKNOWN
 
 
+def _double(text: bytes) -> Value:
+    return repr(float(text)) if re.fullmatch(rb"-?[0-9]{1,30}(\.[0-9]{1,30})?([eE][-+]?[0-9]+)?", text) else UNKNOWN
+
+
+def _time_of_day(text: bytes) -> Value:
+    found = re.fullmatch(rb"(-?[0-9]{2,3}:[0-9]{2}:[0-9]{2})(?:\.([0-9]{1,6}))?", text)
+    return (b"%s.%s" % (found[1], (found[2] or b"").ljust(6, b"0"))).decode() if found else UNKNOWN
+
+
+_NORMAL_FORMS: Final[dict[str, Reader]] = {"double": _double, "time": _time_of_day}
+
+
 class _Collation:
     def __init__(self, name: str) -> None:
         self.charset = name.partition("_")[0]
@@ -164,6 +177,8 @@ class _Collation:
 @cache
 def field_reader(reading: Reading, charset: str) -> Reader:
     """Reads a column's value from a result row that the server sent in this character set."""
+    if reading.normal_form:
+        return _NORMAL_FORMS[reading.normal_form]
     if reading.domain == NUMBERS:
         return _number
     if reading.domain == TIMES:
@@ -187,6 +202,8 @@ def field_reader(reading: Reading, charset: str) -> Reader:
 @cache
 def literal_reader(kind: str, reading: Reading, mode: Mode, negated: bool = False) -> Reader | None:
     """None if no literal of this kind compares plainly with such a column. Otherwise a single one may be UNKNOWN."""
+    if reading.normal_form and kind in (Kind.INTEGER, Kind.DECIMAL, Kind.OTHER):
+        return lambda literal: _NORMAL_FORMS[reading.normal_form](b"-" * negated + literal)
     if kind in (Kind.INTEGER, Kind.DECIMAL):
         if reading.domain == AS_WRITTEN:
             return bytes.decode
@@ -231,6 +248,8 @@ def _number_reader(reading: Reading, sign: int) -> Reader:
 
 def _string_reader(reading: Reading, charset: str) -> Reader | None:
     """Reads a string, without its quotes, that is compared with a column of this reading."""
+    if reading.normal_form:
+        return _NORMAL_FORMS[reading.normal_form]
     if reading.domain == NUMBERS:
         number = _number_reader(reading, 1)
         pattern = re.compile(rb"-?[0-9]{1,15}") if reading.is_integer else _NUMBER_STRING

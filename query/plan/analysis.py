@@ -46,7 +46,7 @@ def recognise(shape: bytes, mode: Mode) -> Parsed | Control | SetContext:
     if replaces:
         tokens[0] = Token("word", "INSERT")
     parsed = parse(tokens, mode)
-    parsed.replaces = replaces
+    parsed.replaces, parsed.has_locking_clause = replaces, any(token.word in ("FOR", "LOCK") for token in tokens)
     return parsed
 
 
@@ -89,6 +89,7 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
         plan.columns = _expected_columns(translation, outputs) if outputs else None
     plan.wants_rows = any(fact.from_rows for fact in plan.facts)
 
+    plan.takes_locks = translation.parsed.has_locking_clause or not plan.is_read
     plan.reads_last_statement = translation.parsed.has_variables or "ROW_COUNT" in translation.parsed.functions
 
     may_outline = translation.policy.allows_probes and plan.is_read and not as_set

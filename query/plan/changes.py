@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import permutations
 from typing import TypeAlias
 
 from sqlglot import exp
@@ -105,9 +106,12 @@ def _changes(translation: Translation, node: exp.Update | exp.Delete, source: Gr
     privilege, values = Privilege.DELETE, dict[int, dict[str, Source]]()
     if isinstance(node, exp.Update):
         privilege, is_alone = Privilege.UPDATE, len(_joined_tables(source)) == 1
-        values = assigned_values(
-            translation, node.expressions, is_alone, _pins(translation, source) if is_alone else []
-        )
+        # The server may turn a subquery into a join, and a multi-table UPDATE assigns in no fixed order.
+        is_in_order = is_alone and node.find(exp.Select) is None
+        values = assigned_values(translation, node.expressions, is_in_order, _pins(translation, source) * is_alone)
+        for alias, other in permutations(values, 2):
+            if table_of[alias] is table_of[other]:  # the two may be one row
+                values[alias] |= dict.fromkeys(values[other])
     else:
         named = node.args.get("tables") or ([node.this] if node.args.get("using") else _from_items(node.this))
         for target in (item for first in named for item in _from_items(first)):
@@ -129,11 +133,14 @@ def _names_rows_by_key(source: Group) -> bool:
     alternatives = tests.parts if isinstance(tests, Or) else (tests,)
 
     def is_key(alternative: Formula) -> bool:
-        parts = conjuncts(alternative)
-        is_plain = all(isinstance(part, Atom) and part.op == Op.EQUAL and len(attrs(part)) == 1 for part in parts)
+        is_plain = all(map(_equates_with_literal, conjuncts(alternative)))
         return is_plain and any({Attr(alias, name) for name in key} == attrs(alternative) for key in table.keys)
 
     return all(map(is_key, alternatives))
+
+
+def _equates_with_literal(test: Formula) -> bool:
+    return isinstance(test, Atom) and test.op == Op.EQUAL and sum(isinstance(term, Attr) for term in test.args) == 1
 
 
 def _from_items(first: exp.Expr) -> list[exp.Expr]:

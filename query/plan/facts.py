@@ -66,7 +66,7 @@ def equated_columns(formula: Formula, count: int) -> tuple[frozenset[TableColumn
     for atom in atoms(formula):
         for variable in atom.args if atom.op in (Op.EQUAL, Op.SAME) else ():
             if isinstance(variable, Var):
-                found[variable.index] |= {(table_of[attr.alias], attr.name) for attr in attrs(atom)}
+                found[variable.index] |= {(table_of[attr.alias], column_name(attr.name)) for attr in attrs(atom)}
     return tuple(map(frozenset, found))
 
 
@@ -220,7 +220,9 @@ class FactBuilder:
         formula, table_of = query.where, tables(query.where)
         every_source = [*self.translation.inputs, *self.extra_sources]
         sources = _with_subjects(formula, [every_source[index] for index in indexes])
-        tested = {attr for atom in atoms(formula) if atom.op != Op.SAME for attr in attrs(atom)}
+        # A write to a column either falsifies the fact, or, where it only gives a variable its value, masks that.
+        tests = (a for a in atoms(formula) if a.op != Op.SAME or not any(isinstance(term, Var) for term in a.args))
+        tested = {attr for atom in tests for attr in attrs(atom)}
         return Fact(
             formula=formula,
             key=codec.pack(formula),

@@ -101,6 +101,8 @@ def with_grants(policy: Policy, grants: Sequence[tuple[Grant, list[Formula]]]) -
         table = policy.schema.tables[own[0][0].table]
         names = {attr.name for _, bodies in own for attr in attrs(And(tuple(bodies))) if attr.alias == CHANGE}
         stored = {name for column in table.columns for name in attributes(column)}
+        if own[0][0].privilege is Privilege.UPDATE:  # a column that a statement leaves alone keeps its old value
+            names |= {name for name in stored if new(name) in names}
         if names & stored:
             # With the keys and all else that rules test, a filter and the trace can tell which row is meant.
             names |= stored & policy.theory.tested.get(table.name, set())

@@ -6,11 +6,12 @@ INSERT INTO members (user_id, org) VALUES (2, 9)   ->   on success, members has 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import TRUE, Atom, Attr, Const, Formula, Op, conjoin
+from blockaid.query.logic.formula import FALSE, TRUE, Atom, Attr, Const, Formula, Op, conjoin
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, UNKNOWN, Value
@@ -56,7 +57,11 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
     targets = [output.field if (output := columns.find(name)) else Field() for name in named]
     targets = targets or [output.field for output in columns.listed]
     conflict = node.args.get("conflict")
-    assignments = _read_upsert(translation, conflict, values, group, scope, write) if conflict else []
+    assignments, copied = (
+        _read_upsert(translation, conflict, values, group, scope, write) if conflict else ([], Field())
+    )
+    if copied.reads:
+        write.reads += (Select(rows, [], copied) for rows in _rows_in_the_way(translation, group, targets, values))
     if translation.policy.grants is not None:
         for insert in _inserts(translation, group, targets, values, write.reads):
             write.changes += [insert, *_collisions(translation, insert, assignments, replaces)]
@@ -78,7 +83,9 @@ def _inserts(
     translation: Translation, group: Group, targets: list[Field], values: exp.Expr, reads: list[Query]
 ) -> list[Change]:
     ((alias, table),) = group.counted.items()
-    names = [target.column.name if target.column else "" for target in targets]
+    names = [target.column.name for target in targets if target.column]
+    if len(names) < len(targets):  # such as _rowid, or a name that the server folds in its own way
+        raise Unsupported(f"an INSERT into a column that {table.name} does not have under that very name")
     rows: Formula = TRUE
     every: list[Sequence[Source]] = []
     if isinstance(values, exp.Values):
@@ -105,6 +112,15 @@ def _inserts(
     return [Change(Privilege.INSERT, table, alias, rows, dict(zip(names, row, strict=False))) for row in every]
 
 
+def _rows_in_the_way(translation: Translation, group: Group, targets: list[Field], values: exp.Expr) -> list[Group]:
+    """Every row that an upsert may meet, and perhaps more."""
+    if not isinstance(values, exp.Values):
+        return [group]
+    inserts = _inserts(translation, group, targets, values, [])
+    met = [meeting(translation, one, one.alias, key) for one in inserts for key in one.table.colliding_keys]
+    return [replace(group, conditions=[group.where, rows]) for rows in met if rows != FALSE]
+
+
 def _collisions(translation: Translation, insert: Change, assignments: list[exp.Expr], replaces: bool) -> list[Change]:
     """REPLACE deletes, and an upsert updates, whichever row it meets through any unique key."""
     if not assignments and not replaces:
@@ -117,6 +133,9 @@ def _collisions(translation: Translation, insert: Change, assignments: list[exp.
         if _OFFERED in value.meta or is_offered:
             offered[number] = passed_on(insert.values.get(column.name, DEFAULT), column, target) if column else None
     values = assigned_values(translation, assignments, True, offered=offered).get(insert.alias, {})
+    kept = {column.name: Copied(Attr(insert.alias, column.name), column) for column in insert.table.columns}
+    if not replaces and all(source == kept[name] for name, source in values.items()):  # Rails' way to skip duplicates
+        return []
     privilege = Privilege.DELETE if replaces else Privilege.UPDATE
     return [
         Change(privilege, insert.table, insert.alias, meeting(translation, insert, insert.alias, key), values)
@@ -126,8 +145,8 @@ def _collisions(translation: Translation, insert: Change, assignments: list[exp.
 
 def _read_upsert(
     translation: Translation, conflict: exp.Expr, values: exp.Expr, group: Group, scope: Scope, write: Write
-) -> list[exp.Expr]:
-    """The assignments, with each VALUES() replaced by a NULL that remembers its column."""
+) -> tuple[list[exp.Expr], Field]:
+    """The assignments, with each VALUES() replaced by a NULL that remembers its column; and what they read."""
     expect_only(conflict, "duplicate", "expressions", "action")
     (table,) = group.counted.values()
     offered = Columns([Output(column.name, Field()) for column in table.columns])
@@ -143,12 +162,9 @@ def _read_upsert(
                 raise Unsupported("this use of VALUES()")
             call.replace(exp.Null()).meta[_OFFERED] = call.expressions[0].name  # the client's own value
         targets.append(read_assignment(translation, item, scope, copied))
-    shown = combine(copied)
-    if shown.reads:  # of whichever row is in the way
-        write.reads.append(Select(group, [], shown))
-    write.effect = effect_of(translation.policy, write.effect.deletes, targets, [table.name])
+    write.effect = effect_of(translation.policy, (), targets, [table.name])
     check_no_staging(translation, copied, write.effect)
-    return items
+    return items, combine(copied)
 
 
 def _stored(

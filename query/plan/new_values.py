@@ -27,7 +27,7 @@ from blockaid.query.translate.translation import Translation
 
 _STRINGS = (Kind.STRING, Kind.BOUND_STRING)
 # Unmodelled types whose text, assigned again, is the same value. That of a FLOAT is rounded.
-_ROUND_TRIPPING = frozenset({"json", "time", "set", "uuid", "inet4", "inet6"})
+_ROUND_TRIPPING = frozenset({"json", "set", "uuid", "inet4", "inet6"})
 _DEFAULT = "default"
 
 
@@ -85,13 +85,15 @@ def written(translation: Translation, node: exp.Expr) -> Written | None:
         return None
     kind = translation.parsed.kinds[slot]
     if isinstance(node, exp.Neg):
-        return Written(kind, slot, negated=True) if kind in (Kind.INTEGER, Kind.DECIMAL) else None
+        return Written(kind, slot, negated=True) if kind in (Kind.INTEGER, Kind.DECIMAL, Kind.OTHER) else None
     return Written(kind, slot)
 
 
 def exact_reading(column: Column) -> Reading | None:
     """For telling whether an assignment changes the column's bytes."""
     reading = reading_of(column)
+    if column.type == "time" or (column.type == "double" and "(" not in column.declaration):
+        return Reading(AS_WRITTEN, normal_form=column.type)
     is_spelt = column.type in _ROUND_TRIPPING or (column.collation is not None and column.type != "enum")
     return Reading(AS_WRITTEN) if is_spelt and (reading is not None or column.type in _ROUND_TRIPPING) else reading
 
@@ -112,7 +114,11 @@ class Aspect:
         if kind in (Kind.NULL, _DEFAULT):  # the server makes a value up for a column that takes no NULL
             is_null = column.nullable and (kind == Kind.NULL or column.default_kind is DefaultKind.GIVEN)
             return lambda _: None if is_null and not column.auto_increment else UNKNOWN
+        if self.reading.normal_form:
+            return literal_reader(kind, self.reading, mode, source.negated) or _unknown
         stored = reading_of(column)
+        if stored is not None and column.type == "decimal":  # only a comparison takes the string for a double
+            stored = replace(stored, takes_strings=True)
         if stored is not None and column.auto_increment and self.is_stored:
             stored = replace(stored, least=1)  # 0 asks for a new id
         storable = literal_reader(kind, stored, mode, source.negated) if stored else None

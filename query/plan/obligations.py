@@ -32,8 +32,11 @@ from blockaid.query.logic.policy import Grant, Privilege, assigned, attributes, 
 from blockaid.query.logic.readings import Reading, reading_of
 from blockaid.query.logic.schema import Column, Table
 from blockaid.query.logic.values import AS_WRITTEN
-from blockaid.query.plan.new_values import DEFAULT, NULL, Aspect, Copied, Source, exact_reading
+from blockaid.query.plan.new_values import DEFAULT, NULL, Aspect, Copied, Source, Written, exact_reading
+from blockaid.query.text.lexer import Kind
 from blockaid.query.translate.translation import Translation
+
+_INEXHAUSTIBLE = 2**31 - 1  # we take it that a counter with so many ids has one left
 
 
 @dataclass
@@ -105,8 +108,11 @@ def meeting(translation: Translation, insert: Change, alias: int, key: tuple[str
     parts: list[Formula] = []
     for column in (column for column in insert.table.columns if column.name in key and not column.generated):
         source, reading = insert.values.get(column.name, DEFAULT), reading_of(column)
-        if column.auto_increment and source == DEFAULT:
-            return FALSE
+        is_left_out = source == DEFAULT or (isinstance(source, Written) and source.kind == Kind.NULL)
+        if column.auto_increment and is_left_out:
+            if reading is None or reading.most >= _INEXHAUSTIBLE:
+                return FALSE
+            source = Written(Kind.INTEGER, text=b"%d" % reading.most)  # which MySQL gives again once it has no other
         term = Aspect(column, reading).term(translation, source) if reading else None
         if isinstance(source, Copied) and source.attr.alias in tables(insert.rows) and _fits(source.column, column):
             term = source.attr

@@ -86,7 +86,7 @@ class Probe:
             return None
         rows = [[*map(_value, self.columns, key)] for key in keys]
         if self.target.new_rows_sql:
-            values[NEW_ROWS] = "(" + " UNION ALL ".join(map(self._new_row, rows)) + ")"
+            values[NEW_ROWS] = self._new_rows(rows)
         values["milliseconds"] = str(round(seconds * 1000))
         text = "".join([piece if isinstance(piece, str) else values[piece.name] for piece in self.pieces])
         if len(self.filtered) == 1:
@@ -99,13 +99,12 @@ class Probe:
         text += f" ORDER BY {order} LIMIT {_ROWS_PER_KEY * len(keys)}"
         return f"/*M! SET STATEMENT max_statement_time = {seconds:f} FOR */ {text}"
 
-    def _new_row(self, values: list[str]) -> str:
-        cells = []
-        for column, value in zip(self.columns, values, strict=True):
-            if column.collation:
-                value = f"CONVERT({value} USING {column.collation.partition('_')[0]}) COLLATE {column.collation}"
-            cells.append(f"{value} AS {quote_name(column.name)}")
-        return f"SELECT {', '.join(cells)}"
+    def _new_rows(self, rows: list[list[str]]) -> str:
+        """The table's own columns give the values their types and collations. The LIMIT keeps tests from moving in."""
+        names = ", ".join([quote_name(column.name) for column in self.columns])
+        selects = [f"SELECT {names} FROM {quote_name(self.target.table)} WHERE FALSE"]
+        selects += [f"SELECT {', '.join(map(_as_stored, self.columns, row))}" for row in rows]
+        return f"({' UNION ALL '.join(selects)} LIMIT {len(rows)})"
 
     def _parameter(self, name: str, given: Given | None, now: int) -> str:
         """NULL, which grants nothing, for a value that the server might fit to a column or compare in its own way."""
@@ -142,6 +141,22 @@ def _value(column: Column, value: Value) -> str:
     return string_literal(value if isinstance(value, bytes) else str(value).encode())
 
 
+def _as_stored(column: Column, value: str) -> str:
+    is_time = column.type in ("date", "datetime", "timestamp")
+    return f"CAST({value} AS {column.declaration.replace('timestamp', 'datetime')})" if is_time else value
+
+
+def _keeps_meaning(output: Output, branches: list[Branch]) -> bool:
+    """Whether the condition takes a new value of this column as it will take the stored one. An ENUM is a number
+    too.
+    """
+    column, attr = output.field.column, output.field.attr
+    assert column is not None
+    uses = [atom for branch in branches for atom in atoms(branch.where) if attr in attrs(atom)]
+    is_modelled = all(isinstance(atom.op, Op) and atom.op != Op.SAME for atom in uses)
+    return is_modelled or (column.type != "enum" and "zerofill" not in column.declaration)
+
+
 def plan_probe(target: Target, policy: Policy) -> Probe | None:
     """None if the view cannot be asked this."""
     branches, translation = translate_rule(target.sql, policy)
@@ -149,6 +164,8 @@ def plan_probe(target: Target, policy: Policy) -> Probe | None:
         return None
     positions = _positions(branches, translation, target)
     if positions is None:
+        return None
+    if target.new_rows_sql and not all(_keeps_meaning(branches[0].outputs[at], branches) for at in positions):
         return None
     fields = [branches[0].outputs[position].field for position in positions]
     columns = [field.column for field in fields if field.column is not None]

@@ -126,5 +126,6 @@ class Plan:
     warnings_may_quote_rows: bool = False
     columns: ExpectedColumns | None = None
     releases: list[Release] | None = None  # set if `checks` are those of the statement's outline
+    takes_locks: bool = False
     reads_last_statement: bool = False  # as ROW_COUNT() does
     other_approaches: list[Approach] = field(default_factory=list)  # those that may succeed where this plan does not

@@ -18,6 +18,7 @@ from blockaid.query.text.words import word_set
 
 class ControlKind(Enum):
     HARMLESS = auto()
+    BEGIN = auto()  # commits any open transaction, and does no more
     COMMIT = auto()
     ROLLBACK = auto()
     SAVEPOINT = auto()
@@ -55,10 +56,8 @@ _START = "READ (ONLY|WRITE)|WITH CONSISTENT SNAPSHOT"
 _FORMS = [
     (re.compile(pattern), kind)
     for pattern, kind in (
-        (
-            rf"BEGIN( WORK)?|START TRANSACTION( ({_START})( , ({_START}))*)?",
-            ControlKind.COMMIT,
-        ),  # of any open transaction
+        (r"BEGIN( WORK)?|START TRANSACTION( READ (ONLY|WRITE))?", ControlKind.BEGIN),
+        (rf"START TRANSACTION ({_START})( , ({_START}))*", ControlKind.COMMIT),
         (r"COMMIT( WORK)?( AND( NO)? CHAIN)?", ControlKind.COMMIT),
         (r"ROLLBACK( WORK)?( AND( NO)? CHAIN)?", ControlKind.ROLLBACK),
         (rf"SAVEPOINT {_NAME}", ControlKind.SAVEPOINT),

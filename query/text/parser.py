@@ -36,6 +36,7 @@ class Parsed:
     counts: list[int]  # the slots of LIMIT, OFFSET, COUNT(...) > n and SET a = a + n, where 0 and 1 are special
     functions: set[str]
     has_variables: bool
+    has_locking_clause: bool = False  # or another FOR
     replaces: bool = False  # a REPLACE, parsed as an INSERT
 
 

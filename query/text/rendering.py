@@ -26,7 +26,8 @@ def quote_name(name: str) -> str:
 
 
 def string_literal(utf8: bytes) -> str:
-    return f"_utf8mb4 x'{utf8.hex()}'"
+    """Plain text stays bare, to have the collation of the strings beside it. It holds no quote and no backslash."""
+    return f"'{utf8.decode()}'" if _PLAIN.fullmatch(utf8) else f"_utf8mb4 x'{utf8.hex()}'"
 
 
 def render(sql: str, parameters: Collection[str]) -> list[str | Hole]:
@@ -56,6 +57,4 @@ def _literal(written: bytes, kind: str, before: Token) -> str:
     if kind != Kind.STRING:
         return written.decode()
     data = unquote(written, backslash_escapes=True)
-    if _PLAIN.fullmatch(data):
-        return f"'{data.decode()}'"
     return f" x'{data.hex()}'" if before.word.startswith("_") else f" {string_literal(data)}"

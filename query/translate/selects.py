@@ -150,7 +150,7 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
             key = item.this
             name = fold_case(key.name) if isinstance(key, exp.Column) and not key.table else None
             named = [output.field for output in outputs if is_ordinary(name) and fold_case(output.name or "") == name]
-            used += named or [expressions.read(translation, item, scope)]
+            used += named or [expressions.read(translation, key if isinstance(key, exp.Column) else item, scope)]
             is_plain = bool(named) or (isinstance(key, exp.Column) and used[-1].attr is not None)
             used += () if is_plain else (output.field for output in outputs)  # it may mean one, by position or alias
     select.limit, select.offset = _read_limit(translation, node)

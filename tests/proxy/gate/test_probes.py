@@ -188,6 +188,7 @@ SUBTREE = """SELECT * FROM comments WHERE id IN (WITH RECURSIVE chain AS (SELECT
         ("SELECT * FROM posts WHERE CAST(team_id AS CHAR) IN (SELECT CAST(id * 10 AS CHAR) FROM users u"
          " WHERE u.id = _MY_UID)", POST % 1, POST % 2),
         ("SELECT * FROM posts WHERE live OR COALESCE(_UNSET, 1) = 1", "SELECT id FROM posts WHERE live", POST % 2),
+        ("SELECT * FROM posts WHERE id = 4 AND FIND_IN_SET('4', _TEXT)", POST % 4, POST % 2),
         (SUBTREE, "SELECT * FROM comments WHERE id = 3", "SELECT * FROM comments WHERE id = 2"),
     ],
 )  # fmt: skip
@@ -225,3 +226,50 @@ def test_a_view_that_cannot_be_probed_stops_the_start(server, view, flags, cause
 def test_probes_are_off_unless_asked_for(server):
     with scene(server, BLOG, TEAMS) as world:
         assert world.client(_MY_UID=1).refusal(POST % 1)
+
+
+DOCS = """
+CREATE TABLE docs (id INT PRIMARY KEY, slug VARCHAR(9), body VARCHAR(9), ref VARCHAR(20));
+CREATE TABLE totals (id INT PRIMARY KEY, amount INT);
+INSERT INTO docs VALUES (1, 'a', 'mine', '1x'), (2, 'b', 'his', 'SECRET');
+INSERT INTO totals VALUES (1, 0);
+"""
+DOC_VIEWS = """SELECT id, slug FROM docs; SELECT * FROM totals;
+SELECT id, slug, body FROM docs WHERE CAST(ref AS SIGNED) = _MY_UID"""
+
+
+@pytest.fixture(scope="module")
+def docs(server):
+    with scene(server, DOCS, DOC_VIEWS, "--probes") as started:
+        yield started
+
+
+def test_a_probes_warnings_stay_hidden(docs):
+    me = docs.client(_MY_UID=1)
+    with pytest.raises(Refused):
+        me("SELECT body FROM docs WHERE id = 2")
+    with pytest.raises(Refused):
+        me("SHOW WARNINGS")
+    assert me("SELECT id, body FROM docs WHERE slug = 'a' ORDER BY docs.slug") == [(1, "mine")]
+    with pytest.raises(Refused):
+        me("SHOW WARNINGS")
+    assert me("SELECT * FROM totals", "SHOW WARNINGS") == []
+
+
+@pytest.mark.parametrize("begin", ["BEGIN", "SET autocommit = 0"])
+def test_a_probe_before_a_first_lock_leaves_no_snapshot(docs, begin):
+    me = docs.client(_MY_UID=1)
+    me(begin, "SELECT body FROM docs WHERE id = 1 FOR UPDATE")
+    docs.direct("UPDATE totals SET amount = amount + 1", "COMMIT")
+    assert me.count("probes") == 1
+    docs.assert_same(me, "SELECT * FROM totals")
+    me("ROLLBACK")
+
+
+@pytest.mark.parametrize("begin", ["BEGIN", "SET autocommit = 0"])
+def test_a_probe_undoes_nothing_of_the_transaction(docs, begin):
+    lock, total = "SELECT body FROM docs WHERE id = 1 FOR UPDATE", "SELECT amount FROM totals"
+    me = docs.client(_MY_UID=1)
+    assert me(begin, "UPDATE totals SET amount = -1", "SET wait_timeout = 99", lock, total) == [(-1,)]
+    me("ROLLBACK")
+    docs.client(_MY_UID=1)(begin, "SAVEPOINT s", "SET wait_timeout = 99", lock, "ROLLBACK TO s", "ROLLBACK")

@@ -233,3 +233,109 @@ def test_a_grant_with_many_alternatives_covers_a_move_from_one_to_another(server
         assert world.client(_MY_UID=1).refusal("UPDATE tasks SET space = 20 WHERE id = 1")
         assert world.client(_MY_UID=1).refusal("UPDATE tasks SET space = 10 WHERE id = 3")
         assert world.client(_MY_UID=2).refusal("UPDATE tasks SET title = 'x' WHERE id = 1")
+
+
+CORNERS = """
+CREATE TABLE notes (id INT PRIMARY KEY AUTO_INCREMENT, owner INT, `é` INT DEFAULT 0, a INT DEFAULT 99, b INT DEFAULT 1,
+  live INT DEFAULT 0, price INT DEFAULT 0);
+CREATE TABLE seen (user_id INT, space INT, times INT, PRIMARY KEY (user_id, space));
+CREATE TABLE tiny (id TINYINT PRIMARY KEY AUTO_INCREMENT, owner INT);
+CREATE TABLE likes (id INT PRIMARY KEY AUTO_INCREMENT, user_id INT, post INT, UNIQUE (user_id, post));
+CREATE TABLE prefs (id INT PRIMARY KEY AUTO_INCREMENT, user_id INT, k INT, n INT, at DATETIME, UNIQUE (user_id, k));
+CREATE TABLE places (id INT PRIMARY KEY, name VARCHAR(9), lat DOUBLE, opens TIME(6), fee DECIMAL(19, 4));
+CREATE TABLE orders (id INT PRIMARY KEY, state INT, memo INT);
+CREATE TABLE rules (state INT PRIMARY KEY, days TEXT, word VARCHAR(9) COLLATE utf8mb4_bin);
+CREATE TABLE events (id INT PRIMARY KEY AUTO_INCREMENT, day DATE, tag VARCHAR(9) COLLATE utf8mb4_general_ci,
+  seen INT DEFAULT 0, rank_of ENUM('low', 'high'));
+INSERT INTO notes (id, owner) VALUES (1, 1), (2, 2);
+INSERT INTO seen VALUES (2, 1, 0), (2, 2, 0);
+INSERT INTO tiny VALUES (127, 2);
+INSERT INTO prefs VALUES (1, 1, 1, 1, NULL), (2, 2, 1, 1, NULL);
+INSERT INTO places VALUES (1, 'a', -1.5, '10:00:00', 12.5);
+INSERT INTO orders VALUES (1, 1, 0);
+INSERT INTO rules VALUES (2, '2030-12-25', 'ok');
+"""
+CORNER_VIEWS = """
+SELECT * FROM notes WHERE owner = _MY_UID; SELECT * FROM prefs WHERE user_id = _MY_UID;
+SELECT * FROM places; SELECT * FROM orders;
+"""
+CORNER_GRANTS = """
+GRANT ALL ON notes WHERE owner = _MY_UID AND `é` = 0
+  WITH CHECK (owner = _MY_UID AND `é` = 0 AND b < 10 AND (live = 0 OR price = 0));
+GRANT UPDATE (times) ON seen;
+GRANT ALL ON tiny WHERE owner = _MY_UID;
+GRANT INSERT ON likes WHERE user_id = _MY_UID;
+GRANT ALL ON prefs WHERE user_id = _MY_UID;
+GRANT UPDATE (name) ON places;
+GRANT ALL ON rules;
+GRANT UPDATE ON orders WHERE NOT EXISTS (SELECT 1 FROM rules WHERE rules.state = orders.state) WITH CHECK (TRUE);
+GRANT INSERT ON events WHERE seen = 0 AND NOT EXISTS (SELECT 1 FROM rules WHERE FIND_IN_SET(day, days));
+GRANT INSERT ON events WHERE seen = 1 AND tag IN (SELECT word FROM rules);
+GRANT INSERT ON events WHERE seen = 2 AND NOT EXISTS (SELECT 1 FROM rules WHERE rank_of >= state);
+"""
+TOUCH = """INSERT INTO prefs (id, user_id, k, n) VALUES (NULL, %d, 1, 5) ON DUPLICATE KEY UPDATE
+  at = (CASE WHEN (n <=> VALUES(n)) THEN prefs.at ELSE CURRENT_TIMESTAMP END), n = VALUES(n)"""
+PLACE = "UPDATE places SET name = 'b', lat = %s, opens = '%s', fee = '%s' WHERE id = 1"
+EVENT = "INSERT INTO events (seen, tag) VALUES (1, '%s')"
+
+
+@pytest.fixture(scope="module")
+def corners(server):
+    with scene(server, CORNERS, CORNER_VIEWS, "--probes", writes_sql=CORNER_GRANTS) as started:
+        yield started
+
+
+@pytest.mark.parametrize(
+    ("covered", "uncovered"),
+    [
+        ("REPLACE INTO notes (id, owner) VALUES (1, 1)", "REPLACE INTO notes (_rowid, owner) VALUES (2, 1)"),
+        ("INSERT INTO notes (owner, `é`) VALUES (1, 0)", "INSERT INTO notes (owner, `É`) VALUES (1, 7)"),
+        (
+            "UPDATE notes SET a = 1, b = a WHERE id = 1",
+            "UPDATE notes SET a = 1, b = a WHERE id = 1 AND id IN (SELECT id FROM notes WHERE owner = 1)",
+        ),
+        (
+            "UPDATE notes SET live = 1 WHERE id = 1",
+            "UPDATE notes x JOIN notes y ON x.id = y.id SET x.live = 1, y.price = 5 WHERE x.id = 1",
+        ),
+        (
+            "UPDATE seen SET times = 1 WHERE user_id = 2 AND space = 1",
+            "UPDATE seen SET times = 1 WHERE user_id = 2 AND space = space",
+        ),
+        (
+            "INSERT INTO rules (state) VALUES (2) ON DUPLICATE KEY UPDATE days = ''",
+            "INSERT INTO tiny (owner) VALUES (1) ON DUPLICATE KEY UPDATE owner = 1",
+        ),
+        (
+            "INSERT INTO likes (user_id, post) VALUES (1, 5) ON DUPLICATE KEY UPDATE user_id = user_id",
+            "INSERT INTO likes (user_id, post) VALUES (1, 5) ON DUPLICATE KEY UPDATE post = user_id",
+        ),
+        (TOUCH % 1, TOUCH % 2),
+        (PLACE % ("-1.5e0", "10:00:00", "12.5"), PLACE % ("1.5e0", "10:00:00", "12.5")),
+        (PLACE % ("-1.50", "10:00:00.0", "12.50"), PLACE % ("-1.5", "10:00:00.1", "12.5")),
+        ("INSERT INTO events (day) VALUES ('2030-12-24')", "INSERT INTO events (day) VALUES ('2030-12-25')"),
+        (EVENT % "ok", EVENT % "OK"),
+        (
+            "INSERT INTO events (seen, day) VALUES (FALSE, '2030-01-01')",
+            "INSERT INTO events (seen, rank_of) VALUES (2, 'high')",
+        ),
+    ],
+    ids=lambda sql: sql[:40],
+)
+def test_a_write_is_judged_by_what_the_server_will_store(corners, covered, uncovered):
+    reads = "SELECT * FROM notes WHERE owner = 1", "SELECT * FROM places"
+    assert corners.client(_MY_UID=1).refusal(*reads, covered) is None
+    assert corners.client(_MY_UID=1).refusal(*reads, uncovered)
+
+
+def test_a_requests_own_update_ends_what_it_knew_of_the_column(corners, server):
+    freeze, annotate = "UPDATE orders SET state = 2 WHERE id = 1", "UPDATE orders SET memo = 1 WHERE id = 1"
+    assert corners.client().refusal(annotate, freeze) is None
+    assert corners.client().refusal(freeze, annotate)
+    send = "UPDATE tasks SET state = 'sent' WHERE id = 1"
+    views = "SELECT * FROM tasks"
+    grants = "GRANT UPDATE (title) ON tasks; GRANT UPDATE (state) ON tasks WITH CHECK (state = 'sent')"
+    with scene(server, BOARD, views, writes_sql=grants) as world:
+        recall = "UPDATE tasks SET title = 'x', state = 'draft' WHERE id = 1"
+        assert world.client().refusal(views, recall) is None
+        assert world.client().refusal(views, send, recall)
