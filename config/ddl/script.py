@@ -23,6 +23,12 @@ _IDLE_STATEMENTS = (
 _IDLE_OBJECTS = ("PROCEDURE", "FUNCTION", "EVENT", "SEQUENCE", "PACKAGE", "USER", "ROLE", "TEMPORARY", "TABLESPACE")
 _OBJECTS = ("TABLE", "VIEW", "INDEX", "TRIGGER", "DATABASE", "SCHEMA", *_IDLE_OBJECTS)
 _IDLE_ALTERATIONS = ("DISABLE KEYS", "ENABLE KEYS", "AUTO_INCREMENT", "COMMENT", "ALGORITHM", "LOCK", "ROW_FORMAT")
+_CHECK_OPTION = re.compile(r"WITH (CASCADED |LOCAL )?CHECK OPTION$", re.IGNORECASE)
+_PARTITIONING = (
+    "PARTITION BY",
+    "REMOVE PARTITIONING",
+    *(f"{verb} PARTITION" for verb in ("ADD", "DROP", "REORGANIZE")),
+)
 _USE_A_DUMP = "use the output of mysqldump --no-data"
 
 
@@ -133,10 +139,10 @@ class _Script:
             if kind == "TRIGGER":
                 self.triggers[name] = reader.table.name
             elif unique:
-                reader.unique_key(tokens)
+                reader.unique_key(tokens, name)
                 reader.settle()
             else:
-                tokens.group()
+                reader.index(tokens, name)
 
     def _table(self, tokens: Tokens, reader: TableReader) -> None:
         if tokens.accept("LIKE", "( LIKE"):
@@ -158,6 +164,8 @@ class _Script:
         names = [item.name() for item in tokens.group()] if tokens.peek() == "(" else []
         tokens.expect("AS")
         reader.table.engine, reader.table.is_view = "", True
+        query = "".join(" " * token.is_spaced + token.text for token in tokens.remaining)
+        reader.table.definition = _CHECK_OPTION.sub("", query).strip()
         reader.table.columns = [Column(name, "unknown") for name in names or self._output_names(tokens)]
 
     def _output_names(self, tokens: Tokens) -> list[str]:
@@ -189,7 +197,11 @@ class _Script:
     def _alter_table(self, tokens: Tokens) -> None:
         reader = self._known_table(tokens)
         for change in tokens.items():
-            if change.accept("ADD COLUMN", "ADD"):
+            if change.accept(*_PARTITIONING):
+                break  # it comes last, and has commas of its own
+            if change.accept("ADD SYSTEM VERSIONING"):
+                reader.table.keeps_history = True
+            elif change.accept("ADD COLUMN", "ADD"):
                 for definition in change.group() if change.peek() == "(" else [change]:
                     reader.definition(definition)
             elif change.accept("MODIFY COLUMN", "MODIFY"):

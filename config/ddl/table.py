@@ -12,10 +12,10 @@ from blockaid.query.logic.schema import Column, ForeignKey
 
 _ENGINE_SYNONYMS = {"heap": "memory", "ndb": "ndbcluster"}
 _CONSTRAINTS = ("PRIMARY", "UNIQUE", "FOREIGN", "CHECK")
-_PLAIN_INDEXES = ("KEY", "INDEX", "FULLTEXT", "SPATIAL", "VECTOR KEY", "VECTOR INDEX", "PERIOD FOR")
+_PLAIN_INDEXES = ("KEY", "INDEX", "FULLTEXT", "SPATIAL", "VECTOR KEY", "VECTOR INDEX")
 _IDLE_ATTRIBUTES = (
     *("VISIBLE", "VIRTUAL", "STORED", "PERSISTENT", "ENFORCED", "NOT ENFORCED", "NOT SECONDARY", "GENERATED ALWAYS"),
-    *("WITH SYSTEM VERSIONING", "WITHOUT SYSTEM VERSIONING"),
+    "WITHOUT SYSTEM VERSIONING",
 )
 _IDLE_SETTINGS = (
     *("COMMENT", "COLUMN_FORMAT", "STORAGE", "SRID", "REF_SYSTEM_ID", "COMPRESSED ="),
@@ -38,6 +38,8 @@ class TableReader:
             if tokens.accept("ENGINE"):
                 engine = tokens.setting()
                 self.table.engine = _ENGINE_SYNONYMS.get(engine, engine)
+            elif tokens.accept("WITH SYSTEM VERSIONING"):
+                self.table.keeps_history = True
             elif tokens.peek() == "SELECT" or (tokens.peek() == "(" and tokens.peek(1) == "SELECT"):
                 raise tokens.error("the columns of CREATE TABLE ... SELECT cannot be told; use a dump of the schema")
             elif tokens.peek() in _NOT_OPTIONS or tokens.peek() == ")":
@@ -48,25 +50,43 @@ class TableReader:
 
     def definition(self, tokens: Tokens) -> None:
         """One item of a CREATE TABLE's list, or what follows ALTER TABLE ... ADD."""
+        name = ""
         if tokens.accept("CONSTRAINT") and tokens.peek() not in _CONSTRAINTS:
             tokens.accept("IF NOT EXISTS")
-            tokens.name()
+            name = tokens.name()
             if tokens.peek() not in _CONSTRAINTS:
                 raise tokens.unexpected("PRIMARY KEY, UNIQUE, FOREIGN KEY or CHECK")
         if kind := tokens.accept("PRIMARY KEY", "UNIQUE"):
-            self.unique_key(tokens, primary=kind == "PRIMARY KEY")
+            self.unique_key(tokens, "PRIMARY" if kind == "PRIMARY KEY" else _index_name(tokens) or name)
         elif tokens.accept("FOREIGN KEY"):
             _skip_to_group(tokens)
             self._references(tokens, tuple(self._mention(item) for item in tokens.group()))
-        elif tokens.accept("CHECK", *_PLAIN_INDEXES):
+        elif tokens.accept(*_PLAIN_INDEXES):
+            self.index(tokens, _index_name(tokens))
+        elif tokens.accept("CHECK", "PERIOD FOR"):
             _skip_to_group(tokens)
             _end_of_index(tokens)
         else:
             self.column(tokens)
 
-    def unique_key(self, tokens: Tokens, primary: bool = False) -> None:
+    def index(self, tokens: Tokens, name: str) -> None:
         _skip_to_group(tokens)
-        key = DeclaredKey(primary)
+        self._add_index(name, [None if part.peek() == "(" else part.name() for part in tokens.group()])
+        _end_of_index(tokens)
+
+    def _add_index(self, name: str, columns: list[str | None]) -> None:
+        """The servers name an index after its first column. Those that they add for foreign keys are left out."""
+        stem, taken = columns[0] or "functional_index", {other.lower() for other in self.table.indexes}
+        names = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
+        self.table.indexes[name or next(free for free in names if free.lower() not in taken)] = columns
+
+    def _add_key(self, name: str, key: DeclaredKey) -> None:
+        self.table.keys.append(key)
+        self._add_index("PRIMARY" if key.primary else name, [column for column, _ in key.parts])
+
+    def unique_key(self, tokens: Tokens, index_name: str) -> None:
+        _skip_to_group(tokens)
+        key = DeclaredKey(primary=index_name == "PRIMARY")
         for part in tokens.group():
             if part.peek() == "(" or part.peek(1) == "WITHOUT":  # an expression, or a period WITHOUT OVERLAPS
                 key.parts.append((None, None))
@@ -77,7 +97,7 @@ class TableReader:
                 if part:
                     raise part.unexpected("a comma")
         _end_of_index(tokens)
-        self.table.keys.append(key)
+        self._add_key(index_name, key)
 
     def _mention(self, tokens: Tokens) -> str:
         name = tokens.name("a column's name")
@@ -128,7 +148,7 @@ class TableReader:
         columns.insert(position, with_default(written.describe(column, self.collation, self._mariadb), default))
 
     def _serial(self, column: Column) -> Column:
-        self.table.keys.append(DeclaredKey(False, [(column.name, None)]))
+        self._add_key("", DeclaredKey(False, [(column.name, None)]))
         return replace(column, nullable=False, auto_increment=True)
 
     def _attribute(self, tokens: Tokens, column: Column) -> Column:
@@ -150,12 +170,14 @@ class TableReader:
             tokens.group()
             return replace(column, generated=True)
         if word := tokens.accept("PRIMARY KEY", "KEY", "UNIQUE KEY", "UNIQUE"):
-            self.table.keys.append(DeclaredKey(not word.startswith("UNIQUE"), [(column.name, None)]))
+            self._add_key("", DeclaredKey(not word.startswith("UNIQUE"), [(column.name, None)]))
         elif tokens.peek() == "REFERENCES":
             self._references(tokens, (column.name,), enforced=self._mariadb)  # MySQL 8 parses and ignores it
         elif tokens.accept("CONSTRAINT", "CHECK"):
             _skip_to_group(tokens)
             tokens.group()
+        elif tokens.accept("WITH SYSTEM VERSIONING"):
+            self.table.keeps_history = True
         elif tokens.accept(*_IDLE_SETTINGS):
             tokens.setting()
         elif not tokens.accept(*_IDLE_ATTRIBUTES, "COMPRESSED"):
@@ -176,6 +198,12 @@ class TableReader:
                     key.parts[index] = (part, None)
                 if key.primary:
                     self.table.columns[self.table.columns.index(column)] = replace(column, nullable=False)
+
+
+def _index_name(tokens: Tokens) -> str:
+    tokens.accept("KEY", "INDEX")
+    tokens.accept("IF NOT EXISTS")
+    return "" if tokens.peek() in ("(", "USING") else tokens.name()
 
 
 def _skip_to_group(tokens: Tokens) -> None:

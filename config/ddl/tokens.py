@@ -33,6 +33,7 @@ class Token:
     kind: str  # "word", "name" (in backticks), "string" or "symbol"
     text: str  # as written
     line: int
+    is_spaced: bool = True  # white space or a comment comes before it
 
     @property
     def keyword(self) -> str:
@@ -153,7 +154,7 @@ class Tokens:
 
 def statements(path: Path, text: str) -> Iterator[Tokens]:
     tokens: list[Token] = []
-    at, line, delimiter, versioned = 0, 1, ";", False
+    at, last_end, line, delimiter, versioned = 0, 0, 1, ";", False
     while at < len(text):
         if not tokens and (change := _DELIMITER.match(text, at)):
             delimiter, at = change[1], change.end()
@@ -173,7 +174,8 @@ def statements(path: Path, text: str) -> Iterator[Tokens]:
         if kind == "versioned" or (versioned and piece == "*/"):
             versioned = kind == "versioned"
         elif kind != "skip":
-            tokens.append(Token(kind, piece, line))
+            tokens.append(Token(kind, piece, line, at > last_end))
+            last_end = at + len(piece)
         at += len(piece)
         line += piece.count("\n")
     if tokens:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from blockaid.query.logic.readings import BINARY_TYPES, INTEGER_TYPES, TEXT_TYPES
-from blockaid.query.logic.schema import Column, DefaultKind, ForeignKey, Schema, Table
+from blockaid.query.logic.schema import Column, DefaultKind, ForeignKey, Index, Schema, Table
 
 # MERGE and the engines that stand for remote tables declare unique keys without enforcing them.
 _ENFORCE_KEYS = {"innodb", "ndbcluster", "rocksdb", "tokudb", "myisam", "aria", "memory"}
@@ -43,6 +43,9 @@ class DeclaredTable:
     row_end: str | None = None  # of a system-versioned table: part of each key, and the same in all current rows
     has_triggers: bool = False
     is_view: bool = False
+    indexes: dict[str, list[str | None]] = field(default_factory=dict)  # their columns; an expression has none
+    keeps_history: bool = False
+    definition: str = ""
 
     def column(self, name: str) -> Column | None:
         return next((column for column in self.columns if column.name.lower() == name.lower()), None)
@@ -88,8 +91,15 @@ def fill_schema(empty: Schema, declared: Iterable[DeclaredTable]) -> Schema:
             has_triggers=table.has_triggers,
             is_view=table.is_view,
             shares_rows=not table.is_view and table.engine.lower() not in _OWN_THEIR_ROWS,
+            indexes=tuple(sorted(_index(table, name, parts) for name, parts in table.indexes.items())),
+            keeps_history=table.keeps_history,
+            definition=table.definition,
         )
     return replace(empty, tables=tables)
+
+
+def _index(table: DeclaredTable, name: str, parts: list[str | None]) -> Index:
+    return Index(name.lower(), table.spell(part or "" for part in parts if not part or part != table.row_end) or ())
 
 
 def _keys(table: DeclaredTable) -> tuple[tuple[str, ...], ...]:

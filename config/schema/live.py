@@ -52,6 +52,7 @@ _FINGERPRINTED = (
         "TABLE_NAME CONSTRAINT_NAME COLUMN_NAME REFERENCED_TABLE_SCHEMA REFERENCED_TABLE_NAME REFERENCED_COLUMN_NAME",
     ),
     ("TRIGGERS", "EVENT_OBJECT_SCHEMA", "EVENT_OBJECT_TABLE TRIGGER_NAME"),
+    ("VIEWS", "TABLE_SCHEMA", "TABLE_NAME VIEW_DEFINITION"),
 )
 
 logger = logging.getLogger(__name__)
@@ -177,6 +178,7 @@ def _read(cursor: Cursor, upstream: Upstream) -> Schema:
     catalogue.read_columns()
     catalogue.read_keys()
     catalogue.read_foreign_keys()
+    catalogue.read_views()
     if privileges & _SHOW_TRIGGERS:
         catalogue.read_triggers()
     else:
@@ -218,7 +220,9 @@ class _Catalogue:
         self._cursor = cursor
         self._schema = schema
         self.tables = {
-            schema.fold(name): DeclaredTable(name, engine or "", is_view=kind == "VIEW")
+            schema.fold(name): DeclaredTable(
+                name, engine or "", is_view=kind == "VIEW", keeps_history=kind == "SYSTEM VERSIONED"
+            )
             for name, kind, engine in self._rows("TABLES", "TABLE_NAME, TABLE_TYPE, ENGINE")
             if kind in _TABLE_TYPES
         }
@@ -266,8 +270,11 @@ class _Catalogue:
 
     def read_keys(self) -> None:
         keys: dict[tuple[str, str], DeclaredKey] = {}
-        rest = "AND NON_UNIQUE = 0 ORDER BY SEQ_IN_INDEX"
-        for table, (index, column, prefix) in self._by_table("STATISTICS", "INDEX_NAME, COLUMN_NAME, SUB_PART", rest):
+        rows = self._by_table("STATISTICS", "INDEX_NAME, COLUMN_NAME, SUB_PART, NON_UNIQUE", "ORDER BY SEQ_IN_INDEX")
+        for table, (index, column, prefix, may_repeat) in rows:
+            table.indexes.setdefault(index, []).append(column)
+            if int(may_repeat):
+                continue
             if (table.name, index) not in keys:
                 keys[table.name, index] = DeclaredKey(primary=index == "PRIMARY")
                 table.keys.append(keys[table.name, index])
@@ -294,6 +301,11 @@ class _Catalogue:
                 )
         for (owner, _), key in keys.items():
             self.tables[owner].foreign_keys.append(key)
+
+    def read_views(self) -> None:
+        """A definition is empty unless the account has SELECT and SHOW VIEW on it."""
+        for table, (definition,) in self._by_table("VIEWS", "VIEW_DEFINITION", ""):
+            table.definition = definition or ""
 
     def read_triggers(self) -> None:
         for (name,) in self._rows("TRIGGERS", "EVENT_OBJECT_TABLE", database="EVENT_OBJECT_SCHEMA"):

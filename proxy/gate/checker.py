@@ -229,7 +229,7 @@ class Checker:
                 values=values,
                 facts=tuple([(row.entry.fact.key, row.values()) for row in rows]),
                 ages=tuple([row.entry.position for row in rows]),
-                context=(*context.items(), (_CLOCK, now)),
+                context=(*context.items(), (_CLOCK, UNKNOWN if check.names_clock else now)),
                 near_now=(earliest, latest),
                 is_last=is_last and miss.is_final,
                 generalise=self._settings.enabled,

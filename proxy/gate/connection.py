@@ -29,6 +29,22 @@ _is_only_a_read: Final = re.compile(
 ).fullmatch
 
 
+class _FoundRows:
+    """Observes a SELECT SQL_CALC_FOUND_ROWS. If that fails, FOUND_ROWS() tells of some earlier statement."""
+
+    def __init__(self) -> None:
+        self.is_counted = False
+
+    def rows(self, packets: bytes, column_types: Sequence[tuple[int, int]] | None) -> None:
+        """They do not matter."""
+
+    def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
+        self.is_counted = True
+
+    def failed(self, code: int) -> None:
+        self.is_counted = False
+
+
 class Connection:
     def __init__(self, settings: Settings, clock: Callable[[], Window], counters: Counter[str]) -> None:
         self.request = Request(clock, settings.limits.trace_bytes)
@@ -42,11 +58,14 @@ class Connection:
         self._time_zone = ""
         self._has_query_cache = False
         self.warnings_may_quote_rows = False
+        self._found_rows: _FoundRows | None = None  # until anything else that counts rows is sent
 
     # The mode
 
     def learn_mode(self, policy: Policy, before_sql: bytes) -> Steps[None]:
         """Raises `Unsupported` if it is one that we cannot work in."""
+        if self.state is None:
+            self._found_rows = None
         state = self.state = self.state or (yield from read_state(before_sql))
         self.mode = state.mode(policy, self._settings.clock.tzinfo)
         if self._time_zone not in ("", state.time_zone):  # TIMESTAMP values read differently now
@@ -81,6 +100,7 @@ class Connection:
         self._counters["trace_limit"] += self.request.trace.meter.evictions
         self.request = Request(self.request.clock, self._settings.limits.trace_bytes)
         self.transaction.follow(self.request.trace)
+        self._found_rows = None
 
     def drop_trace(self) -> None:
         """Forget the rows seen so far, and those on their way."""
@@ -92,6 +112,7 @@ class Connection:
     def probe(self, ask: Ask, needs_default_evaluation: bool) -> Steps[Told]:
         """Where this session would evaluate it otherwise, it runs under the server's defaults."""
         self.warnings_may_quote_rows = True
+        self._found_rows = None
         if self.mode.backslash_escapes and (self.mode.has_default_evaluation or not needs_default_evaluation):
             return cast(Told, (yield ask))
         assert self.state is not None
@@ -117,6 +138,7 @@ class Connection:
 
     def note_statement(self, plan: Plan) -> None:
         self.transaction.is_unused = False
+        self._found_rows = None
         if plan.warnings_may_quote_rows:
             self.warnings_may_quote_rows = True
         elif plan.uses_tables and not (plan.is_read and self._has_query_cache):  # a cached result clears no warnings
@@ -130,9 +152,14 @@ class Connection:
             transaction.note_write()
         if plan.facts:
             recorder = Recorder(transaction, plan.facts, literals, not plan.is_read, size)
-            return Forward(recorder, plan.wants_rows, None, plan.columns)
-        outcomes = None if transaction.uncommitted_since is None else Outcomes(transaction)
-        return Forward(outcomes, False, None, plan.columns)
+            verdict = Forward(recorder, plan.wants_rows, None, plan.columns)
+        else:
+            outcomes = None if transaction.uncommitted_since is None else Outcomes(transaction)
+            verdict = Forward(outcomes, False, None, plan.columns)
+        if plan.counts_found_rows:
+            self._found_rows = _FoundRows()
+            return verdict.heard_by(self._found_rows)
+        return verdict
 
     def control(self, control: Control, literals: Sequence[Literal], schema: Schema) -> Forward:
         """Raises `Unsupported`."""
@@ -143,6 +170,8 @@ class Connection:
                 raise Unsupported(limit.refusal)
         if kind is ControlKind.WARNINGS and self.warnings_may_quote_rows:
             raise Unsupported("SHOW WARNINGS after a statement whose warnings may quote hidden rows")
+        if kind is ControlKind.FOUND_ROWS and not (self._found_rows and self._found_rows.is_counted):
+            raise Unsupported("FOUND_ROWS() other than straight after this request's SELECT SQL_CALC_FOUND_ROWS")
         if kind is ControlKind.USE and schema.fold(control.name) != schema.fold(schema.database):
             raise Unsupported(f"using a database other than {schema.database}")
         self.transaction.is_unused = False  # until its reply tells otherwise

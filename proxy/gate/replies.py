@@ -15,7 +15,7 @@ from blockaid.query.text.lexer import Literal
 from blockaid.query.trace.rows import SIZE_LIMIT, Meter, NarrowRows
 from blockaid.query.trace.trace import Entry, RowFormat, Trace
 
-_IN_TRANSACTION: Final = 1
+IN_TRANSACTION: Final = 1
 _AUTOCOMMIT: Final = 2
 _ENDINGS: Final = (ControlKind.BEGIN, ControlKind.COMMIT, ControlKind.ROLLBACK)
 # Errors that undo their own statement only. Any other, a deadlock for one, may have ended the transaction.
@@ -115,9 +115,9 @@ class Outcomes:
             transaction.had_savepoint = kind is ControlKind.SAVEPOINT or (
                 transaction.had_savepoint and kind not in _ENDINGS
             )
-            is_new = kind is ControlKind.BEGIN or not status & (_IN_TRANSACTION | _AUTOCOMMIT)
+            is_new = kind is ControlKind.BEGIN or not status & (IN_TRANSACTION | _AUTOCOMMIT)
             transaction.is_unused = is_new and not transaction.had_savepoint
-        if not status & _IN_TRANSACTION or kind in _ENDINGS:
+        if not status & IN_TRANSACTION or kind in _ENDINGS:
             transaction.end()
         elif self._control and kind in (ControlKind.SAVEPOINT, ControlKind.RELEASE):
             transaction.savepoints.pop(name := self._control.name.lower(), None)
@@ -179,7 +179,7 @@ class Recorder(Outcomes):
 
     def succeeded(self, status: int, insert_id: int, warnings: int) -> None:
         self._has_ended = True
-        if not status & _IN_TRANSACTION and self._transaction.uncommitted_since is not None:
+        if not status & IN_TRANSACTION and self._transaction.uncommitted_since is not None:
             self._transaction.end()
         if self._is_insert:
             if warnings:  # some value was not stored as given

@@ -47,7 +47,7 @@ USE_DEFAULTS: Final = (
 # them are those that ask about the last statement, which our own would replace.
 needs_no_state = re.compile(
     rb"\s*(SET\s[\w\s=,'@.()+:-]*+|COMMIT|ROLLBACK|SHOW\s+BLOCKAID\s+STATUS|SHOW\s[\w\s(*)]*(WARNINGS|ERRORS)[\w\s,]*+"
-    rb"|SELECT([\s,]*+(ROW_COUNT\(\)|@@(session\.)?(warning|error)_count)(\s+AS\s+\w+)?)+)[\s;]*",
+    rb"|SELECT([\s,]*+((ROW_COUNT|FOUND_ROWS)\(\)|@@(session\.)?(warning|error)_count)(\s+AS\s+\w+)?)+)[\s;]*",
     re.IGNORECASE,
 ).fullmatch
 _mentions_row_count = re.compile(rb"ROW_COUNT", re.IGNORECASE).search

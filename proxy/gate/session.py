@@ -32,7 +32,7 @@ from blockaid.proxy.gate.request import Request, literal_text
 from blockaid.proxy.gate.server_state import needs_no_state
 from blockaid.proxy.gate.shapes import Origin, Recognised, Shape
 from blockaid.proxy.gate.steps import Steps, advance, computed
-from blockaid.proxy.wire.guard import Action, Answer, Command, Forward, Pending, Refuse, Verdict
+from blockaid.proxy.wire.guard import Action, Answer, Ask, Command, Fail, Forward, Pending, Refuse, Told, Verdict
 from blockaid.query.errors import LIMITS, Unsupported
 from blockaid.query.plan.cache_keys import POLICY_MODE, queries_of_key
 from blockaid.query.plan.records import Plan
@@ -181,6 +181,12 @@ class Session:
         if shape.kind is ControlKind.STATUS:
             return Answer(("Variable_name", "Value"), [(name, str(count)) for name, count in self.counters.items()])
         forward = connection.control(shape, literals, self.checker.policy.schema)
+        if shape.statements and self.enforcing:
+            for statement in shape.statements:
+                told: Told = yield Ask(statement)
+                if told.error:
+                    return Fail(told.error)
+            return self._conclude(decision, lambda: Answer(statements=len(shape.statements)))
         return self._conclude(decision, lambda: forward)
 
     def _inquire(

@@ -37,7 +37,8 @@ def answer(verdict: Answer, sequence: int, status: int, *, deprecate_eof: bool, 
     """The packets of an OK or of a result whose columns are all strings. `status` is the server's latest."""
     flags = ServerStatus(status & _SESSION_FLAGS)
     if not verdict.columns:
-        return frame(make_ok(_PROTOCOL, flags), sequence)
+        statuses = [*[flags | ServerStatus.SERVER_MORE_RESULTS_EXISTS] * (verdict.statements - 1), flags]
+        return b"".join([frame(make_ok(_PROTOCOL, one), sequence + at) for at, one in enumerate(statuses)])
     payloads = [uint_len(len(verdict.columns))]
     payloads += (
         make_column_definition_41(CharacterSet.utf8mb4, name=name, column_type=ColumnType.VAR_STRING)

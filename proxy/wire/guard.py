@@ -136,6 +136,7 @@ class Answer:
 
     columns: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
+    statements: int = 1  # each gets an OK
 
 
 class Told:

@@ -17,6 +17,7 @@ from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from typing import Final
+from uuid import UUID
 
 from blockaid.query.logic.schema import Column
 from blockaid.query.logic.values import (
@@ -25,6 +26,7 @@ from blockaid.query.logic.values import (
     NUMBERS,
     TIMES,
     UNKNOWN,
+    UUIDS,
     Reader,
     Value,
     codec_of,
@@ -50,6 +52,7 @@ _CASE_KEEPING = re.compile(r"[a-z0-9]+_(0900_|nopad_)?bin|utf8mb[34]_(0900|uca14
 _DOUBLE_DIGITS: Final = 15  # a string meets a number as a double, which tells numbers apart only up to so many digits
 _NUMBER_STRING = re.compile(rb"-?(?=[0-9.]{1,15}\Z)[0-9]+(\.[0-9]+)?")
 _TIME = re.compile(rb"[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}( ([01][0-9]|2[0-3]):[0-9]{2}:[0-9]{2}(\.[0-9]{1,6})?)?")
+_UUID = re.compile(rb"[0-9a-f]{8}(-?)[0-9a-f]{4}\1[0-9a-f]{4}\1[0-9a-f]{4}\1[0-9a-f]{12}", re.IGNORECASE)
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 _MEMBER = re.compile(r"'((?:[^']|'')*)'")
 _DAY: Final = 86_400_000_000
@@ -95,6 +98,8 @@ def reading_of(column: Column) -> Reading | None:
         if kind == "timestamp":  # a day is kept back at each end, for time zones
             return Reading(TIMES, _DAY, microseconds(datetime(2038, 1, 18)), tick=tick)
         return Reading(TIMES, tick=tick)
+    if kind == "uuid":
+        return Reading(UUIDS)
     if kind in BINARY_TYPES:
         longest = sizes[0] if sizes else _LOB_BYTES.get(kind.removesuffix("blob"), 0)
         return Reading(BYTES, shortest=longest if kind == "binary" else 0, longest=longest)
@@ -150,6 +155,14 @@ def _time_of_day(text: bytes) -> Value:
 _NORMAL_FORMS: Final[dict[str, Reader]] = {"double": _double, "time": _time_of_day}
 
 
+def _uuid(text: bytes) -> Value:
+    if not _UUID.fullmatch(text):
+        return UNKNOWN
+    value = UUID(text.decode())
+    # MariaDB takes these, of no known version and variant, for NULL.
+    return UNKNOWN if value.bytes[6] >= 0x80 and value.bytes[8] <= 0x80 else str(value)
+
+
 class _Collation:
     def __init__(self, name: str) -> None:
         self.charset = name.partition("_")[0]
@@ -185,6 +198,8 @@ def field_reader(reading: Reading, charset: str) -> Reader:
         return _time
     if reading.domain == BYTES:
         return bytes.hex
+    if reading.domain == UUIDS:
+        return _uuid
     collation = _Collation(collation_of(reading.domain))
 
     def read(data: bytes) -> Value:
@@ -258,6 +273,8 @@ def _string_reader(reading: Reading, charset: str) -> Reader | None:
         return lambda text: storable_time(_time(text), reading)
     if reading.domain == BYTES:
         return lambda data: _storable_bytes(data, reading)
+    if reading.domain == UUIDS:  # the nil UUID is its type's blank
+        return lambda text: UNKNOWN if reading.needs_substance and not text.strip(b"0-") else _uuid(text)
     if reading.domain == AS_WRITTEN:
         return lambda data: text if (text := decode_text(data, charset)) is not None else UNKNOWN
     return _text_reader(reading, charset)

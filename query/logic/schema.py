@@ -43,6 +43,12 @@ class ForeignKey:
     on_update: str = "restrict"
 
 
+@dataclass(frozen=True, order=True)
+class Index:
+    name: str  # in lower case
+    columns: tuple[str, ...]  # none if a part is an expression
+
+
 @dataclass(frozen=True)
 class Table:
     """Keys and foreign keys spell column names as `columns` does."""
@@ -56,6 +62,9 @@ class Table:
     has_triggers: bool = False
     is_view: bool = False
     shares_rows: bool = False  # with other tables, as a MERGE or FEDERATED table does
+    indexes: tuple[Index, ...] = ()
+    keeps_history: bool = False  # WITH SYSTEM VERSIONING
+    definition: str = ""  # of a view, if the account may see it
 
     @cached_property
     def _by_name(self) -> dict[str, Column]:

@@ -1,7 +1,7 @@
 """Values, in a form in which Python compares them as the server would.
 
-Every modelled comparison happens in one *domain*: numbers, times (in microseconds), bytes (in hexadecimal), or text
-under one collation. Under utf8mb4_general_ci, for example, 'Draft ' and 'draft' are both the value "draft".
+Every modelled comparison happens in one *domain*: numbers, times (in microseconds), bytes (in hexadecimal), UUIDs, or
+text under one collation. Under utf8mb4_general_ci, for example, 'Draft ' and 'draft' are both the value "draft".
 
 Within a domain, equal Python values are equal on the server. Unequal ones are unequal there too, unless one is `bytes`:
 that type marks text such as 'dräft', of which we cannot tell what else the collation holds equal to it.
@@ -28,6 +28,7 @@ Reader: TypeAlias = Callable[[bytes], Value]
 NUMBERS: Final = "num"
 TIMES: Final = "time"
 BYTES: Final = "bytes"
+UUIDS: Final = "uuid"  # MariaDB's type; values are in lower case, with dashes
 AS_WRITTEN: Final = "raw"  # for the arguments of a test that we do not model, which only the same spelling equals
 ORDERED_DOMAINS: Final = (NUMBERS, TIMES)
 

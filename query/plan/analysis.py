@@ -9,7 +9,9 @@ visible, and `facts` what the result will prove.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -25,9 +27,10 @@ from blockaid.query.plan.obligations import Change, obligation
 from blockaid.query.plan.outline import outline_of
 from blockaid.query.plan.records import Check, Plan
 from blockaid.query.text import words
-from blockaid.query.text.controls import Control, SetContext, read_control
-from blockaid.query.text.lexer import Mode, Token, tokenize
+from blockaid.query.text.controls import Control, SetContext, asks_for_found_rows, read_control
+from blockaid.query.text.lexer import Mode, Token, TokenType, tokenize
 from blockaid.query.text.parser import Parsed, parse
+from blockaid.query.translate.access import every_row
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Output, Query
@@ -35,16 +38,30 @@ from blockaid.query.translate.selects import read_query
 from blockaid.query.translate.translation import Approach, Translation, Variant
 
 _DATA_STATEMENTS = ("SELECT", "WITH", "(", "INSERT", "REPLACE", "UPDATE", "DELETE")
+# Rails sends these two in one query.
+_ISOLATED_BEGIN = re.compile(
+    rb"\s*+(SET\s+TRANSACTION\s[A-Z\s,]++);\s*+(BEGIN|START\s+TRANSACTION[A-Z\s,]*+)[;\s]*+", re.IGNORECASE
+)
+_EXPLAIN = re.compile(
+    r"(EXPLAIN|DESCRIBE|DESC|ANALYZE)( ANALYZE| EXTENDED| PARTITIONS)?( FORMAT = \w+)? "
+    r"(?=(SELECT|WITH|UPDATE|DELETE|\() )"
+)
 
 
 def recognise(shape: bytes, mode: Mode) -> Parsed | Control | SetContext:
     """Parse a statement that touches data; read any other to the end."""
+    if both := _ISOLATED_BEGIN.fullmatch(shape):
+        _, begin = (read_control(tokenize(statement, mode)) for statement in both.groups())
+        assert isinstance(begin, Control)
+        return replace(begin, statements=both.groups())
     tokens = tokenize(shape, mode)
-    if not tokens or tokens[0].word not in _DATA_STATEMENTS:
+    if explain := _EXPLAIN.match(" ".join(token.word or "?" for token in tokens[:8])):
+        return replace(parse(tokens[len(explain[0].split()) :], mode), is_explained=True)
+    if not tokens or tokens[0].word not in _DATA_STATEMENTS or asks_for_found_rows(tokens):
         return read_control(tokens)
     replaces = tokens[0].word == "REPLACE"
     if replaces:
-        tokens[0] = Token("word", "INSERT")
+        tokens[0] = Token(TokenType.WORD, "INSERT")
     parsed = parse(tokens, mode)
     parsed.replaces, parsed.has_locking_clause = replaces, any(token.word in ("FOR", "LOCK") for token in tokens)
     return parsed
@@ -68,7 +85,9 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     tree, plan = translation.parsed.tree, Plan()
     reads: list[Query]
     changes: list[Change] = []
-    if isinstance(tree, exp.Insert | exp.Update | exp.Delete):
+    if translation.parsed.is_explained:
+        reads, outputs, plan.is_read = _explained(translation), list[Output](), True
+    elif isinstance(tree, exp.Insert | exp.Update | exp.Delete):
         if isinstance(tree, exp.Insert):
             write = read_insert(translation, tree, translation.parsed.replaces, shape)
         else:
@@ -91,12 +110,14 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
 
     plan.takes_locks = translation.parsed.has_locking_clause or not plan.is_read
     plan.reads_last_statement = translation.parsed.has_variables or "ROW_COUNT" in translation.parsed.functions
+    plan.counts_found_rows = translation.parsed.counts_found_rows and plan.is_read and bool(outputs)
 
-    may_outline = translation.policy.allows_probes and plan.is_read and not as_set
-    outline = outline_of(reads[0], translation, shape) if may_outline else None
+    # The probes that follow a held result would change what FOUND_ROWS() gives.
+    may_outline = translation.policy.allows_probes and plan.is_read and not as_set and not plan.counts_found_rows
+    outline = outline_of(reads[0], translation, shape) if may_outline and outputs else None
     if outline is not None and translation.variant.approach is Approach.OUTLINE:
         reads, plan.releases = [outline[0]], outline[1]
-    footprint = Footprint(translation)
+    footprint = Footprint(translation, is_coarse=translation.variant.approach is Approach.COARSE)
     for query in reads:
         footprint.add(query, as_set)
     # The servers evaluate these even if no row needs them, and ROUND(1.5, (SELECT ...)) shows one in a column's type.
@@ -108,10 +129,21 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     for approach, may_help in (
         (Approach.WHOLE_LISTS, translation.has_negated_list or any(map(_hides_listed_column, plan.checks))),
         (Approach.NO_REPEATS, translation.has_server_condition),
+        (Approach.COARSE, footprint.has_long_or),
         (Approach.OUTLINE, outline is not None),
     ):
         plan.other_approaches += [approach] * may_help
     return plan
+
+
+def _explained(translation: Translation) -> list[Query]:
+    """A plan shows statistics, and the values that the server looked up to make it. So all must be visible."""
+    if not isinstance(translation.parsed.tree, exp.Query):
+        raise Unsupported("EXPLAIN of a write; explain a SELECT with the same filter")
+    read_query(translation, translation.parsed.tree, Scope(translation.policy.schema))
+    stored = translation.policy.schema.tables
+    used = {table.name: table for table in translation.aliases if table is not None and table.name in stored}
+    return [every_row(translation, table) for table in used.values()]
 
 
 def _expected_columns(translation: Translation, outputs: Sequence[Output]) -> ExpectedColumns:

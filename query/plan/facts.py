@@ -21,6 +21,7 @@ from blockaid.query.logic.formula import (
     Formula,
     Leaf,
     Op,
+    Param,
     Predicate,
     Row,
     Var,
@@ -30,6 +31,7 @@ from blockaid.query.logic.formula import (
     conjoin,
     conjuncts,
     disjoin,
+    leaves,
     renumber,
     rewrite,
     spelling,
@@ -56,6 +58,7 @@ from blockaid.query.translate.relation import (
 from blockaid.query.translate.sameness import column_hole
 from blockaid.query.translate.translation import Translation
 
+_MAX_LEAVES = 1000  # a larger fact would only slow proofs down
 _ONE = Const(NUMBERS, 1)
 _COUNT = Reading(NUMBERS, scale=0)
 
@@ -203,13 +206,15 @@ class FactBuilder:
         listed = {index for index, source in enumerate(self.translation.inputs) if source.member == EACH}
 
         def pruned(leaf: Leaf) -> Formula:
+            if isinstance(leaf, Atom) and any(isinstance(term, Param) for term in leaf.args):
+                return TRUE  # NOW() will have moved on
             columns = attrs(leaf)
             terms = leaf.args if isinstance(leaf, Atom) and columns <= returned and leaf in conjuncts(formula) else ()
             if len(columns) == 1 and any(isinstance(term, Var) and term.index in listed for term in terms):
                 return Atom(Op.NOT_NULL, tuple(columns))  # so that no template depends on the list's length
             return TRUE if len(columns) == 1 and not self.matters(min(columns, key=str)) else leaf
 
-        formula = rewrite(formula, pruned)
+        formula = rewrite(conjoin(*(p for p in conjuncts(formula) if len([*leaves(p)]) <= _MAX_LEAVES)), pruned)
         formula = conjoin(*(part for part in conjuncts(formula) if attrs(part) or tables(part)))
         if formula == FALSE or policy.informative.isdisjoint(tables(formula).values()):
             return []

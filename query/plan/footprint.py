@@ -1,10 +1,17 @@
 """The footprint of a statement: basic queries of whose results its own result is a function.
 
+    SELECT p.title, (SELECT MAX(c.day) FROM comments c WHERE c.post = p.id) FROM posts p
+    WHERE p.team = 5 AND p.body LIKE '%a%'
+    ->  the id, title and body of the posts of team 5;  and the day and post of the comments on those posts
+
 If each of them is compliant, so is the statement. Every step here errs towards revealing more.
 
 Each group of tables yields one basic query for each way of passing its filter. The query selects the rows that can
 matter, and shows every attribute used outside the modelled part of the filter, and keys where duplicates count.
 A subquery or an outer join's optional side is a further query, joined to the rows of its context.
+
+Where that would make too many queries, the footprint is *coarse*: one query for each group, in which an OR that was
+in the way counts only for the columns that it reads.
 """
 
 from __future__ import annotations
@@ -12,14 +19,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import (
     FALSE,
     TRUE,
+    And,
     Atom,
     Attr,
     Formula,
     Op,
+    Or,
     Row,
     Unmodelled,
     Var,
@@ -32,13 +40,18 @@ from blockaid.query.logic.formula import (
     leaves,
     tables,
 )
+from blockaid.query.logic.schema import Table
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.relation import MANY, Compound, Field, Group, Query, combine, demote, pad, upper_bound
 from blockaid.query.translate.translation import Translation
 
-MAX_CASES = 32
+# Past these, the footprint is coarse.
+MAX_CASES = 32  # of one filter
+MAX_LEAVES = 600  # of one filter
 MAX_QUERIES = 512
-MAX_LEAVES = 2000
+_LONG_OR_PARTS, _LONG_OR_LEAVES = 16, 150
+_MAX_KEYS_COMPARED = 16
+_STRICT = (Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.NOT_NULL)
 
 
 @dataclass(frozen=True)
@@ -58,22 +71,33 @@ class _Context:
 class Footprint:
     translation: Translation
     queries: list[tuple[set[Attr], Formula]] = field(default_factory=list)
+    is_coarse: bool = False
+    has_long_or: bool = False  # which the provers may not get through, so that a coarse footprint is worth a try
 
     def add(self, query: Query, as_set: bool = False, context: _Context = _Context(), is_loose: bool = False) -> None:
-        # Under EXISTS, IN and ANY, and under OFFSET, the servers sometimes skip DISTINCT and GROUP BY.
-        is_quantified = is_loose or query.as_set
-        is_loose = is_quantified or bool(query.offset)
+        """With `as_set`, whoever reads the rows ignores duplicates. With `is_loose`, DISTINCT cannot be relied on.
+
+        Where duplicates show, the footprint has a key of each table. They do, or do not, in:
+
+            SELECT a FROM t                                    yes
+            SELECT a FROM t LIMIT 1,  x IN (SELECT a FROM t)   no: read as a set
+            SELECT DISTINCT a FROM t,  SELECT MAX(a) FROM t    no: the query merges them
+            SELECT COUNT(*) FROM t                             yes: the query counts them
+            SELECT DISTINCT a FROM t LIMIT 1 OFFSET 4          yes: the servers sometimes skip DISTINCT and GROUP BY
+                                                               under OFFSET, and under EXISTS, IN and ANY
+        """
+        may_skip_own_distinct = is_loose or query.as_set
+        is_loose = may_skip_own_distinct or bool(query.offset)
+        # OFFSET, and a LIMIT above 1, count duplicates as they pick rows.
         as_set = not query.offset and query.limit != MANY and (as_set or query.as_set or query.limit is not None)
         if isinstance(query, Compound):
+            branches_are_sets = query.is_union and (as_set or (query.distinct and not may_skip_own_distinct))
             for branch in query.branches:
-                self.add(
-                    branch, query.is_union and (as_set or (query.distinct and not is_quantified)), context, is_loose
-                )
+                self.add(branch, branches_are_sets, context, is_loose)
             return
-        collapses = (query.pads and not query.rolls_up) or (
-            not is_loose and (query.distinct or query.aggregated or query.grouped_by is not None)
-        )
-        self._add_group(query.source, query.shown, query.counts or not (collapses or as_set), context, query.pads)
+        has_one_row = query.pads and not query.rolls_up
+        merges = has_one_row or (not is_loose and (query.distinct or query.aggregated or query.grouped_by is not None))
+        self._add_group(query.source, query.shown, query.counts or not (merges or as_set), context, query.pads)
 
     def _add_subqueries(self, indexes: tuple[int, ...], context: _Context) -> None:
         for index in indexes:
@@ -81,16 +105,16 @@ class Footprint:
                 self.add(self.translation.subqueries[index], context=context)
 
     def _add_group(self, group: Group, shown: Field, counts: bool, context: _Context, pads: bool = False) -> None:
-        group = _without_idle_optionals(group, shown, lambda optional: not counts or self._matches_once(optional))
-        for index in group.derived:
-            self.add(self.translation.subqueries[index], not counts, context)
-        where = demote(group.where, context.available | tables(group.where).keys())
+        self.is_coarse |= len(self.queries) > MAX_QUERIES
+        group, where, ways = self._ways_to_pass(group, shown, counts, context)
         inner = context.joined(where)
+        for query in (self.translation.subqueries[index] for index in group.derived):
+            self.add(query, not counts, inner if query.escapes else context)  # only LATERAL sees the rows beside it
         # An aggregate over no rows still evaluates the subqueries in its select list.
         self._add_subqueries(shown.subqueries, context if pads else inner)
         if where == FALSE:
             return
-        branches = [self._separate(branch) for branch in self._branches(where)]
+        branches = [self._separate(branch) for branch in ways]
         needed = set(shown.reads)
         for optional in group.optionals:
             aliases = optional.aliases()
@@ -109,8 +133,48 @@ class Footprint:
             if present - group.stand_ins and (whole := conjoin(context.where, exact)) != FALSE:
                 columns = {attr for attr in head | rest.reads if attr.alias in present}
                 self.queries.append((columns | {attr for attr in head if attr.alias not in own}, whole))
-        if len(self.queries) > MAX_QUERIES:
-            raise Unsupported(f"a statement that comes to more than {MAX_QUERIES} basic queries")
+
+    def _ways_to_pass(
+        self, group: Group, shown: Field, counts: bool, context: _Context
+    ) -> tuple[Group, Formula, list[Formula]]:
+        """The group simplified, its filter, and that filter split at each OR that hides something unmodelled."""
+
+        def simplified(may_rewrite: bool) -> tuple[Group, Formula]:
+            less = _without_idle_optionals(
+                group, shown, lambda side: not counts or self._matches_once(side), may_rewrite
+            )
+            return less, demote(less.where, context.available | tables(less.where).keys())
+
+        if not self.is_coarse:
+            fine, where = simplified(may_rewrite=True)
+            ways = cases(where, lambda leaf: isinstance(leaf, Unmodelled), MAX_CASES)
+            if ways is not None and _size(where) <= MAX_LEAVES:
+                self.has_long_or |= any(map(_is_long_or, conjuncts(where)))
+                return fine, where, ways
+        coarse, where = simplified(may_rewrite=False)
+        plain = [part for part in conjuncts(where) if not _is_in_the_way(part)]
+        around = context.joined(conjoin(*plain))
+        # What a derived table's rows imply can be left out, as that table is checked on its own.
+        rest = [p for p in conjuncts(where) if _is_in_the_way(p) and not set() < tables(p).keys() <= coarse.stand_ins]
+        where = conjoin(*plain, *(self._coarsened(part, around) for part in rest))
+        return coarse, where, [where]
+
+    def _coarsened(self, alternatives: Formula, context: _Context) -> Formula:
+        """An OR as one unmodelled test. Each EXISTS in it that had become a join is a subquery again."""
+        subqueries: list[int] = []
+        pending = [alternatives]
+        while pending:
+            part = pending.pop()
+            if any(isinstance(conjunct, Row) for conjunct in conjuncts(part)):
+                self._add_group(Group(conditions=[part]), Field(), False, context)
+            elif isinstance(part, And | Or):
+                pending += part.parts
+            elif isinstance(part, Unmodelled):
+                subqueries += part.subqueries
+        own = tables(alternatives)
+        reads = frozenset(attr for attr in attrs(alternatives) if attr.alias not in own)
+        bound = TRUE if own or _is_long_or(alternatives) else upper_bound(alternatives, {a.alias for a in reads})
+        return conjoin(bound, Unmodelled(reads, tuple(subqueries)))
 
     def _matches_once(self, optional: Group) -> bool:
         """Whether an optional side is joined on its keys, and so never repeats a row."""
@@ -132,27 +196,6 @@ class Footprint:
             self._add_group(optional, Field(reads), counts, joined)
 
     @staticmethod
-    def _branches(where: Formula) -> list[Formula]:
-        """Split the ORs that hide something unmodelled. If that makes too many, stop modelling them instead."""
-        found = cases(where, lambda leaf: isinstance(leaf, Unmodelled), MAX_CASES)
-        if found is not None:
-            return found
-        parts: list[Formula] = []
-        for part in conjuncts(where):
-            unmodelled = [leaf for leaf in leaves(part) if isinstance(leaf, Unmodelled)]
-            if unmodelled and tables(part):
-                raise Unsupported("a filter with too many alternatives around its subqueries")
-            if unmodelled:
-                subqueries = tuple(index for leaf in unmodelled for index in leaf.subqueries)
-                parts += (
-                    upper_bound(part, {a.alias for a in attrs(part)}),
-                    Unmodelled(frozenset(attrs(part)), subqueries),
-                )
-            else:
-                parts.append(part)
-        return [conjoin(*parts)]
-
-    @staticmethod
     def _separate(branch: Formula) -> tuple[Formula, Field]:
         parts = conjuncts(branch)
         rest = combine(Field(part.reads, part.subqueries) for part in parts if isinstance(part, Unmodelled))
@@ -161,25 +204,37 @@ class Footprint:
     def _keys(self, group: Group, head: set[Attr], where: Formula) -> set[Attr]:
         """Attributes to add to the head so that no two rows of the join look the same."""
         added: set[Attr] = set()
-        identity = self.translation.policy.identity
-        keys = {alias: {Attr(alias, name) for name in identity(table)} for alias, table in group.counted.items()}
+        keys = {alias: self._key(alias, table, where) for alias, table in group.counted.items()}
         while True:
             # A filter that is certainly false has no rows, so nothing is ever determined there.
             missing = keys.keys() - self.determined(head | added, where)
             if not (options := [keys[alias] for alias in sorted(missing) if not keys[alias] <= head | added]):
                 return added
+            if len(options) > _MAX_KEYS_COMPARED:
+                return added.union(*options)
             added |= max(options, key=lambda key: len(self.determined(head | added | key, where)))
+
+    def _key(self, alias: int, table: Table, where: Formula) -> set[Attr]:
+        """One that tells the rows apart, if possible one that some view shows."""
+        policy, present = self.translation.policy, _never_null(where)
+        keys = [policy.identity(table), *self._unique_keys(alias, table.name, present)]
+        shown = policy.shown.get(table.name, set())
+        return {Attr(alias, name) for name in next((key for key in keys if shown.issuperset(key)), keys[0])}
+
+    def _unique_keys(self, alias: int, table: str, present: set[Attr]) -> list[tuple[str, ...]]:
+        """Rows may share a unique key if part of it is NULL."""
+        policy = self.translation.policy
+        return [
+            key
+            for key in policy.keys.get(table, ())
+            if all((table, column) in policy.not_null or Attr(alias, column) in present for column in key)
+        ]
 
     def determined(self, head: set[Attr], where: Formula) -> set[int]:
         """The aliases whose row is the same in any two solutions that agree on the head."""
         policy, inputs = self.translation.policy, self.translation.inputs
         certain = [part for part in conjuncts(where) if isinstance(part, Atom)]
-        compared = {
-            term
-            for atom in certain
-            if atom.op in (Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.NOT_NULL)
-            for term in atom.args
-        }
+        present = _never_null(where)
         rows = {
             row.alias: row.table
             for row in conjuncts(where)
@@ -199,20 +254,41 @@ class Footprint:
                 if atom.op == Op.EQUAL and any(map(is_known, atom.args)):
                     known |= attrs(atom)
             for alias, name in rows.items():
-                usable = [
-                    key
-                    for key in policy.keys.get(name, ())
-                    if all((name, column) in policy.not_null or Attr(alias, column) in compared for column in key)
-                ]
-                keys = [*usable, policy.identity(policy.schema.tables[name])]
+                keys = [*self._unique_keys(alias, name, present), policy.identity(policy.schema.tables[name])]
                 if any(all(Attr(alias, column) in known for column in key) for key in keys):
                     fixed.add(alias)
             if size == len(known) + len(fixed):
                 return fixed
 
 
-def _without_idle_optionals(group: Group, shown: Field, repeats_nothing: Callable[[Group], bool]) -> Group:
-    """The paper's UNION rewriting, for an outer join whose optional side is only ever required to match.
+def _never_null(where: Formula) -> set[Attr]:
+    """The attributes that are not NULL wherever the formula holds."""
+    if isinstance(where, And):
+        return set[Attr]().union(*map(_never_null, where.parts))
+    if isinstance(where, Or) and where.parts:
+        return set.intersection(*map(_never_null, where.parts))
+    return attrs(where) if isinstance(where, Atom) and where.op in _STRICT else set()
+
+
+def _size(formula: Formula) -> int:
+    return sum(1 for _ in leaves(formula))
+
+
+def _is_long_or(part: Formula) -> bool:
+    return isinstance(part, Or) and (len(part.parts) > _LONG_OR_PARTS or _size(part) > _LONG_OR_LEAVES)
+
+
+def _is_in_the_way(part: Formula) -> bool:
+    return _is_long_or(part) or (isinstance(part, Or) and any(isinstance(leaf, Unmodelled) for leaf in leaves(part)))
+
+
+def _without_idle_optionals(
+    group: Group, shown: Field, repeats_nothing: Callable[[Group], bool], may_rewrite: bool
+) -> Group:
+    """Drop each optional side that nothing uses. If `may_rewrite`, move into the filter those that only it uses.
+
+        posts p LEFT JOIN shares s ON s.post = p.id WHERE p.public OR s.user = 2
+        ->  posts p WHERE p.public OR EXISTS (a row s of shares with s.post = p.id, and p.public OR s.user = 2)
 
     Where the join adds no duplicates that show, a row passes if it does with some match, or would when padded.
     That is exact only if padding cannot make a test true, as it does `IS NULL`.
@@ -229,7 +305,7 @@ def _without_idle_optionals(group: Group, shown: Field, repeats_nothing: Callabl
             null_tests = (attr for atom in atoms(where) if atom.op in (Op.NULL, Op.SAME) for attr in attrs(atom))
             if optional.optionals or optional.derived or any(a.alias in aliases for a in (*null_tests, *attrs(padded))):
                 continue
-            if sum(1 for _ in leaves(where)) > MAX_LEAVES:
+            if not may_rewrite or _size(where) > MAX_LEAVES:
                 continue
             untouched = [part for part in conjuncts(where) if all(a.alias not in aliases for a in attrs(part))]
             touched = conjoin(*(part for part in conjuncts(where) if part not in untouched))

@@ -27,7 +27,7 @@ from blockaid.query.translate.translation import Translation
 
 _STRINGS = (Kind.STRING, Kind.BOUND_STRING)
 # Unmodelled types whose text, assigned again, is the same value. That of a FLOAT is rounded.
-_ROUND_TRIPPING = frozenset({"json", "set", "uuid", "inet4", "inet6"})
+_ROUND_TRIPPING = frozenset({"json", "set", "inet4", "inet6"})
 _DEFAULT = "default"
 
 

@@ -6,8 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
-from blockaid.query.logic.formula import Atom, Attr, BasicQuery, Formula, Op, Var, attrs, column_name, conjuncts, tables
-from blockaid.query.logic.values import Reader, Value
+from blockaid.query.logic.formula import (
+    NOW,
+    Atom,
+    Attr,
+    BasicQuery,
+    Formula,
+    Op,
+    Param,
+    Var,
+    atoms,
+    attrs,
+    column_name,
+    conjuncts,
+    tables,
+)
+from blockaid.query.logic.values import TIMES, Reader, Value
 from blockaid.query.plan.columns import ExpectedColumns
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.inputs import Input
@@ -37,9 +51,11 @@ class Check:
     shape: bytes
     denial: str = ""  # for a write's obligation: what to tell the client if it is not met
     is_scalar: bool = field(init=False)  # no variable comes from a list
+    names_clock: bool = field(init=False)  # it must hold whatever the time is when the server runs it
 
     def __post_init__(self) -> None:
         self.is_scalar = all(source.member is None for source in self.inputs)
+        self.names_clock = any(Param(NOW, TIMES) in atom.args for atom in atoms(self.query.where))
 
     @property
     def listed(self) -> list[int]:
@@ -127,5 +143,6 @@ class Plan:
     columns: ExpectedColumns | None = None
     releases: list[Release] | None = None  # set if `checks` are those of the statement's outline
     takes_locks: bool = False
+    counts_found_rows: bool = False  # SQL_CALC_FOUND_ROWS
     reads_last_statement: bool = False  # as ROW_COUNT() does
     other_approaches: list[Approach] = field(default_factory=list)  # those that may succeed where this plan does not

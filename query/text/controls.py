@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.text.lexer import Kind, Token
+from blockaid.query.text.lexer import Kind, Token, TokenType
 from blockaid.query.text.words import word_set
 
 
@@ -27,6 +27,7 @@ class ControlKind(Enum):
     SET_MODE = auto()
     USE = auto()
     WARNINGS = auto()
+    FOUND_ROWS = auto()
     STATUS = auto()
     CACHE_READ = auto()
 
@@ -77,6 +78,10 @@ _LISTING = re.compile(
     r"|((SESSION|GLOBAL|LOCAL) )?VARIABLES|DATABASES|SCHEMAS|COLLATION|CHARACTER SET|CHARSET|(STORAGE )?ENGINES)"
     rf"( LIKE \?| WHERE (?P<filter>.*))?"
 )
+_FOUND_ROWS = re.compile(rf"SELECT FOUND_ROWS \( \)(( AS)? {_NAME}| AS \?)?")
+_FOR_EXEMPT_ACCOUNTS = word_set("""
+    ALTER ANALYZE CALL CHECKSUM CREATE DROP FLUSH GRANT LOAD LOCK OPTIMIZE RENAME REPAIR REVOKE TRUNCATE UNLOCK
+""")
 _FILTER_WORDS = frozenset({"IN", "AND", "OR", "NOT", "("})
 
 
@@ -109,16 +114,26 @@ class Control:
     kind: ControlKind
     name: str = ""  # of a savepoint or database; for a cache read, the kind of its key
     restrictions: tuple[Restriction, ...] = ()
+    statements: tuple[bytes, ...] = ()  # if the query has several, which the server takes only one by one
 
 
 def _outline(tokens: list[Token]) -> str:
     return " ".join(
-        token.word or {"quoted": "_", "literal": "?", "list": "(?)"}.get(token.type, "@") for token in tokens
+        token.word or {TokenType.QUOTED: "_", TokenType.LITERAL: "?", TokenType.LIST: "(?)"}.get(token.type, "@")
+        for token in tokens
     )
 
 
+def asks_for_found_rows(tokens: list[Token]) -> bool:
+    return bool(_FOUND_ROWS.fullmatch(_outline(tokens[:7])))
+
+
 def read_control(tokens: list[Token]) -> Control | SetContext:
+    if asks_for_found_rows(tokens):
+        return Control(ControlKind.FOUND_ROWS)
     outline = _outline(tokens)
+    if tokens and tokens[0].word in _FOR_EXEMPT_ACCOUNTS:
+        raise Unsupported(f"{tokens[0].word}, which no policy covers; use an exempt account")
     if not {"SELECT", "VALUES", "WITH"}.isdisjoint(outline.replace("WITH CONSISTENT", "").split()):
         raise Unsupported(f"a query inside {tokens[0].word or 'this statement'}")
     for form, kind in _FORMS:
@@ -132,7 +147,7 @@ def read_control(tokens: list[Token]) -> Control | SetContext:
         return _read_set(tokens[2:], is_ours=True)
     if outline.startswith("SET "):
         return _read_set(tokens[1:])
-    named = [token.word for token in tokens[: 2 if outline.startswith("SHOW") else 1] if token.type == "word"]
+    named = [token.word for token in tokens[: 2 if outline.startswith("SHOW") else 1] if token.type == TokenType.WORD]
     raise Unsupported(f"this {' '.join(named)} statement" if named else "an empty or unknown statement")
 
 
@@ -159,7 +174,7 @@ def _items(tokens: list[Token]) -> list[list[Token]]:
 
 def _read_set(tokens: list[Token], is_ours: bool = False) -> Control | SetContext:
     items = _items(tokens)
-    is_context = [item[0].type == "variable" and not item[0].text.startswith("@@") for item in items]
+    is_context = [item[0].type == TokenType.VARIABLE and not item[0].text.startswith("@@") for item in items]
     if all(is_context):
         return SetContext(tuple(map(_read_assignment, items)))
     if any(is_context) or is_ours:
@@ -170,7 +185,7 @@ def _read_set(tokens: list[Token], is_ours: bool = False) -> Control | SetContex
         names.add(name)
         allowed = {"names": CHARSETS, "sql_auto_is_null": _OFF}.get(name)
         what = "this character set" if name == "names" else "sql_auto_is_null other than 0"
-        if allowed and len(value) == 1 and value[0].type == "literal":
+        if allowed and len(value) == 1 and value[0].type == TokenType.LITERAL:
             restrictions.append(Restriction(value[0].slot, value[0].text, allowed, what))
         elif allowed and not (len(value) == 1 and value[0].text.lower() in allowed | {"default"}):
             raise Unsupported(what)
@@ -186,19 +201,23 @@ def _read_setting(item: list[Token]) -> tuple[str, list[Token]]:
     if item[0].word in ("SESSION", "LOCAL"):
         item = item[1:]
     name = re.sub(r"^@@((session|local)\.)?", "", item[0].text.lower())
-    if item[0].type not in ("word", "quoted", "variable") or name not in _MODE_VARIABLES | _HARMLESS_VARIABLES:
-        raise Unsupported(f"SET {item[0].text}" if item[0].type in ("word", "variable") else "this SET statement")
+    if (
+        item[0].type not in (TokenType.WORD, TokenType.QUOTED, TokenType.VARIABLE)
+        or name not in _MODE_VARIABLES | _HARMLESS_VARIABLES
+    ):
+        is_named = item[0].type in (TokenType.WORD, TokenType.VARIABLE)
+        raise Unsupported(f"SET {item[0].text}; use an exempt account" if is_named else "this SET statement")
     value = item[2:]
-    is_name = len(value) == 1 and value[0].type in ("word", "quoted")
+    is_name = len(value) == 1 and value[0].type in (TokenType.WORD, TokenType.QUOTED)
     if not value or item[1].word not in ("=", ":=") or not (is_name or all(map(_is_constant, value))):
         raise Unsupported(f"SET {name} to something other than literals and server variables")
     return name, value
 
 
 def _is_constant(token: Token) -> bool:
-    if token.type == "variable":
+    if token.type == TokenType.VARIABLE:
         return token.text.startswith("@@")
-    return token.type == "literal" or token.word in _VALUE_FUNCTIONS or token.word in tuple("(),+-*/=")
+    return token.type == TokenType.LITERAL or token.word in _VALUE_FUNCTIONS or token.word in tuple("(),+-*/=")
 
 
 def _read_assignment(item: list[Token]) -> Assignment:

@@ -51,9 +51,19 @@ class Kind:
     BOUND_DIGITS: Final = "D"  # a string that the server may take as an integer
 
 
+class TokenType:
+    WORD: Final = "word"
+    QUOTED: Final = "quoted"  # a name
+    SYMBOL: Final = "symbol"
+    VARIABLE: Final = "variable"
+    LITERAL: Final = "literal"
+    LIST: Final = "list"
+    HINT: Final = "hint"
+
+
 @dataclass(slots=True)
 class Token:
-    type: str  # "word", "quoted", "symbol", "variable", "literal" or "list"
+    type: str  # a `TokenType`
     text: str  # for a literal or list, its kind
     spaced: bool = True  # whether white space comes before it
     slot: int = -1  # for a literal or list, its position among the statement's literals
@@ -61,7 +71,7 @@ class Token:
     @property
     def word(self) -> str:
         """The keyword or symbol that this token could be."""
-        return self.text.upper() if self.type in ("word", "symbol") else ""
+        return self.text.upper() if self.type in (TokenType.WORD, TokenType.SYMBOL) else ""
 
 
 _WORD_BYTE = rb"[\w$\x80-\xff]"
@@ -70,14 +80,17 @@ _INTEGER = rb"[0-9][0-9]*+(?![\w$.\x80-\xff])"  # the commonest number, tried fi
 _NUMBER = rb"(?>0x[0-9a-fA-F]+|0b[01]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(?![\w$.\x80-\xff])"
 _COMMENT = rb"/\*[^\0]*?\*/|(?:\#|--(?=[\x01-\x20]|\Z))[^\n\0]*+"
 _HARMLESS_HINT = re.compile(rb"/\*\+\s*MAX_EXECUTION_TIME\(\d+\)\s*\*/", re.IGNORECASE)
+_HINT = r"/\*\+[A-Za-z0-9_$`@(), \t\r\n]*\*/"  # it stays in the shape, so it may hold nothing but names
+_is_hint_of_names = re.compile(_HINT.encode()).fullmatch
 _ESCAPES = {b"0": b"\0", b"b": b"\b", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"Z": b"\x1a", b"%": b"\\%", b"_": b"\\_"}
 _LIST_INTEGERS = re.compile(rb"-?[0-9]+").findall
 _TOKEN = re.compile(
     r"(?P<space>[ \t\r\n]*)(?:(?P<word>[A-Za-z0-9_][A-Za-z0-9_$]*)"
     r"|(?P<quoted>`(?:[^`]|``)+`|\"(?:[^\"\\]|\"\")+\")"
     r"|\0(?P<literal>.) |\0(?P<list>.)L"
+    rf"|(?P<hint>{_HINT})"
     r"|(?P<variable>@@?[A-Za-z_][A-Za-z0-9_$.]*)"
-    r"|(?P<symbol><=>|->>|->|<=|>=|<>|!=|<<|>>|\|\||&&|:=|[-+*/%=<>(),.;&|^~])|(?P<end>\Z)|(?P<junk>.))",
+    r"|(?P<symbol><=>|->>|->|<=|>=|<>|!=|<<|>>|\|\||&&|:=|[-+*/%=<>(),.;&|^~!])|(?P<end>\Z)|(?P<junk>.))",
     re.DOTALL,
 )
 _BOUND_KINDS = {
@@ -120,6 +133,7 @@ class Splitter:
             rb"[0-9](?<=%s.)[0-9]*+" % _WORD_BYTE,
             rb"[1-9][0-9]*+(?=%s)" % _NAME_AFTER_DIGITS,
             rb"0(?![bB])[0-9]*+(?=%s)" % _NAME_AFTER_DIGITS,
+            rb"[0-6](?:(?<=\b(?i:NOW)\(.)|(?<=\b(?i:CURRENT_TIMESTAMP)\(.))(?=\))",  # NOW(6) is not NOW(0)
             rb"/(?!\*)",
             rb"-(?!-(?:[\0-\x20]|\Z))",
             *([rb'"[^"\0]*+"'] if mode.ansi_quotes else []),
@@ -183,7 +197,9 @@ class Splitter:
             if piece.startswith((b"/*!", b"/*M!", b"/*m!")):
                 raise Unsupported("an executable comment (/*! ... */)")
             if piece.startswith(b"/*+") and not _HARMLESS_HINT.fullmatch(piece):
-                raise Unsupported("an optimizer hint other than MAX_EXECUTION_TIME")
+                if not _is_hint_of_names(piece):
+                    raise Unsupported("an optimizer hint that holds more than names, as SET_VAR does")
+                return piece
             return b" "
         literals.append(piece)
         if piece == b"?":
@@ -282,7 +298,7 @@ def tokenize(shape: bytes, mode: Mode) -> list[Token]:
     while tokens and tokens[-1].word == ";":
         tokens.pop()
     if any(token.word == ";" for token in tokens):
-        raise Unsupported("several statements in one query")
+        raise Unsupported("several statements in one query; send them one by one")
     return tokens
 
 

@@ -1,5 +1,7 @@
 """Parsing with sqlglot, on text that leaves it nothing to be lenient about.
 
+    SELECT trim(LEADING 'x' FROM name) FROM t FOR UPDATE   ->   SELECT f_TRIM(:k_LEADING, :p0, :k_FROM, `name`) FROM `t`
+
 sqlglot never sees the client's text. It gets the strict lexer's tokens with every name quoted, every literal replaced
 by the placeholder `:p<slot>`, every function renamed `f_<NAME>` so that no argument is rewritten or dropped, and
 every word that only decorates an expression replaced by a placeholder `:k_<word>`.
@@ -9,7 +11,7 @@ from __future__ import annotations
 
 import logging
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 from sqlglot.dialects.mysql import MySQL
@@ -17,7 +19,8 @@ from sqlglot.errors import SqlglotError
 
 from blockaid.query.errors import Code, Unsupported
 from blockaid.query.text import words
-from blockaid.query.text.lexer import Kind, Mode, Token
+from blockaid.query.text.hints import Hint, Steering, optimizer_hints
+from blockaid.query.text.lexer import Kind, Mode, Token, TokenType
 
 MAX_NESTING = 60
 _DIALECT = MySQL()
@@ -26,6 +29,22 @@ _END = Token("end", "")
 _INTRODUCERS = ("_UTF8MB4", "_UTF8MB3", "_UTF8", "_LATIN1", "_ASCII", "DATE", "TIME", "TIMESTAMP")
 _LOCKING = re.compile(r"(FOR (UPDATE|SHARE)( OF _( , _)*)?|LOCK IN SHARE MODE)( NOWAIT| SKIP LOCKED)?")
 _LOCKING_WORDS = frozenset({"FOR", "UPDATE", "SHARE", "OF", ",", "LOCK", "IN", "MODE", "NOWAIT", "SKIP", "LOCKED"})
+_SEARCH_MODES = {
+    "IN BOOLEAN MODE": "boolean",
+    "IN NATURAL LANGUAGE MODE WITH QUERY EXPANSION": "expanded",
+    "IN NATURAL LANGUAGE MODE": "natural",
+    "WITH QUERY EXPANSION": "expanded",
+}
+# What a user wrote, where sqlglot has a name of its own for it.
+_SQL_WORDS = {
+    "eq": "=", "neq": "<>", "gt": ">", "gte": ">=", "lt": "<", "lte": "<=", "nullsafeeq": "<=>", "mod": "%",
+    "order": "ORDER BY", "ordered": "ORDER BY", "group": "GROUP BY", "joins": "JOIN", "star": "*",
+    "conflict": "ON DUPLICATE KEY UPDATE", "onconflict": "ON DUPLICATE KEY UPDATE", "locks": "a locking clause",
+    "this": "an operand", "expression": "an operand", "expressions": "a list", "tuple": "a row value",
+    "query": "a subquery", "subquery": "a subquery", "placeholder": "a literal", "anonymous": "a function",
+    "table": "a table's name", "column": "a column's name", "db": "a database's name", "catalog": "a third qualifier",
+    "alias": "an alias", "aliases": "a list of aliases", "identifier": "a name", "dot": "a dotted name",
+}  # fmt: skip
 
 
 @dataclass
@@ -33,11 +52,25 @@ class Parsed:
     tree: exp.Expr
     kinds: dict[int, str]  # of each slot
     lists: set[int]  # the slots that are IN lists
-    counts: list[int]  # the slots of LIMIT, OFFSET, COUNT(...) > n and SET a = a + n, where 0 and 1 are special
+    # The slots whose values decide the plan by `count_of`: LIMIT, OFFSET, COUNT(...) > n, SET a = a + n and MATCH.
+    counts: list[int]
     functions: set[str]
     has_variables: bool
+    hints: list[Hint]
+    counts_found_rows: bool  # SQL_CALC_FOUND_ROWS
     has_locking_clause: bool = False  # or another FOR
     replaces: bool = False  # a REPLACE, parsed as an INSERT
+    is_explained: bool = False  # the tree is what follows EXPLAIN
+
+    def including(self, view: Parsed) -> Parsed:
+        """With what a database view's definition adds to the statement."""
+        return replace(
+            self,
+            kinds=self.kinds | view.kinds,
+            lists=self.lists | view.lists,
+            functions=self.functions | view.functions,
+            hints=self.hints + view.hints,
+        )
 
 
 @dataclass
@@ -47,6 +80,15 @@ class _Nesting:
     owner: str = ""
     open_cases: int = 0
     open_intervals: int = 0
+    ending: tuple[str, ...] = (")",)  # what its closing parenthesis becomes
+
+
+def _quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1].replace("``", "`").lower()
 
 
 @dataclass
@@ -60,6 +102,8 @@ class _Rewriter:
     kinds: dict[int, str] = field(default_factory=dict)
     counts: list[int] = field(default_factory=list)
     functions: set[str] = field(default_factory=set)
+    hints: list[Hint] = field(default_factory=list)
+    counts_found_rows: bool = False
 
     def peek(self, ahead: int = 0) -> Token:
         index = self.position + ahead
@@ -69,6 +113,14 @@ class _Rewriter:
         self.position += 1
         return self.peek(-1)
 
+    def accept(self, *phrases: str) -> str:
+        """Step over the first of these phrases that comes next, and return it."""
+        for phrase in phrases:
+            if all(self.peek(ahead).word == word for ahead, word in enumerate(phrase.split())):
+                self.position += len(phrase.split())
+                return phrase
+        return ""
+
     @property
     def after_operand(self) -> bool:
         last = self.out[-1]
@@ -77,18 +129,22 @@ class _Rewriter:
     def run(self) -> None:
         while self.position < len(self.tokens):
             token = self.take()
-            if token.type == "word":
+            if token.type == TokenType.WORD:
                 self.word(token)
-            elif token.type == "symbol":
+            elif token.type == TokenType.SYMBOL:
                 self.symbol(token.text)
-            elif token.type == "quoted":
+            elif token.type == TokenType.QUOTED:
                 self.name(token.text)
-            elif token.type == "variable":
+            elif token.type == TokenType.VARIABLE:
                 if not token.text.startswith("@@"):
-                    raise Unsupported("a user variable in a query")
+                    raise Unsupported("a user variable in a query; pass its value as a literal")
                 self.operand(":k_variable")
-            elif token.type == "list":
+            elif token.type == TokenType.LIST:
                 self.in_list(token)
+            elif token.type == TokenType.HINT:
+                if self.out[-1] not in ("SELECT", "INSERT", "UPDATE", "DELETE"):
+                    raise Unsupported("an optimizer hint that does not follow SELECT, INSERT, UPDATE or DELETE")
+                self.hints += optimizer_hints(token.text)
             elif self.out[-1] == "AS" and token.text == Kind.STRING:
                 self.out.append("`\0`")  # an alias that the shape does not hold
             else:
@@ -105,7 +161,7 @@ class _Rewriter:
             raise Unsupported("a list of values that follows no IN")
 
     def name(self, text: str) -> None:
-        self.out.append("`" + text.replace("`", "``") + "`")
+        self.out.append(_quoted(text))
 
     def operand(self, placeholder: str) -> None:
         if self.after_operand or self.out[-1] == ".":
@@ -115,7 +171,8 @@ class _Rewriter:
     def literal(self, token: Token, kind: str) -> None:
         is_limit = self.out[-1] in ("LIMIT", "OFFSET") or (self.out[-1] == "," and self.out[-3] == "LIMIT")
         is_step = self.is_assigning and self.out[-1] in ("+", "-")
-        if is_limit or is_step or (self.out[-2:] == [")", ">"] and "COUNT" in self.functions):
+        is_bound = self.out[-2:] == [")", ">"] and not self.functions.isdisjoint(("COUNT", "MATCH"))
+        if is_limit or is_step or is_bound or self.out[-2:] == [":k_against", ","]:
             self.counts.append(token.slot)
         self.kinds[token.slot] = kind
         self.operand(f":p{token.slot}")
@@ -137,11 +194,21 @@ class _Rewriter:
             named_window = self.out[-1] == "AS" and self.out[-3] in ("WINDOW", ",") and "WINDOW" in self.out
             is_interval = self.out[-2] == "f_INTERVAL"
             self.open("OVER" if self.out[-1] == "OVER" or named_window else "INTERVAL" if is_interval else "")
+        elif text == ")" and self.nesting[-1].owner == "MATCH":
+            if not self.accept("AGAINST ("):
+                raise Unsupported("MATCH (...) without AGAINST (...)")
+            self.out += (",", ":k_against", ",")
+            self.nesting[-1] = _Nesting("AGAINST", ending=(",", ":k_natural", ")"))
         elif text == ")":
             if len(self.nesting) == 1:
                 raise Unsupported("unbalanced parentheses")
-            self.nesting.pop()
-            self.out.append(text)
+            self.out += self.nesting.pop().ending
+        elif text == "!":  # it binds tighter than NOT does
+            if not self.accept("EXISTS ("):  # as MariaDB writes it in a view's definition
+                raise Unsupported("the operator !; write NOT")
+            self.out += ("(", "NOT", "EXISTS")
+            self.open()
+            self.nesting[-1].ending = (")", ")")
         elif text == "," and (self.nesting[-1].open_intervals or self.nesting[-1].owner == "INTERVAL"):
             raise Unsupported("the function INTERVAL")
         elif text == "," and self.nesting[-1].owner == "CONVERT":
@@ -167,6 +234,13 @@ class _Rewriter:
             word in words.UNITS and self.out[-1] == "(" and inside.owner in ("EXTRACT", "TIMESTAMPADD", "TIMESTAMPDIFF")
         ):
             self.argument(word)
+        elif (inside.owner, word) == ("JSON_TABLE", "COLUMNS") and following.word == "(":
+            self.json_columns()
+        elif inside.owner == "AGAINST" and word in ("IN", "WITH"):
+            self.position -= 1
+            if not (mode := self.accept(*_SEARCH_MODES)):
+                raise Unsupported("this mode of MATCH ... AGAINST")
+            inside.ending = (",", f":k_{_SEARCH_MODES[mode]}", ")")
         elif (inside.owner, word) in (("CAST", "AS"), ("CONVERT", "USING"), ("CHAR", "USING")):
             self.type_name()
         elif inside.open_intervals and word in words.UNITS and self.after_operand:
@@ -180,31 +254,73 @@ class _Rewriter:
         elif word in words.BARE_FUNCTIONS:
             self.functions.add(word)
             self.out += (f"f_{word}", "(", ")")
-        elif not (self.typed_literal(word) or self.clause(word) or self.keyword(word)):
+        elif not (self.typed_literal(word) or self.clause(word) or self.table_hint(word) or self.keyword(word)):
             if word in words.REFUSED:
-                raise Unsupported(f"{word} in this position")
+                raise Unsupported(words.REFUSED_FEATURES.get(word, f"this use of {word}; if it is a name, quote it"))
             self.name(token.text)
 
     def is_function(self, word: str) -> bool:
-        if word == "VALUES":
+        if word in ("VALUES", "VALUE"):
             return "DUPLICATE" in self.out
         return word in words.FUNCTIONS and not self.after_operand and self.out[-1] not in ("INTO", "WITH")
 
     def function(self, word: str) -> None:
         if self.take().spaced and word in words.SPACE_SENSITIVE:
             raise Unsupported(f"a space between {word} and its parenthesis")
+        word = "VALUES" if word == "VALUE" else word
         self.functions.add(word)
-        self.out.append(f"f_{word}")
+        self.out += ["LATERAL", "(", "SELECT"] * (word == "JSON_TABLE") + [f"f_{word}"]
         self.open(word)
+        if word in ("NOW", "CURRENT_TIMESTAMP") and self.peek().word.isdigit():
+            self.operand(f":k_digits_{self.take().word}")
+
+    def json_columns(self) -> None:
+        """`JSON_TABLE(doc, '$' COLUMNS (a INT PATH '$.a'))` as `LATERAL (SELECT JSON_TABLE(doc, '$') AS a)`."""
+        names: list[str] = []
+        lists_columns: list[bool] = []  # for each open parenthesis
+        while not names or lists_columns:
+            before, token = self.peek(-1), self.take()
+            if token is _END or token.word == "SELECT" or token.type == TokenType.VARIABLE:
+                raise Unsupported("this COLUMNS clause of JSON_TABLE")
+            is_nested = token.word == "NESTED" and (self.peek().word == "PATH" or self.peek().type == TokenType.LITERAL)
+            if token.word == "(":
+                lists_columns.append(before.word == "COLUMNS")
+            elif token.word == ")":
+                del lists_columns[-1:]
+            elif lists_columns[-1:] == [True] and before.word in ("(", ",") and not is_nested:
+                names.append(_quoted(token.text))
+        others = (piece for name in names[1:] for piece in (",", "NULL", "AS", name))
+        self.nesting[-1].ending = (")", "AS", names[0], *others, ")")
+
+    def table_hint(self, word: str) -> bool:
+        """Take out an index hint or a choice of partitions, and note which table it follows."""
+        if not self.out[-1].startswith("`") or self.nesting[-1].owner == "OVER":
+            return False
+        if word in ("USE", "FORCE", "IGNORE") and self.accept("INDEX", "KEY"):
+            steering = Steering.IGNORE if word == "IGNORE" else Steering.USE
+            if self.accept("FOR JOIN", "FOR ORDER BY", "FOR GROUP BY") and steering is Steering.IGNORE:
+                self.hints.append(Hint(_unquoted(self.out[-1]), steering))  # the indexes may still serve otherwise
+        elif word == "PARTITION" and self.peek().word == "(":
+            steering = Steering.PARTITION
+        else:
+            return False
+        names, is_open = set(), self.accept("(")
+        while is_open and self.peek().type in (TokenType.WORD, TokenType.QUOTED):
+            names.add(self.take().text.lower())
+            self.accept(",")
+        if not is_open or not self.accept(")"):
+            raise Unsupported(f"{word} with something other than a list of names")
+        self.hints.append(Hint(_unquoted(self.out[-1]), steering, frozenset(names)))
+        return True
 
     def type_name(self) -> None:
         """Fold the rest of CAST's or CONVERT's parentheses into one argument."""
         parts, depth, sizes = [], 0, []
         while (token := self.peek()).word != ")" or depth:
-            if token.type == "literal" and token.text == Kind.INTEGER and depth:
+            if token.type == TokenType.LITERAL and token.text == Kind.INTEGER and depth:
                 self.kinds[token.slot] = token.text
                 sizes += [",", f":p{token.slot}"]
-            elif token.type == "word" and token.word not in words.KEYWORDS - {"BINARY", "SET"}:
+            elif token.type == TokenType.WORD and token.word not in words.KEYWORDS - {"BINARY", "SET"}:
                 parts.append(token.word.replace("$", "_"))
             elif token.word in ("(", ")", ","):
                 depth += {"(": 1, ")": -1, ",": 0}[token.word]
@@ -215,7 +331,7 @@ class _Rewriter:
 
     def typed_literal(self, word: str) -> bool:
         literal = self.peek()
-        if literal.type != "literal" or literal.text not in (Kind.STRING, Kind.HEX):
+        if literal.type != TokenType.LITERAL or literal.text not in (Kind.STRING, Kind.HEX):
             return False
         if word in ("X", "B", "N") and not literal.spaced and literal.text == Kind.STRING:
             self.literal(self.take(), Kind.HEX if word == "X" else Kind.OTHER)
@@ -235,7 +351,7 @@ class _Rewriter:
             while end < len(self.tokens) and self.tokens[end].word != ")":
                 end += 1
             clause = self.tokens[self.position - 1 : end]
-            names = ("word", "quoted")
+            names = (TokenType.WORD, TokenType.QUOTED)
             text = " ".join(t.word if t.word in _LOCKING_WORDS else "_" if t.type in names else "?" for t in clause)
             if not _LOCKING.fullmatch(text):
                 return False
@@ -250,10 +366,20 @@ class _Rewriter:
             self.out += ("INNER", "JOIN")  # sqlglot cannot tell a bare JOIN from a comma
         elif (word, following) in (("ROW", "("), ("_BINARY", "X")):
             pass
-        elif word == "COLLATE" and self.peek().type == "word":
-            self.out += ("^", ":k_collate_" + self.take().word.replace("$", "_"))
+        elif word == "COLLATE" and self.peek().type == TokenType.LITERAL:
+            self.out += ("^", ":k_collate", "^")
+        elif word == "COLLATE" and re.fullmatch(r"\w+", self.peek().text, re.ASCII):
+            self.out += ("^", ":k_collate_" + self.take().text.upper())
+        elif word in words.SELECT_OPTIONS and self.out[-1] in ("SELECT", "DISTINCT", "ALL"):
+            self.counts_found_rows |= word == "SQL_CALC_FOUND_ROWS"
+        elif word in ("SQL_NO_CACHE", "SQL_BUFFER_RESULT") and self.out[-1] in ("SELECT", "DISTINCT"):
+            # These two can also name a column. Then an operator, a comma or FROM follows.
+            is_star = following == "*" and self.peek(1).word in ("FROM", ",")
+            return is_star or not (following in ("FROM", "AS") or self.peek().type == TokenType.SYMBOL)
+        elif word == "STRAIGHT_JOIN" and self.after_operand:
+            self.out += ("INNER", "JOIN")
         else:
-            return word == "SQL_NO_CACHE" and self.out[-1] in ("SELECT", "DISTINCT") and self.peek().type != "symbol"
+            return False
         return True
 
     def keyword(self, word: str) -> bool:
@@ -267,7 +393,7 @@ class _Rewriter:
         elif not (
             word in words.KEYWORDS
             or (word in words.FRAME_WORDS and inside.owner == "OVER")
-            or (word in ("OFFSET", "ESCAPE") and self.after_operand and following.type == "literal")
+            or (word in ("OFFSET", "ESCAPE") and self.after_operand and following.type == TokenType.LITERAL)
             or (word in ("ANY", "SOME") and following.word == "(" and last in ("=", "<>", "!=", "<", "<=", ">", ">="))
             or (word == "OVER" and last == ")")
             or (word == "WINDOW" and self.peek(1).word == "AS" and self.peek(2).word == "(")
@@ -291,15 +417,29 @@ def parse(tokens: list[Token], mode: Mode) -> Parsed:
     written = sum(piece.startswith(("`", ":")) for piece in rewriter.out)
     if tree is None or more or written != sum(isinstance(n, exp.Identifier | exp.Placeholder) for n in tree.walk()):
         raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX)
-    lists = {token.slot for token in tokens if token.type == "list"}
-    return Parsed(tree, rewriter.kinds, lists, rewriter.counts, rewriter.functions, ":k_variable" in rewriter.out)
+    lists = {token.slot for token in tokens if token.type == TokenType.LIST}
+    return Parsed(
+        tree=tree,
+        kinds=rewriter.kinds,
+        lists=lists,
+        counts=rewriter.counts,
+        functions=rewriter.functions,
+        has_variables=":k_variable" in rewriter.out,
+        hints=rewriter.hints,
+        counts_found_rows=rewriter.counts_found_rows,
+    )
+
+
+def in_sql_words(name: str) -> str:
+    """A node's key, or the name of one of its parts, for a message."""
+    return _SQL_WORDS.get(name, name.strip("_").replace("_", " ").upper())
 
 
 def expect_only(node: exp.Expr, *known: str) -> None:
     """Refuse a node that has any part but these."""
     for name, value in node.args.items():
         if name not in known and value is not None and value is not False and value != []:
-            raise Unsupported(f"{name.strip('_').replace('_', ' ').upper()} in {node.key.upper()}")
+            raise Unsupported(f"{in_sql_words(name)} in {in_sql_words(node.key)}")
 
 
 def unwrap(node: exp.Expr) -> exp.Expr:

@@ -8,12 +8,13 @@ title < 'm'    ->  not modelled: we do not know the collation's order
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 from sqlglot import exp
 
-from blockaid.query.logic.formula import FALSE, Atom, Const, Formula, Op, Term, Unmodelled, Var, conjoin
+from blockaid.query.logic.formula import FALSE, NOW, Atom, Const, Formula, Op, Param, Term, Unmodelled, Var, conjoin
 from blockaid.query.logic.policy import Parameter
 from blockaid.query.logic.readings import Reading, literal_reader, reading_of, storable_time
 from blockaid.query.logic.values import (
@@ -22,12 +23,13 @@ from blockaid.query.logic.values import (
     ORDERED_DOMAINS,
     TIMES,
     UNKNOWN,
+    UUIDS,
     Value,
     collation_of,
     text_domain,
 )
 from blockaid.query.text.lexer import Kind
-from blockaid.query.text.parser import slot_of, unwrap
+from blockaid.query.text.parser import function_name, slot_of, unwrap
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field
@@ -35,6 +37,7 @@ from blockaid.query.translate.translation import Translation
 
 NUMBER_KINDS = (Kind.INTEGER, Kind.DECIMAL)
 _PARAMETER_DOMAINS = {"int": NUMBERS, "string": text_domain("utf8mb4_nopad_bin"), "timestamp": TIMES}
+_CLOCKS = ("NOW", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP")
 _SECOND = 1_000_000
 _OPPOSITES = {Op.EQUAL: Op.UNEQUAL, Op.UNEQUAL: Op.EQUAL, Op.LESS: Op.AT_MOST, Op.AT_MOST: Op.LESS}
 
@@ -77,8 +80,15 @@ class ParameterOperand:
     parameter: Parameter
 
 
-# A column, a literal, a context parameter, TRUE or FALSE, or NULL.
-Operand: TypeAlias = Field | LiteralOperand | ParameterOperand | exp.Boolean | exp.Null
+@dataclass(frozen=True)
+class ClockOperand:
+    """NOW(), which is the same throughout a statement."""
+
+    digits: str  # of its fraction of a second
+
+
+# A column, a literal, a context parameter, NOW(), TRUE or FALSE, or NULL.
+Operand: TypeAlias = Field | LiteralOperand | ParameterOperand | ClockOperand | exp.Boolean | exp.Null
 
 
 def operand_of(translation: Translation, node: exp.Expr, scope: Scope) -> Operand | None:
@@ -90,6 +100,11 @@ def operand_of(translation: Translation, node: exp.Expr, scope: Scope) -> Operan
         return found if found.attr is not None else None
     if isinstance(node, exp.Boolean | exp.Null):
         return node
+    if function_name(node) in _CLOCKS:
+        digits = "".join(argument.name or "?" for argument in node.expressions) or "k_digits_0"
+        # For MIN and MAX an index may round it: see `extremes`.
+        is_usable = translation.mode.in_clock_zone and not translation.is_policy and not scope.seeks_extremes
+        return ClockOperand(digits) if is_usable and re.fullmatch(r"k_digits_\d", digits) else None
     slot = slot_of(node.this if isinstance(node, exp.Neg | exp.Cast) else node)
     if slot is None:
         return None
@@ -111,6 +126,8 @@ def compare(
         return FALSE
     if comparison.is_mirrored:
         left, right = right, left
+    if isinstance(left, ClockOperand) or isinstance(right, ClockOperand):
+        return _against_clock(translation, comparison, left, right)
     reading = _shared_reading(left, right, comparison)
     if reading is None or (comparison.is_order and reading.domain not in ORDERED_DOMAINS):
         return None
@@ -136,6 +153,20 @@ def compare(
     if comparison.is_order and reading.domain == TIMES:
         return _time_bound(translation, column, literal, reading, is_upper=column is left)
     return None
+
+
+def _against_clock(translation: Translation, comparison: Comparison, left: Operand, right: Operand) -> Formula | None:
+    """`ends > NOW()` is `ends > _NOW`. It is proved for any value of _NOW, since the server's is not ours to know."""
+    clock, column = (left, right) if isinstance(left, ClockOperand) else (right, left)
+    if not isinstance(clock, ClockOperand) or not isinstance(column, Field) or not comparison.is_order:
+        return None
+    if column.attr is None or column.column is None or column.column.type not in ("datetime", "timestamp"):
+        return None
+    translation.clock_digits = translation.clock_digits or clock.digits
+    if clock.digits != translation.clock_digits:  # NOW() and NOW(6) are two values
+        return None
+    now = Param(NOW, TIMES)
+    return Atom(comparison.op, (now, column.attr) if clock is left else (column.attr, now))
 
 
 def _equals_blank(translation: Translation, column: Field, literal: LiteralOperand, reading: Reading) -> Formula | None:
@@ -191,7 +222,7 @@ def _term(translation: Translation, operand: Operand, reading: Reading, is_order
         return operand.attr
     if isinstance(operand, LiteralOperand):
         # A scan of a range tests each row again, with the fraction as written. But see `extremes`.
-        is_tolerant = is_order and 1 < reading.tick <= _SECOND
+        is_tolerant = is_order and 1 < reading.tick <= _SECOND and operand.slot not in translation.fixed_literals
         term = translation.literal(
             operand.slot, replace(reading, tick=1) if is_tolerant else reading, operand.member, operand.negated
         )
@@ -201,13 +232,14 @@ def _term(translation: Translation, operand: Operand, reading: Reading, is_order
         return term
     if isinstance(operand, ParameterOperand):
         if operand.parameter.type == "string":
-            fits = reading.domain == BYTES or bool(collation_of(reading.domain))
+            fits = reading.domain in (BYTES, UUIDS) or bool(collation_of(reading.domain))
         else:
             fits = reading.domain == _PARAMETER_DOMAINS[operand.parameter.type]
         # An index lookup may fit a value to the column. A scan of a range tests each row again.
         return (
             translation.parameter_term(operand.name, Reading(reading.domain) if is_order else reading) if fits else None
         )
+    assert isinstance(operand, exp.Boolean)
     read = literal_reader(Kind.INTEGER, reading, translation.mode)
     value = read(b"1" if operand.this else b"0") if read else UNKNOWN
     return None if value is UNKNOWN else Const(NUMBERS, value)

@@ -27,13 +27,15 @@ from blockaid.query.logic.formula import (
 )
 from blockaid.query.logic.readings import reading_of
 from blockaid.query.logic.schema import Column
+from blockaid.query.text.hints import Steering
 from blockaid.query.text.lexer import Kind
-from blockaid.query.text.parser import expect_only, slot_of, unwrap
+from blockaid.query.text.parser import expect_only, in_sql_words, slot_of, unwrap
 from blockaid.query.translate import expressions
 from blockaid.query.translate.comparisons import (
     COMPARISONS,
     EQUAL,
     NUMBER_KINDS,
+    ClockOperand,
     Comparison,
     LiteralOperand,
     Operand,
@@ -99,6 +101,8 @@ class Conditions:
         found = self._test(node, positive)
         if not any(isinstance(leaf, Unmodelled) for leaf in leaves(found)):
             return found
+        if any(hint.steering is Steering.PARTITION for hint in translation.parsed.hints):
+            return found  # the tree does not show it, so the test would pass for one over the whole table
         condition = as_server_condition(translation, node, positive, first_alias)
         if condition is not None:
             del translation.constant_subqueries[constant_count:]
@@ -290,10 +294,12 @@ class Conditions:
                 kinds.add("binary" if operand.is_binary else "number" if kind in NUMBER_KINDS else kind)
             elif isinstance(operand, ParameterOperand):
                 kinds.add("number" if operand.parameter.type == "int" else Kind.STRING)
+            elif isinstance(operand, ClockOperand):
+                kinds.add(Kind.STRING)
             elif not isinstance(operand, exp.Null):
                 kinds.add("number" if isinstance(operand, exp.Boolean) else "column")
         return len(kinds) <= 1 and "binary" not in kinds
 
 
 def _opaque(found: Field, node: exp.Expr) -> Unmodelled:
-    return Unmodelled(found.reads, found.subqueries, "a subquery" if found.subqueries else node.key.upper())
+    return Unmodelled(found.reads, found.subqueries, "a subquery" if found.subqueries else in_sql_words(node.key))

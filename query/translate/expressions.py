@@ -7,11 +7,14 @@ Whatever an expression computes, it tells no more than the things that it reads.
 
 from __future__ import annotations
 
+from itertools import takewhile
+
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
 from blockaid.query.text import words
-from blockaid.query.text.parser import expect_only, function_name, unwrap
+from blockaid.query.text.parser import expect_only, function_name, in_sql_words, unwrap
+from blockaid.query.translate.access import read_search
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Query, combine
 from blockaid.query.translate.translation import Translation
@@ -27,10 +30,10 @@ PREDICATES: dict[type[exp.Expr], tuple[str, ...]] = {
     exp.Between: ("this", "low", "high"),
 }
 OPERATORS: dict[type[exp.Expr], tuple[str, ...]] = {
-    **dict.fromkeys((exp.Add, exp.Sub, exp.Mul, exp.IntDiv, exp.Mod, exp.Escape), _TWO),
+    **dict.fromkeys((exp.Add, exp.Sub, exp.Mul, exp.IntDiv, exp.Escape), _TWO),
     **dict.fromkeys((exp.BitwiseAnd, exp.BitwiseOr, exp.BitwiseXor, exp.BitwiseLeftShift, exp.BitwiseRightShift), _TWO),
     **dict.fromkeys((exp.Neg, exp.BitwiseNot, exp.Paren), ("this",)),
-    exp.Div: (*_TWO, "safe"),
+    **dict.fromkeys((exp.Div, exp.Mod), (*_TWO, "safe")),
     exp.Cast: ("this", "to"),  # only the BINARY operator parses to this
     exp.DataType: ("this",),
     exp.Case: ("this", "ifs", "default"),
@@ -82,7 +85,7 @@ def read(translation: Translation, node: exp.Expr, scope: Scope) -> Field:
     if isinstance(node, exp.Anonymous):
         return _read_call(translation, node, scope, over_window=False)
     if type(node) not in _NODES:
-        raise Unsupported(f"the construct {node.key.upper()}")
+        raise Unsupported(f"{in_sql_words(node.key)} as a value")
     expect_only(node, *_NODES[type(node)])
     if type(node) not in _CLAUSES and not isinstance(node, exp.Null | exp.Boolean):
         translation.may_warn = True
@@ -112,9 +115,11 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
     name, arguments = function_name(node), node.expressions
     expect_only(node, "this", "expressions")
     if name not in words.FUNCTIONS:
-        raise Unsupported(f"the function {name or node.name}")
+        if node.name.upper() == "FOUND_ROWS":
+            raise Unsupported("FOUND_ROWS() in a larger statement; send SELECT FOUND_ROWS() by itself")
+        raise Unsupported(f"the function {name or node.name}, which may be a stored function and read any table")
     if name == "LAST_INSERT_ID" and arguments:
-        raise Unsupported("LAST_INSERT_ID with an argument")
+        raise Unsupported("LAST_INSERT_ID with an argument, which carries a value past the check")
     translation.may_warn |= name not in ("COUNT", "MIN", "MAX")
     if name == "COUNT" and len(arguments) == 1 and isinstance(arguments[0], exp.Star):
         expect_only(arguments[0])
@@ -126,6 +131,9 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
         raise Unsupported(f"an aggregate in this {clause} clause")
     scope.in_aggregate |= is_aggregate
     found = combine(read(translation, argument, scope) for argument in arguments)
+    if name == "MATCH":
+        named = takewhile(lambda argument: not isinstance(argument, exp.Placeholder), arguments)
+        found = combine((found, read_search(translation, node, [read(translation, c, scope) for c in named])))
     scope.in_aggregate = was_in_aggregate
     if is_aggregate:
         if scope.outward_lookups != lookups:  # it would make the enclosing query the aggregated one

@@ -138,7 +138,7 @@ class Scope:
         expect_only(column, "this", "table", "db")
         name = column.name
         if not isinstance(column.this, exp.Identifier):
-            raise Unsupported(f"{name} in this position")
+            raise Unsupported(f"{column.table}.* as a value; name a column")
         may_be_unlisted = fold_case(name) in words.UNLISTED_COLUMNS
         crossed: list[Scope] = []
         scope: Scope | None = self

@@ -1,4 +1,8 @@
-"""A SELECT with its names resolved: what it joins, what filters the rows, and what it shows of them."""
+"""A SELECT with its names resolved: what it joins, what filters the rows, and what it shows of them.
+
+SELECT DISTINCT p.title FROM posts p LEFT JOIN tags t ON t.post = p.id WHERE p.n > 5
+->  Select(source=Group(posts p, with p.n > ?0, optionals=[Group(tags t, with t.post = p.id)]), shown=p.title, distinct)
+"""
 
 from __future__ import annotations
 
@@ -29,10 +33,13 @@ from blockaid.query.text.lexer import Literal
 
 MANY: Final = 2  # any LIMIT or OFFSET above 1
 NO_COUNT: Final = -1
+WEIGHTED: Final = -2  # the terms of a full-text search, if some lower a score
 
 
 def count_of(literal: Literal) -> int:
-    """0, 1, MANY, or NO_COUNT for what the servers would have to convert."""
+    """0, 1 or MANY. What the servers would have to convert is NO_COUNT, or else WEIGHTED."""
+    if isinstance(literal, bytes) and (b"<" in literal or b"~" in literal):
+        return WEIGHTED
     if not isinstance(literal, bytes) or not literal.isdigit() or len(literal) > 20:
         return NO_COUNT
     count = int(literal)

@@ -11,13 +11,14 @@ from dataclasses import replace
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import Attr, Row, tables
+from blockaid.query.logic.formula import Attr, Row, Unmodelled, tables
 from blockaid.query.logic.policy import attributes
 from blockaid.query.logic.schema import Table, fold_case
 from blockaid.query.text import words
 from blockaid.query.text.lexer import Kind
-from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
+from blockaid.query.text.parser import expect_only, function_name, in_sql_words, slot_of, unwrap
 from blockaid.query.translate import expressions
+from blockaid.query.translate.access import column_attrs, hinted_columns
 from blockaid.query.translate.conditions import Conditions
 from blockaid.query.translate.extremes import distrust_shortcuts, seeks_extremes
 from blockaid.query.translate.names import DEFINITION, Columns, CommonTable, Namespace, Scope, is_ordinary
@@ -35,9 +36,11 @@ from blockaid.query.translate.relation import (
     make_joins_inner,
     witness,
 )
+from blockaid.query.translate.stored_views import definition_of
 from blockaid.query.translate.translation import Translation
 
 _COUNT_KINDS = (Kind.INTEGER, Kind.BOUND_STRING, Kind.BOUND_DIGITS)
+_MAX_JOINED = 61  # the servers' own limit
 _ENDINGS = ("with_", "order", "limit", "offset")
 
 
@@ -50,9 +53,9 @@ def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
         operands = [node.this]
     elif isinstance(node, exp.SetOperation):
         expect_only(node, "this", "expression", "distinct", *_ENDINGS)
-        operands = [node.this, node.expression]
+        operands = _operands(node)
     else:
-        raise Unsupported(f"{node.key.upper()} in place of a query")
+        raise Unsupported(f"{in_sql_words(node.key)} in place of a query")
     branches = [read_query(translation, part, scope.beside(scope.parent, scope.common_tables)) for part in operands]
     limit, offset = _read_limit(translation, node)
     order = node.args.get("order")
@@ -61,15 +64,31 @@ def read_query(translation: Translation, node: exp.Expr, scope: Scope) -> Query:
             return branches[0]
         if branches[0].limit is not None:  # some servers let the outer clause replace the inner one
             raise Unsupported("ORDER BY or LIMIT around a parenthesised query that has a LIMIT")
-    names = {fold_case(output.name or "") for output in branches[0].outputs}
+    result = Compound(
+        branches, isinstance(node, exp.Union | exp.Subquery), bool(node.args.get("distinct")), limit, offset
+    )
     for item in order.expressions if order else ():
-        key = item.this
-        if slot_of(key) is None and not (
-            isinstance(key, exp.Column) and not key.table and fold_case(key.name) in names
-        ):
-            raise Unsupported("ORDER BY on something other than a result column of a UNION")
-    is_union = isinstance(node, exp.Union | exp.Subquery)
-    return Compound(branches, is_union, bool(node.args.get("distinct")), limit, offset)
+        # Around a lone SELECT, a server may read an expression's names as the columns of its tables.
+        is_plain = slot_of(item.this) is not None or isinstance(item.this, exp.Column)
+        of_result = Scope(scope.schema, names=Namespace({}, Columns(result.outputs)))
+        if not (is_plain or isinstance(node.unnest(), exp.SetOperation)) or item.find(exp.Select):
+            raise Unsupported(
+                "this ORDER BY after a UNION or parentheses; select the expression, and order by its alias"
+            )
+        expressions.read(translation, item, of_result)
+    return result
+
+
+def _operands(node: exp.SetOperation) -> list[exp.Expr]:
+    """A chain of like UNIONs is one operation, however long."""
+    operands, first = [node.expression], node.this
+    while isinstance(node, exp.Union) and isinstance(first, exp.Union):
+        if first.args.get("distinct") != node.args.get("distinct") or any(map(first.args.get, _ENDINGS)):
+            break
+        expect_only(first, "this", "expression", "distinct")
+        operands.append(first.expression)
+        first = first.this
+    return [first, *reversed(operands)]
 
 
 def _define_common_tables(translation: Translation, node: exp.Expr, scope: Scope) -> None:
@@ -100,11 +119,14 @@ def _read_limit(translation: Translation, node: exp.Expr) -> tuple[int | None, i
         expect_only(clause, "expression")
         slot = slot_of(clause.expression)
         is_number = slot is not None and translation.parsed.kinds[slot] in _COUNT_KINDS
-        if slot is None or not is_number or (found := translation.variant.counts.get(slot, MANY)) == NO_COUNT:
+        if slot is None or not is_number or (found := translation.variant.counts.get(slot, MANY)) <= NO_COUNT:
             raise Unsupported(f"{name.upper()} with something other than a whole number")
         return found
 
-    return count("limit"), count("offset") or 0
+    limit = count("limit")
+    if limit is not None and translation.parsed.counts_found_rows and node.find_ancestor(exp.Select) is None:
+        limit = MANY  # the rows beyond it are counted
+    return limit, count("offset") or 0
 
 
 def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Select:
@@ -252,6 +274,10 @@ def _read_joins(
         expect_only(join, "this", "on", "using", "side", "kind", "method")
         if join.kind not in ("", "INNER", "CROSS", "OUTER") or join.method not in ("", "NATURAL"):
             raise Unsupported(f"{join.kind or join.method} JOIN")
+        if len(earlier_names.tables) + len(names.tables) >= _MAX_JOINED:
+            raise Unsupported(f"a join of more than {_MAX_JOINED} tables, which the servers refuse too")
+        if isinstance(join.this, exp.Lateral):
+            scope.names = earlier_names + names
         right, right_names = _read_source(translation, join.this, scope)
         on, using = join.args.get("on"), [name.name for name in join.args.get("using") or ()]
         scope.has_plain_from &= join.side != "RIGHT" and bool(on or using or join.method)
@@ -321,6 +347,20 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
             scope.has_plain_from = False
             return _read_source(translation, node.this, scope)
         group, columns = _read_derived(translation, node.this, renamed, scope.beside(None, scope.common_tables))
+    elif isinstance(node, exp.Lateral) and isinstance(node.this, exp.Subquery):
+        # Inside parentheses or beside RIGHT JOIN, the servers differ on which tables it sees.
+        join = node.parent if isinstance(node.parent, exp.Join) else None
+        if not isinstance((join or node).parent, exp.Select | exp.From) or (join and join.side == "RIGHT"):
+            raise Unsupported("LATERAL or JSON_TABLE inside parentheses, after RIGHT JOIN, or as a table of a write")
+        expect_only(node, "this", "alias")
+        expect_only(node.this, "this", "alias")
+        node = node if alias else node.this
+        group, columns = _read_derived(
+            translation,
+            node.this.this if alias else node.this,
+            node.alias_column_names,
+            scope.beside(scope, scope.common_tables),
+        )
     elif not isinstance(node, exp.Table) or not isinstance(node.this, exp.Identifier) or renamed:
         raise Unsupported("a table function, or a FROM item that is no table or subquery")
     elif not node.db and node.name.lower() in map(str.lower, scope.common_tables):
@@ -337,11 +377,25 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
         translation.reads_catalogue = True
         group, columns = Group(), Columns(is_catalogue=True, database=node.db)
     else:
-        group, columns = base_table(translation, find_table(translation, node))
+        group, columns = _read_stored(translation, node, scope)
     return group, Namespace({scope.schema.fold(node.alias_or_name): columns}, columns)
 
 
-def find_table(translation: Translation, node: exp.Table) -> Table:
+def _read_stored(translation: Translation, node: exp.Table, scope: Scope) -> tuple[Group, Columns]:
+    table = find_table(translation, node, is_written=node.find_ancestor(exp.Select) is None)
+    if table.is_view:
+        with definition_of(translation, table) as query:
+            names = [column.name for column in table.columns]
+            group, columns = _read_derived(translation, query, names, scope.beside(None, {}))
+        return group, replace(columns, database=scope.schema.database)
+    group, columns = base_table(translation, table)
+    if hinted := hinted_columns(translation, node, table):
+        translation.why_inexact = "an index hint or PARTITION in a policy; leave it out"
+        group.conditions.append(Unmodelled(column_attrs(min(group.counted), table, hinted), what="a hint"))
+    return group, columns
+
+
+def find_table(translation: Translation, node: exp.Table, is_written: bool = True) -> Table:
     expect_only(node, "this", "db", "alias")
     schema = translation.policy.schema
     if schema.fold(node.db) != schema.fold(schema.database) if node.db else not translation.mode.in_database:
@@ -349,8 +403,8 @@ def find_table(translation: Translation, node: exp.Table) -> Table:
     table = schema.table(node.name)
     if table is None:
         raise Unsupported(f"the unknown table {node.name}")
-    if table.is_view:
-        raise Unsupported(f"the database view {node.name}; use its tables instead")
+    if table.is_view and is_written:
+        raise Unsupported(f"a write through the database view {node.name}; use its tables instead")
     return table
 
 
@@ -383,13 +437,29 @@ def _read_common_table(translation: Translation, common: CommonTable, scope: Sco
     return _read_derived(translation, query, renamed, scope.beside(None, visible))
 
 
+def _is_star_of_catalogue(node: exp.Expr) -> bool:
+    parts = {name for name, part in node.args.items() if part}
+    if not isinstance(node, exp.Select) or parts - {"where"} != {"expressions", "from_"}:
+        return False
+    table = node.args["from_"].this
+    is_catalogue = isinstance(table, exp.Table) and fold_case(table.db) == "information_schema"
+    return is_catalogue and [type(item) for item in node.expressions] == [exp.Star]
+
+
 def _read_derived(translation: Translation, node: exp.Expr, renamed: list[str], scope: Scope) -> tuple[Group, Columns]:
+    if not renamed and _is_star_of_catalogue(node):  # only the columns that are named outside it are read
+        (nameless := node.copy()).set("expressions", [exp.Null()])
+        read_query(translation, nameless, scope)
+        return Group(), Columns(is_catalogue=True)
     query = read_query(translation, node, scope)
     if renamed and (len(renamed) != len(query.outputs) or not translation.column_order_is_certain):
         raise Unsupported("a column list that we cannot match with its derived table")
     # A computed column reads this, so that we notice when an outer join's padding can be seen through it.
     marker = Attr(translation.new_alias(None), "")
-    if isinstance(query, Select) and query.is_plain and not (query.distinct or query.ordered or query.limit):
+    if scope.parent is not None:  # LATERAL: its rows are a subquery of each row before it
+        group = Group(conditions=[Unmodelled(query.escapes)], derived=[translation.add_subquery(query)])
+        fields = [Field(query.escapes | {marker}) for _ in query.outputs]
+    elif isinstance(query, Select) and query.is_plain and not (query.distinct or query.ordered or query.limit):
         group = query.source
         fields = [o.field if o.field.attr else combine((o.field, Field(frozenset({marker})))) for o in query.outputs]
     else:

@@ -22,7 +22,7 @@ from blockaid.query.translate.inputs import Attempt, Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Query
 
-MAX_ALIASES: Final = 256
+MAX_ALIASES: Final = 2048  # WITH queries that use each other can double the count at each step
 
 
 class Approach(Enum):
@@ -31,6 +31,7 @@ class Approach(Enum):
     PLAIN = auto()
     WHOLE_LISTS = auto()  # each IN list is one condition, instead of a query for each member
     NO_REPEATS = auto()  # a test that repeats a view's server condition is taken for what it reads
+    COARSE = auto()  # a filter's long ORs are taken for what they read
     OUTLINE = auto()  # the rows are checked by their keys, once they have come back
 
 
@@ -52,6 +53,7 @@ class Translation:
     read_query: Callable[[Translation, exp.Expr, Scope], Query]
     variant: Variant = field(default_factory=Variant)
     constants: Sequence[Literal] | None = None  # in a view or constraint, whose literals are not variables
+    fixed_literals: dict[int, Literal] = field(default_factory=dict)  # by slot, those of database views
     names_parameters: bool = False  # in the policy's own SQL, where _MY_UID is not a column
     aliases: list[Table | None] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
@@ -60,6 +62,7 @@ class Translation:
     # For the inputs that may have a finer fraction of a second than their column: the reader that takes none.
     exact_readers: dict[int, Reader] = field(default_factory=dict)
     common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
+    clock_digits: str | None = None  # of the fraction of a second, in the calls of NOW() that we model
     reads_catalogue: bool = False
     may_warn: bool = False  # some expression may raise a warning that quotes a value
     has_negated_list: bool = False
@@ -104,15 +107,15 @@ class Translation:
         read = literal_reader(self.parsed.kinds[slot], reading, self.mode, negated)
         if read is None:
             return None
-        if self.constants is None:
+        literal = self.fixed_literals.get(slot) if self.constants is None else self.constants[slot]
+        if literal is None:
             return self.variable(reading.domain, Input(slot, read, member))
-        literal = self.constants[slot]
         value = read(literal if isinstance(literal, bytes) else literal[member or 0])
         return None if value is UNKNOWN else Const(reading.domain, value)
 
     def variable(self, domain: str, source: Input) -> Var | None:
         """None if this variant's literal cannot be read in this way."""
-        if (source.slot, source.is_fallback) in self.variant.unreadable:
+        if (source.slot, source.is_fallback) in self.variant.unreadable or source.slot in self.fixed_literals:
             return None
         self.inputs.append(source)
         return Var(domain, len(self.inputs) - 1)

@@ -86,3 +86,6 @@ DROP TABLE IF EXISTS gone, never_there;
 
 CREATE VIEW names AS SELECT c.*, p.`Code` AS parent_code FROM children c JOIN parents AS p ON p.id = c.parent_id;
 CREATE TRIGGER tidy BEFORE INSERT ON children FOR EACH ROW SET NEW.region = 1;
+CREATE TABLE sliced (id INT, year INT, PRIMARY KEY (id, year), KEY (year), KEY (year, id), INDEX `By Id` (id DESC));
+ALTER TABLE sliced PARTITION BY RANGE (year) (PARTITION early VALUES LESS THAN (2000), PARTITION late VALUES LESS THAN (2030));
+ALTER TABLE sliced ADD PARTITION (PARTITION rest VALUES LESS THAN MAXVALUE);

@@ -19,9 +19,10 @@ CORPUS_FILES = [f"{suite}/schema.sql" for suite in SUITES] + ["traffic/oscar.sch
 
 
 def comparable(table: Table) -> Table:
+    """The server rewrites a view's definition, and adds indexes for foreign keys."""
     if table.is_view:
-        return replace(table, columns=tuple(Column(column.name, "unknown") for column in table.columns))
-    return table
+        return replace(table, columns=tuple(Column(column.name, "unknown") for column in table.columns), definition="")
+    return replace(table, indexes=())
 
 
 def assert_same(offline: Schema, server: Server, database: str) -> None:
@@ -29,7 +30,10 @@ def assert_same(offline: Schema, server: Server, database: str) -> None:
     assert list(offline.tables) == list(live.tables)
     for name, table in live.tables.items():
         assert offline.tables[name].columns == comparable(table).columns
-        assert offline.tables[name] == comparable(table)
+        assert comparable(offline.tables[name]) == comparable(table)
+        assert set(offline.tables[name].indexes) <= set(table.indexes)
+        assert set(table.keys) <= {index.columns for index in offline.tables[name].indexes}
+        assert bool(offline.tables[name].definition) == bool(table.definition) == table.is_view
 
 
 def dump(server: Server, database: str, target: Path, *options: str) -> Path:

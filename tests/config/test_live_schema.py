@@ -114,7 +114,8 @@ def test_an_account_that_cannot_read_rows_sees_the_whole_schema(server, awkward,
     with account(
         server, awkward, f"GRANT REFERENCES, TRIGGER ON `{'scratch%' if wildcard else awkward}`.*"
     ) as upstream:
-        assert read_schema(upstream) == schema
+        without_definitions = {name: replace(table, definition="") for name, table in schema.tables.items()}
+        assert read_schema(upstream) == replace(schema, tables=without_definitions)
 
 
 def test_an_account_that_cannot_see_triggers_assumes_them(server, awkward, caplog):

@@ -90,7 +90,7 @@ def test_prepared_statements_are_checked_with_their_bound_values(server, proxy):
     [
         ("SELECT SLEEP(0) FROM Users", "SLEEP"),
         ("SELECT my_function(Name) FROM Users", "my_function"),
-        ("SELECT * FROM Users FORCE INDEX (PRIMARY)", "FORCE"),
+        ("SELECT * FROM Users FOR SYSTEM_TIME ALL", "FOR SYSTEM_TIME"),
         ("SELECT * FROM nowhere", "nowhere"),
         ("SELECT nothing FROM Users", "nothing"),
         ("DROP TABLE Users", "DROP"),
