@@ -24,6 +24,8 @@ from blockaid.query.logic.formula import (
     conjoin,
     disjoin,
     leaves,
+    substitute,
+    tables,
 )
 from blockaid.query.logic.readings import reading_of
 from blockaid.query.logic.schema import Column
@@ -45,7 +47,7 @@ from blockaid.query.translate.comparisons import (
 )
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.names import Scope
-from blockaid.query.translate.relation import Field, Select, combine
+from blockaid.query.translate.relation import Field, Select, combine, witness
 from blockaid.query.translate.sameness import as_predicate, as_server_condition
 from blockaid.query.translate.translation import Translation
 
@@ -185,6 +187,7 @@ class Conditions:
         left = Field() if compared is None else expressions.read(translation, compared, self.scope)
         query = expressions.subquery(translation, inner, self.scope, as_set=True)
         is_plain = isinstance(query, Select) and query.is_plain and (compared is None or query.limit is None)
+        implied: Formula = TRUE
         if isinstance(query, Select) and is_plain:
             right = Field() if compared is None else combine(output.field for output in query.outputs)
             operand = None if compared is None or len(query.outputs) != 1 else self._operand(compared)
@@ -196,13 +199,27 @@ class Conditions:
                 link = None
             if positive and not query.source.optionals and not query.source.derived:
                 return conjoin(query.source.where, TRUE if compared is None else self._exactly(link, left, right))
+            if positive and query.source.derived and isinstance(link, Atom) and _is_direct(left):
+                implied = self._among_rows_behind(inner, link, right)
             query = replace(query, shown=right, limit=None)
             if isinstance(link, Atom) and _is_direct(left, right):
                 # Only rows that match, or that make the answer unknown, can change it.
                 unknown = [] if positive else [Atom(Op.NULL, (term,)) for term in link.args]
                 query.source.conditions.append(disjoin(link, *unknown))
         translation.may_warn |= compared is not None
-        return _opaque(combine((left, Field(query.escapes, (translation.add_subquery(query),)))), node)
+        opaque = _opaque(combine((left, Field(query.escapes, (translation.add_subquery(query),)))), node)
+        return conjoin(implied, opaque)
+
+    def _among_rows_behind(self, inner: exp.Expr, link: Atom, column: Field) -> Formula:
+        """What IN over a derived table implies, with its LIMIT or DISTINCT left out. Rails' `delete_all` needs this.
+
+        The subquery is read again, so that these rows have other aliases than those of its own check.
+        """
+        again = expressions.subquery(self.translation, inner, self.scope, as_set=True)
+        rows, attr = witness(again), again.outputs[0].field.attr
+        if attr is None or attr.alias not in tables(rows):
+            return TRUE
+        return conjoin(rows, substitute(link, lambda term: attr if term == column.attr else term))
 
     # Comparisons
 

@@ -275,6 +275,8 @@ GRANT INSERT ON events WHERE seen = 2 AND NOT EXISTS (SELECT 1 FROM rules WHERE 
 """
 TOUCH = """INSERT INTO prefs (id, user_id, k, n) VALUES (NULL, %d, 1, 5) ON DUPLICATE KEY UPDATE
   at = (CASE WHEN (n <=> VALUES(n)) THEN prefs.at ELSE CURRENT_TIMESTAMP END), n = VALUES(n)"""
+DELETE_ALL = """DELETE FROM prefs WHERE prefs.id IN (SELECT id FROM
+  (SELECT DISTINCT prefs.id FROM prefs WHERE prefs.user_id = %d ORDER BY id LIMIT 1) AS __active_record_temp)"""
 PLACE = "UPDATE places SET name = 'b', lat = %s, opens = '%s', fee = '%s' WHERE id = 1"
 EVENT = "INSERT INTO events (seen, tag) VALUES (1, '%s')"
 
@@ -311,6 +313,7 @@ def corners(server):
             "INSERT INTO likes (user_id, post) VALUES (1, 5) ON DUPLICATE KEY UPDATE post = user_id",
         ),
         (TOUCH % 1, TOUCH % 2),
+        (DELETE_ALL % 1, DELETE_ALL % 2),
         (PLACE % ("-1.5e0", "10:00:00", "12.5"), PLACE % ("1.5e0", "10:00:00", "12.5")),
         (PLACE % ("-1.50", "10:00:00.0", "12.50"), PLACE % ("-1.5", "10:00:00.1", "12.5")),
         ("INSERT INTO events (day) VALUES ('2030-12-24')", "INSERT INTO events (day) VALUES ('2030-12-25')"),
