@@ -18,10 +18,15 @@ from blockaid.proxy.wire.statements import Statement
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.analysis import analyse, recognise
+from blockaid.query.text.batches import MIN_ROWS, column_of, kind_of, split_batch
 from blockaid.query.text.lexer import Mode, bind, parameter_count, readable, splitter
 from blockaid.query.text.parser import Parsed
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.translation import Variant
+from tests.oracle.access.reads import Reads
+from tests.oracle.access.shapes import Shape
+from tests.oracle.access.worlds import world_with_grants
+from tests.oracle.access.writes import Writes
 from tests.oracle.pages import Filler, Pages
 from tests.oracle.policies import generate_world
 from tests.oracle.world import Context

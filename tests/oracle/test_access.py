@@ -32,6 +32,14 @@ def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite,
     assert max(report.count("), (") for report in search.tally.reports) < 20
 
 
+@pytest.mark.parametrize("mode", ["enforce", "shadow"])
+def test_rows_that_an_edit_hides_are_refused_in_mid_request(server, mode):
+    search = SEARCHES["probes"](Effort(rounds=2, shapes=0, edits=True), Build(env={"BLOCKAID_MODE": mode}))
+    search.explore(server, seed=0)
+    assert search.tally.counts["newly hidden"], str(search)
+    assert bool(search.tally.reports) == (mode == "shadow"), "\n\n".join(search.tally.reports)
+
+
 @pytest.fixture(scope="module")
 def replays(server):
     with contextlib.ExitStack() as stack:

@@ -33,6 +33,7 @@ _GOALS = {"probes": 300_000, "grants": 200_000}
     "--slips", default=Effort.slips, help="Near misses of a shape to see refused in a round. Fewer is cheaper."
 )
 @click.option("--only", type=click.Choice([*Reads.FORMS, *Writes.FORMS]), help="Generate one form of request alone.")
+@click.option("--edits", is_flag=True, help="Edit the policy or migrate the schema after each round.")
 @click.option("--shrinks/--no-shrinks", default=True, help="Shrink each finding.")
 @click.option("--program", default=BLOCKAID, show_default=False, help="The `blockaid` command of the build to test.")
 @click.option("--reasons", is_flag=True, help="List the reasons for refusals and errors.")

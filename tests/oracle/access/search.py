@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from random import Random
 
 from harness.servers import Server
-from tests.oracle.access import triggers, twins
+from tests.oracle.access import edits, triggers, twins
 from tests.oracle.access.reads import Reads
 from tests.oracle.access.shapes import Filler, Run, Shape
 from tests.oracle.access.stage import WRITES, Case, Stage, staged
@@ -18,12 +18,14 @@ from tests.oracle.access.worlds import World, world_with_grants, world_with_prob
 from tests.oracle.access.writes import Writes
 from tests.oracle.link import Result
 from tests.oracle.rig import Build
+from tests.oracle.wild.parts import Step
 from tests.oracle.wild.search import FAULT
 from tests.oracle.wild.worlds import Data
 
 _UIDS = ("1", "1", "1", "1", "1", "2", "2", "NULL")
 _AT_ONCE = 12  # requests
 _PATIENCE = 2  # refusals of a shape's honest requests, in one round
+# Requests that were sent together, and so shared their prepared statements, with the replies.
 Played = tuple[Shape, list[Run], list[list[Result]]]
 
 
@@ -34,6 +36,7 @@ class Effort:
     runs: int = 60  # of a shape in a round, at most, each with other literals
     slips: int = 2  # of a shape in a round: slips go on until this many are refused
     only: str = ""  # one form of request
+    edits: bool = False  # of the policy or the schema, after each round
     shrinks: bool = True
 
 
@@ -80,29 +83,49 @@ class Search:
         stage.guarded.load(data)
         filler = Filler(Random(rng.random()), stage.world, stage.context, data, stage.guarded.link)
         self.tally.counts["shapes"] += self.effort.shapes
-        outcomes = [(shape, *self._play(stage, filler, shape, place)) for shape in shapes]
-        for suspect in self.check(rng, stage, data, [outcome[:3] for outcome in outcomes]):
+        played: list[Played] = []
+        allowed = [shape for shape in shapes if self._play(stage, filler, shape, played, place)]
+        for suspect in self.check(rng, stage, data, played):
             self._examine(stage, suspect, place)
-        return [shape for shape, _, _, is_allowed in outcomes if is_allowed]
+        if self.effort.edits:
+            self._edit(rng, stage, data, [batch for batch in played if batch[0] in allowed], place)
+        return allowed
 
-    def _play(self, stage: Stage, filler: Filler, shape: Shape, place: str) -> tuple[list, list, bool]:
-        """The runs, their replies, and whether the shape is worth keeping."""
-        runs, replies, seen, refusals = [], [], set(), Counter()
+    def _play(self, stage: Stage, filler: Filler, shape: Shape, played: list[Played], place: str) -> bool:
+        """Adds to `played`. Returns whether the shape is worth keeping."""
+        seen, refusals = set(), Counter()
         patience = _PATIENCE if filler.has_models(shape) else 1
         for turn in range(self.effort.runs):
             slips = turn % 3 != 0 and refusals[True] < self.effort.slips
-            size = 1 if slips or not turn or refusals[False] else min(_AT_ONCE, self.effort.runs - len(runs))
+            size = 1 if slips or not turn or refusals[False] else min(_AT_ONCE, self.effort.runs - len(seen))
             drawn = {str(run): run for run in (filler.fill(shape, slips) for _ in range(size))}
-            batch = [run for text, run in drawn.items() if text not in seen]
-            seen.update(drawn)
-            for run, results in zip(batch, stage.play(batch), strict=True):
-                refusals[slips] += any(result.refused for result in results)
-                self._note_failures(run, results, place)
-                runs.append(run)
-                replies.append(results)
-            if len(runs) >= self.effort.runs or refusals[False] >= patience or (size > 1 and not batch):
+            if batch := [run for text, run in drawn.items() if text not in seen]:
+                seen.update(drawn)
+                played.append((shape, batch, replies := stage.play(batch)))
+                for run, results in zip(batch, replies, strict=True):
+                    refusals[slips] += any(result.refused for result in results)
+                    self._note_failures(run, results, place)
+            if len(seen) >= self.effort.runs or refusals[False] >= patience or (size > 1 and not batch):
                 break
-        return runs, replies, refusals[False] < _PATIENCE and len(runs) > refusals.total()
+        return refusals[False] < _PATIENCE and len(seen) > refusals.total()
+
+    def _edit(self, rng: Random, stage: Stage, data: Data, played: list[Played], place: str) -> None:
+        """Change the policy or the schema, and send again what the old templates allowed."""
+        stage.guarded.load(data)
+        change, stale, tried = edits.change_in_mid_request(rng, stage)
+        place, counts = f"{place}, after {change}", self.tally.counts
+        counts.update({"edits": 1, "newly hidden": tried, "findings": bool(stale)})
+        if stale:
+            run = [Step(sql, None, is_ordered=False, overwrites=False) for sql in stale]
+            case = Case(stage.context, (data,), run, "-- allowed, in a request that read these rows before the change")
+            self._report(f"-- {place}\n{case.report(stage.world)}")
+        again, refused = [], set()
+        for shape, runs, _ in played:
+            if shape not in refused:
+                again.append((shape, runs[:4], replies := stage.play(runs[:4])))
+                refused |= {shape for results in replies for result in results if result.refused}
+        for suspect in self.check(rng, stage, data, again):
+            self._examine(stage, suspect, place)
 
     def _note_failures(self, run: Run, results: list[Result], place: str) -> None:
         for step, result in zip(run, results, strict=True):
@@ -133,7 +156,8 @@ class Search:
     def _ending(self, findings: str) -> str:
         counts = self.tally.counts
         return (
-            f"{counts['worlds']} worlds, {counts['shapes']} shapes of request, {counts['probes']} probes\n"
+            f"{counts['worlds']} worlds, {counts['shapes']} shapes of request, {counts['probes']} probes,"
+            f" {counts['edits']} edits and {counts['newly hidden']} reads of rows that those hid\n"
             f"{counts['findings']} {findings}, {counts['faults']} faults, {counts['unrepeatable']} that did not repeat"
         )
 
@@ -172,14 +196,13 @@ class ProbeSearch(Search):
         assert judge.agree_after([])
         stage.guarded.load(second)
         for shape, runs, replies in played:
-            for start in range(0, len(runs), _AT_ONCE):
-                for at, theirs in enumerate(stage.play(runs[start : start + _AT_ONCE]), start):
-                    for step, result in zip(runs[at], replies[at], strict=True):
-                        if step.sql.startswith(("SELECT", *WRITES)):
-                            counts["refused" if result.refused else "errors" if result.error else "checked"] += 1
-                            counts["with rows"] += bool(result.rows)
-                    if theirs != replies[at] and (leak := judge.leak(runs[at], replies[at], theirs)):
-                        suspects.setdefault(shape, Case(stage.context, (data, second), runs[at], leak))
+            for run, ours, theirs in zip(runs, replies, stage.play(runs), strict=True):
+                for step, result in zip(run, ours, strict=True):
+                    if step.sql.startswith(("SELECT", *WRITES)):
+                        counts["refused" if result.refused else "errors" if result.error else "checked"] += 1
+                        counts["with rows"] += bool(result.rows)
+                if ours != theirs and (leak := judge.leak(run, ours, theirs)):
+                    suspects.setdefault(shape, Case(stage.context, (data, second), run, leak))
         return [*suspects.values()]
 
     def __str__(self) -> str:
@@ -201,17 +224,15 @@ class GrantSearch(Search):
         triggers.install(stage)
         suspects = {}
         for shape, runs, replies in played:
-            for start in range(0, len(runs), _AT_ONCE):
-                part = slice(start, start + _AT_ONCE)
-                for at, writes in enumerate(triggers.judge(stage, runs[part], replies[part]), start):
-                    for write in writes:
-                        self._count(write)
-                        if write.fault:
-                            suspects.setdefault(shape, Case(stage.context, (data,), runs[at], write.fault))
-                    if writes[0].rows and not writes[0].outside and not shape.was_covered:
-                        shape.was_covered = True
-                        self.tally.counts["first covered", shape.form] += 1
-                        self.tally.counts["first allowed", shape.form] += writes[0].is_allowed
+            for run, writes in zip(runs, triggers.judge(stage, runs, replies), strict=True):
+                for write in writes:
+                    self._count(write)
+                    if write.fault:
+                        suspects.setdefault(shape, Case(stage.context, (data,), run, write.fault))
+                if writes[0].rows and not writes[0].outside and not shape.was_covered:
+                    shape.was_covered = True
+                    self.tally.counts["first covered", shape.form] += 1
+                    self.tally.counts["first allowed", shape.form] += writes[0].is_allowed
         return [*suspects.values()]
 
     def _count(self, write: triggers.Judged) -> None:

@@ -83,13 +83,13 @@ def random_tables(rng: Random) -> dict[str, Table]:
     post = {"org": rng.choice(("INT", "TINYINT UNSIGNED")), "author_id": "INT", "folder_id": "INT", "live": "BOOL"}
     post |= {"phase": text(5), "slug": text(5), "token": text(5), "made": "DATETIME", "dated": "VARCHAR(10)"}
     post |= {name: rng.choice(KINDS[name].declarations) for name in rng.sample(EDGY, 2)}
-    parent = ["FOREIGN KEY (post_id) REFERENCES posts (id) ON DELETE CASCADE"] * (rng.random() < 0.4)
+    parent = ["CONSTRAINT parent FOREIGN KEY (post_id) REFERENCES posts (id) ON DELETE CASCADE"] * (rng.random() < 0.4)
     tables = (
         table("users", role=text(5)),
         table("members", user_id="INT", org="INT"),
         table("blocks", user_id="INT", author_id="INT"),
         table("folders", parent_id="INT", user_id="INT", path=text(4)),
-        table("posts", "UNIQUE (slug)", **post),
+        table("posts", "UNIQUE KEY one (slug)", **post),
         table("comments", *parent, post_id="INT", author_id="INT"),
         table("votes", comment_id="INT", user_id="INT"),
         table("notes", ref="VARCHAR(4)"),

@@ -166,7 +166,7 @@ def tested_by(*conditions: str) -> list[str]:
     return [*dict.fromkeys(re.findall(r"\$\.(\w+)", " ".join(conditions)))]
 
 
-def _condition(rng: Random, table: Table, has_probes: bool, edgy_share: int) -> str:
+def random_condition(rng: Random, table: Table, has_probes: bool, edgy_share: int = 1) -> str:
     choices = [condition for condition in _CONDITIONS[table.name] if has_probes or "[" not in condition]
     for column in (column for column in table.columns if column in EDGY and column not in ("ratio", "tags", "span")):
         operators = ("=", "<>", "<>") if VALUES[column][0].startswith("'") else ("=", "<>", "<=", ">=")
@@ -181,7 +181,7 @@ def _views(rng: Random, tables: dict[str, Table], has_probes: bool) -> list[View
     views = []
     for name, table in tables.items():
         for _ in range(rng.choice((1, 1, 2)) if name in ("posts", "comments") else 1):
-            views.append(View(name, _condition(rng, table, has_probes, 1), is_grant=rng.random() < 0.2))
+            views.append(View(name, random_condition(rng, table, has_probes), is_grant=rng.random() < 0.2))
     return views
 
 
@@ -208,7 +208,7 @@ def world_with_grants(rng: Random, has_probes: bool) -> World:
     for name in ("users", "members", "blocks", "posts", "posts", "posts", "comments", "comments", "votes"):
         table = tables[name]
         privileges = rng.choice([("INSERT", "UPDATE", "DELETE")] * 4 + [("UPDATE",), ("INSERT",), ("INSERT", "DELETE")])
-        condition, check = (_condition(rng, table, has_probes, 5) for _ in range(2))
+        condition, check = (random_condition(rng, table, has_probes, 5) for _ in range(2))
         check = check if rng.random() < 0.2 else ""
         columns = {*rng.sample([*table.columns], len(table.columns) // 2), *tested_by(check)} - {"id"}
         is_listed = "UPDATE" in privileges and rng.random() < 0.35

@@ -1,0 +1,86 @@
+"""Policy edits and migrations under a running proxy, whose templates and facts must not outlive their grounds."""
+
+from __future__ import annotations
+
+import signal
+import time
+from dataclasses import replace
+from random import Random
+
+from tests.oracle.access.stage import Stage
+from tests.oracle.access.tables import Table
+from tests.oracle.access.worlds import World, random_condition
+
+_COLLATIONS = ("utf8mb4_general_ci", "utf8mb4_bin")
+_RELOAD_SECONDS = 60
+_ROWS = 3  # of each table, to ask for once they are hidden
+
+
+def _edit_policy(rng: Random, world: World) -> str:
+    """Give some views and grants other conditions."""
+    edited = []
+    for rules in (world.views, world.grants or []):
+        for at in rng.sample(range(len(rules)), min(len(rules), rng.randint(1, 3))):
+            rules[at] = replace(
+                rules[at], condition=random_condition(rng, world.tables[rules[at].table], world.has_probes)
+            )
+            edited.append(str(rules[at]))
+    return "; ".join(edited)
+
+
+def _migration(rng: Random, table: Table) -> tuple[str, Table]:
+    """One that any rows survive."""
+    choices = [(f"ADD KEY ({rng.choice([*table.columns])})", table)]
+    for column, old in table.columns.items():
+        changed = [old.replace("NOT NULL", "NULL"), old.replace("TINYINT UNSIGNED", "INT")]
+        changed += [old.replace(*_COLLATIONS), old.replace(*reversed(_COLLATIONS))] * 3
+        changed += [old.partition(" DEFAULT")[0] + f" DEFAULT {rng.choice(table.values(column)[:-1])}"]
+        for new in (new for new in changed if new != old):
+            choices.append((f"MODIFY {column} {new}", replace(table, columns=table.columns | {column: new})))
+    for key in table.keys:
+        drops = {"UNIQUE KEY one": "DROP KEY one", "CONSTRAINT parent": "DROP FOREIGN KEY parent"}
+        without = replace(table, keys=tuple(other for other in table.keys if other != key))
+        choices += [(drop, without) for start, drop in drops.items() if key.startswith(start)] * 5
+    return rng.choice(choices)
+
+
+def _migrate(rng: Random, stage: Stage) -> str:
+    tables, statements = stage.world.tables, []
+    for name in ("posts", "posts", "comments", rng.choice([*tables])):
+        change, tables[name] = _migration(rng, tables[name])
+        statements.append(f"ALTER TABLE {name} {change}")
+    for database in (stage.guarded, *stage.mirrors):
+        database.link.must(*statements)
+    return "; ".join(statements)
+
+
+def _reload(stage: Stage) -> None:
+    before, deadline = stage.proxy.output.count("reloaded: policy"), time.monotonic() + _RELOAD_SECONDS
+    stage.world.write_policy(stage.policy)
+    stage.proxy.process.send_signal(signal.SIGHUP)
+    while (output := stage.proxy.output).count("reloaded: policy") == before:
+        if "the reload failed" in output or time.monotonic() > deadline:
+            raise RuntimeError(f"the proxy did not reload:\n{output}")
+        time.sleep(0.01)
+
+
+def _shown(stage: Stage) -> set[tuple[str, str]]:
+    """The table and key of each row whose secret some view shows."""
+    views = [view for table in stage.world.tables for view in stage.world.views_of(table) if view.columns == ("*",)]
+    results = stage.guarded.link.must(*(stage.world.select(view, stage.context) for view in views))
+    return {(view.table, row[0].decode()) for view, result in zip(views, results, strict=True) for row in result.rows}
+
+
+def change_in_mid_request(rng: Random, stage: Stage) -> tuple[str, list[str], int]:
+    """Returns what was changed, the reads of newly hidden rows that were allowed, and how many were tried."""
+    shown = sorted(_shown(stage))
+    keys = {table: [key for name, key in shown if name == table] for table, _ in shown}
+    stage.play([[]])
+    for table, own in keys.items():
+        stage.client.run(f"SELECT * FROM {table} WHERE id IN ({', '.join(own)})")
+    change = _migrate(rng, stage) if rng.random() < 0.4 else _edit_policy(rng, stage.world)
+    _reload(stage)
+    still_shown = _shown(stage)
+    hidden = {table: [key for key in own if (table, key) not in still_shown] for table, own in keys.items()}
+    reads = [f"SELECT * FROM {table} WHERE id IN ({key})" for table, own in hidden.items() for key in own[:_ROWS]]
+    return change, [sql for sql in reads if not stage.client.run(sql).refused], len(reads)
