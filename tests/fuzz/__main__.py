@@ -1,4 +1,4 @@
-"""A coverage-guided run of one target: python -m tests.fuzz sql|packets SECONDS"""
+"""A coverage-guided run of one target: python -m tests.fuzz sql|batches|packets SECONDS"""
 
 import sys
 from pathlib import Path

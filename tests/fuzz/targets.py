@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -22,9 +23,8 @@ from blockaid.query.text.batches import MIN_ROWS, column_of, kind_of, split_batc
 from blockaid.query.text.lexer import Mode, bind, parameter_count, readable, splitter
 from blockaid.query.text.parser import Parsed
 from blockaid.query.translate.inputs import Input
-from blockaid.query.translate.translation import Variant
+from blockaid.query.translate.translation import Approach, Variant
 from tests.oracle.access.reads import Reads
-from tests.oracle.access.shapes import Shape
 from tests.oracle.access.worlds import world_with_grants
 from tests.oracle.access.writes import Writes
 from tests.oracle.pages import Filler, Pages
@@ -33,6 +33,8 @@ from tests.oracle.world import Context
 from tests.proxy.wire.readers import readers_agree
 
 _WORLD, _GRANTS = generate_world(Random(1), "mariadb")
+_FORUM = world_with_grants(Random(2), has_probes=True)
+_FORUM_FLAG = 32
 _PARAMETERS = (("int", b"1"), ("string", b"a"), ("null", b""), ("decimal", b"1.5"), ("binary", b"\xff"))
 _OTHER_STATEMENTS = (
     "SET @TRACE = NULL, @_MY_UID = -2, @_TOKEN = _binary x'61'",
@@ -51,40 +53,71 @@ _EOF = b"\xfe\0\0\2\0"
 
 
 @cache
-def _policy() -> Policy:
+def _policy(has_grants: bool) -> Policy:
+    ddl = [table.ddl for table in _FORUM.tables.values()] if has_grants else _WORLD.ddl()
     with TemporaryDirectory() as scratch:
-        schema = Path(scratch, "schema.sql")
-        schema.write_text(";\n".join(_WORLD.ddl()), encoding="utf-8")
-        _WORLD.write_policy(Path(scratch))
-        return load_policy(Path(scratch), read_ddl(schema))
+        schema = Path(scratch, "ddl", "schema.sql")
+        schema.parent.mkdir()
+        schema.write_text(";\n".join(ddl), encoding="utf-8")
+        (_FORUM if has_grants else _WORLD).write_policy(Path(scratch))
+        return load_policy(Path(scratch), read_ddl(schema), has_grants)
 
 
 def sql(data: bytes) -> None:
-    """The first byte chooses the session's mode."""
-    flags, text = int.from_bytes(data[:1]), data[1:]
+    """The first byte chooses the session's mode and the policy, and the second the approach."""
+    flags, approach, text = int.from_bytes(data[:1]), [*Approach][int.from_bytes(data[1:2]) % len(Approach)], data[2:]
     mode = Mode(bool(flags & 1), bool(flags & 2), not flags & 4, "latin1" if flags & 8 else "utf8mb4")
     with contextlib.suppress(Unsupported):
-        shape, literals = splitter(mode).split(text)
+        shape, literals = split_batch(text, mode) or splitter(mode).split(text)
         readable(shape)
         values = [_PARAMETERS[(flags + n) % len(_PARAMETERS)] for n in range(parameter_count(shape, literals))]
         shape, literals = bind(shape, literals, values)
         if not isinstance(parsed := recognise(shape, mode), Parsed):
             return
         lengths = {slot: len(literals[slot]) for slot in parsed.lists} if flags & 16 else {}
-        plan = analyse(
-            parsed, shape, mode, _policy(), Variant(dict.fromkeys(parsed.counts, flags % 3), lengths=lengths)
-        )
+        variant = Variant(dict.fromkeys(parsed.counts, flags % 3), lengths=lengths, approach=approach)
+        plan = analyse(parsed, shape, mode, _policy(bool(flags & _FORUM_FLAG)), variant)
         for sources in [check.inputs for check in plan.checks] + [fact.sources for fact in plan.facts]:
-            for source in sources:
-                if isinstance(source, Input):
-                    source.sole_value([*literals, b"1"])
+            for source in (source for source in sources if isinstance(source, Input)):
+                (source.gather or source.sole_value)([*literals, b"1"])
 
 
 def sql_seeds() -> Iterator[bytes]:
     rng = Random(1)
     pages, filler = Pages(rng, _GRANTS), Filler(rng, Context(keys=("'a'",)), slips=0.1)
     generated = [filler.step(shape).sql for _ in range(150) for shape in pages.page()]
-    return (bytes([rng.randrange(32)]) + text.encode() for text in (*generated, *_OTHER_STATEMENTS))
+    yield from (bytes([rng.randrange(32), 0]) + text.encode() for text in (*generated, *_OTHER_STATEMENTS))
+    shapes = [grammar(rng, _FORUM).shape() for grammar in (Reads, Writes) for _ in range(60)]
+    for text in dict.fromkeys(re.sub(r"\{.*?}", "1", text) for shape in shapes for text in shape.statements):
+        yield bytes([_FORUM_FLAG + rng.randrange(32), rng.randrange(len(Approach))]) + text.encode()
+
+
+def batches(data: bytes) -> None:
+    """The data ends a long INSERT, whose strings the batch parser and the lexer must find in the same places."""
+    mode = Mode(backslash_escapes=not int.from_bytes(data[:1]) & 1)
+    text = b"INSERT INTO t (a, b) VALUES " + b", ".join([b"(1, 'a')"] * MIN_ROWS) + data[1:]
+    with contextlib.suppress(Unsupported):
+        rows, *others = split_batch(text, mode)[1]
+        columns = [column_of(rows, position, 2, mode) for position in range(2)]
+        cells = [cell for row in zip(*columns, strict=True) for cell in row]
+        if all(cells):  # or else a row has another width
+            strings = [literal for _, literal in map(kind_of, cells) if literal.startswith(b"'")]
+            whole = splitter(mode).split(text)[1]
+            split = len(whole) - len(others)
+            assert whole[split:] == others
+            assert [literal for literal in whole[:split] if literal.startswith(b"'")] == strings
+
+
+def batch_seeds() -> Iterator[bytes]:
+    endings = (
+        rb", (-1.5e3, 'it''s \\')",
+        rb", (NULL, 'a\', (2, ')",
+        b", (x'61', _binary 'b'),(DEFAULT,NOW(6))",
+        b", (TRUE, 'a' 'b') -- (1, 'c')",
+        b", (1, 2, 3) /* ' */",
+        b" ON DUPLICATE KEY UPDATE a = IF(b IN ('x', 'y'), 1, VALUES(a))",
+    )
+    return (bytes([flags]) + ending for ending in endings for flags in range(2))
 
 
 def _pieces(option: int, data: bytes) -> list[bytes]:
@@ -149,4 +182,4 @@ def packet_seeds() -> Iterator[bytes]:
     yield b"\4\x25\xff\x26\x04#23000Duplicate entry 'a' for key 'k'INSERT INTO t VALUES ('a')"
 
 
-TARGETS = {"sql": (sql, sql_seeds), "packets": (packets, packet_seeds)}
+TARGETS = {"sql": (sql, sql_seeds), "batches": (batches, batch_seeds), "packets": (packets, packet_seeds)}
