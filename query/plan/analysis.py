@@ -62,6 +62,8 @@ def recognise(shape: bytes, mode: Mode) -> Parsed | Control | SetContext:
     replaces = tokens[0].word == "REPLACE"
     if replaces:
         tokens[0] = Token(TokenType.WORD, "INSERT")
+    if tokens[0].word in ("UPDATE", "DELETE") and tokens[1:2] and tokens[1].word == "IGNORE":
+        del tokens[1]  # it may skip rows, and clamps only values that we do not claim to know
     parsed = parse(tokens, mode)
     parsed.replaces, parsed.has_locking_clause = replaces, any(token.word in ("FOR", "LOCK") for token in tokens)
     return parsed

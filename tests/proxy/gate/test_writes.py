@@ -312,6 +312,8 @@ def corners(server):
             "INSERT INTO likes (user_id, post) VALUES (1, 5) ON DUPLICATE KEY UPDATE user_id = user_id",
             "INSERT INTO likes (user_id, post) VALUES (1, 5) ON DUPLICATE KEY UPDATE post = user_id",
         ),
+        ("UPDATE IGNORE notes SET b = 9 WHERE id = 1", "UPDATE IGNORE notes SET b = 99999999999 WHERE id = 1"),
+        ("DELETE IGNORE FROM notes WHERE id = 1", "DELETE IGNORE FROM notes WHERE id = 2"),
         (TOUCH % 1, TOUCH % 2),
         (DELETE_ALL % 1, DELETE_ALL % 2),
         (PLACE % ("-1.5e0", "10:00:00", "12.5"), PLACE % ("1.5e0", "10:00:00", "12.5")),
