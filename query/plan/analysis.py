@@ -65,7 +65,7 @@ def recognise(shape: bytes, mode: Mode) -> Parsed | Control | SetContext:
     if tokens[0].word in ("UPDATE", "DELETE") and tokens[1:2] and tokens[1].word == "IGNORE":
         del tokens[1]  # it may skip rows, and clamps only values that we do not claim to know
     parsed = parse(tokens, mode)
-    parsed.replaces, parsed.has_locking_clause = replaces, any(token.word in ("FOR", "LOCK") for token in tokens)
+    parsed.replaces, parsed.may_lock = replaces, any(token.word in ("FOR", "LOCK") for token in tokens)
     return parsed
 
 
@@ -110,7 +110,7 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
         plan.columns = _expected_columns(translation, outputs) if outputs else None
     plan.wants_rows = any(fact.from_rows for fact in plan.facts)
 
-    plan.takes_locks = translation.parsed.has_locking_clause or not plan.is_read
+    plan.takes_locks = translation.parsed.may_lock or not plan.is_read
     plan.reads_last_statement = translation.parsed.has_variables or "ROW_COUNT" in translation.parsed.functions
     plan.counts_found_rows = translation.parsed.counts_found_rows and plan.is_read and bool(outputs)
 

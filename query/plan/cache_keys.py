@@ -1,4 +1,7 @@
-"""Reads of the application's own cache, as the queries that the policy gives for each key."""
+"""Reads of the application's own cache, as the queries that the policy gives for each key.
+
+CHECK CACHE READ events/5/card   ->   SELECT * FROM Events WHERE EId = 5
+"""
 
 from __future__ import annotations
 

@@ -225,7 +225,7 @@ class FactBuilder:
         formula, table_of = query.where, tables(query.where)
         every_source = [*self.translation.inputs, *self.extra_sources]
         sources = _with_subjects(formula, [every_source[index] for index in indexes])
-        # A write to a column either falsifies the fact, or, where it only gives a variable its value, masks that.
+        # After `SELECT name ... WHERE org = 9`, a write to org falsifies the fact. One to name only hides that value.
         tests = (a for a in atoms(formula) if a.op != Op.SAME or not any(isinstance(term, Var) for term in a.args))
         tested = {attr for atom in tests for attr in attrs(atom)}
         return Fact(

@@ -20,7 +20,7 @@ from blockaid.query.plan.changes import Write
 from blockaid.query.plan.effects import effect_of
 from blockaid.query.plan.facts import FactBuilder
 from blockaid.query.plan.new_values import DEFAULT, Copied, InBatch, Source, written
-from blockaid.query.plan.obligations import Change, meeting
+from blockaid.query.plan.obligations import Change, colliding_rows
 from blockaid.query.plan.records import INSERT_ID, Fact
 from blockaid.query.text.batches import MIN_ROWS
 from blockaid.query.text.lexer import Kind
@@ -77,7 +77,7 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
             inserts = (
                 _inserts(translation, group, targets, values, write.reads) if isinstance(values, exp.Values) else []
             )
-            met = [meeting(translation, one, one.alias, key) for one in inserts for key in table.colliding_keys]
+            met = [colliding_rows(translation, one, one.alias, key) for one in inserts for key in table.colliding_keys]
             for rows in met if inserts else [TRUE]:
                 write.reads.append(Select(replace(group, conditions=[group.where, rows]), [], shown, distinct=True))
         if table.has_triggers and not all(o.field.column and o.field.column.auto_increment for o in outputs):
@@ -126,7 +126,7 @@ def _rows_in_the_way(translation: Translation, group: Group, targets: list[Field
     if not isinstance(values, exp.Values):
         return [group]
     inserts = _inserts(translation, group, targets, values, [])
-    met = [meeting(translation, one, one.alias, key) for one in inserts for key in one.table.colliding_keys]
+    met = [colliding_rows(translation, one, one.alias, key) for one in inserts for key in one.table.colliding_keys]
     return [replace(group, conditions=[group.where, rows]) for rows in met if rows != FALSE]
 
 
@@ -147,7 +147,7 @@ def _collisions(translation: Translation, insert: Change, assignments: list[exp.
         return []
     privilege = Privilege.DELETE if replaces else Privilege.UPDATE
     return [
-        Change(privilege, insert.table, insert.alias, meeting(translation, insert, insert.alias, key), values)
+        Change(privilege, insert.table, insert.alias, colliding_rows(translation, insert, insert.alias, key), values)
         for key in insert.table.colliding_keys
     ]
 

@@ -56,19 +56,22 @@ def obligation(translation: Translation, change: Change) -> tuple[Formula, str] 
     grants = [g for g in policy.grants or () if (g.privilege, g.table) == (change.privilege, change.table.name)]
     if any(not grant.conditions and not _uncovered(grant, change) for grant in grants):
         return None
-    known = policy.shown.get(relation, set())
+    tested = policy.shown.get(relation, set())
 
     def about_change(leaf: Leaf) -> Formula:
         if isinstance(leaf, Row):
             return TRUE if leaf.alias == change.alias else leaf
-        return TRUE if any(attr.alias == change.alias and attr.name not in known for attr in attrs(leaf)) else leaf
+        return TRUE if any(attr.alias == change.alias and attr.name not in tested for attr in attrs(leaf)) else leaf
 
-    values = [] if change.privilege is Privilege.DELETE else _new_values(translation, change, known)
+    values = [] if change.privilege is Privilege.DELETE else _new_values(translation, change, tested)
     where = rewrite(conjoin(change.rows, *values), about_change)
     return None if where == FALSE else (conjoin(Row(change.alias, relation), where), _denial(change, grants))
 
 
-def _new_values(translation: Translation, change: Change, known: set[str]) -> list[Formula]:
+def _new_values(translation: Translation, change: Change, tested: set[str]) -> list[Formula]:
+    """For `SET title = 'Hi'`, up to three atoms, as far as grants test them: the stored title equals 'hi' under its
+    collation, it is spelt 'Hi', and 'Hi' is what was assigned. The last tells whether a column is left as it was.
+    """
     found: list[Formula] = []
     present = {change.alias, *tables(change.rows)}
     for column in change.table.columns:
@@ -80,7 +83,7 @@ def _new_values(translation: Translation, change: Change, known: set[str]) -> li
         wanted += [(new(spelling(column.name)), spelling(column.name), Reading(AS_WRITTEN), True)]
         wanted += [(assigned(exact), exact, exact_reading(column), False)]
         for name, part, reading, is_stored in wanted:
-            if name not in known or (is_rewritten and is_stored):
+            if name not in tested or (is_rewritten and is_stored):
                 continue
             term: Term | None = None
             if isinstance(source, Copied) and source.attr.alias in present and _fits(source.column, column):
@@ -103,7 +106,7 @@ def _fits(source: Column, target: Column) -> bool:
     return source is target or (is_alike and (target.nullable or not source.nullable) and not target.auto_increment)
 
 
-def meeting(translation: Translation, insert: Change, alias: int, key: tuple[str, ...]) -> Formula:
+def colliding_rows(translation: Translation, insert: Change, alias: int, key: tuple[str, ...]) -> Formula:
     """The old rows that an inserted one may collide with in this unique key."""
     parts: list[Formula] = []
     for column in (column for column in insert.table.columns if column.name in key and not column.generated):
@@ -117,7 +120,7 @@ def meeting(translation: Translation, insert: Change, alias: int, key: tuple[str
         if isinstance(source, Copied) and source.attr.alias in tables(insert.rows) and _fits(source.column, column):
             term = source.attr
         if term is not None:
-            attr = Attr(alias, column.name)  # with Op.EQUAL, a value would pass for a credential
+            attr = Attr(alias, column.name)  # Op.EQUAL would count as presenting the value to a lookup view
             parts += [FALSE] if term == NULL else [Atom(Op.SAME, (attr, term)), Atom(Op.NOT_NULL, (attr,))]
     return conjoin(insert.rows, *parts)
 

@@ -41,7 +41,7 @@ class ResultColumn:
 
 @dataclass(eq=False, slots=True)
 class Check:
-    """One basic query of a statement's footprint."""
+    """One basic query of a statement's footprint, or an obligation."""
 
     query: BasicQuery
     key: bytes  # the packed query, by which its templates are found

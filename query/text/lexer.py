@@ -1,5 +1,7 @@
 """A strict lexer in two stages.
 
+    SELECT * FROM t WHERE a = 'x' AND b IN (1, 2)   ->   SELECT * FROM t WHERE a = ? AND b IN ?,  with 'x' and [1, 2]
+
 `split` runs on every statement. It cuts the literals and comments out, and what remains is the statement's *shape*.
 `tokenize` runs once a shape and sees nothing else, so statements of one shape cannot be read in two ways. Text that
 the servers might read otherwise than we do is refused.

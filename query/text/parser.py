@@ -58,7 +58,7 @@ class Parsed:
     has_variables: bool
     hints: list[Hint]
     counts_found_rows: bool  # SQL_CALC_FOUND_ROWS
-    has_locking_clause: bool = False  # or another FOR
+    may_lock: bool = False
     replaces: bool = False  # a REPLACE, parsed as an INSERT
     is_explained: bool = False  # the tree is what follows EXPLAIN
 
