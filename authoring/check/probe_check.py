@@ -27,8 +27,9 @@ _FIRST_COLUMNS = (
     "SELECT table_name, column_name FROM information_schema.statistics"
     " WHERE table_schema = DATABASE() AND seq_in_index = 1 AND index_type NOT IN ('FULLTEXT', 'SPATIAL')"
 )
-# Errors whose text speaks only of the statement: names, syntax, privileges, collations and the time limit.
-_QUOTABLE = {1052, 1054, 1064, 1142, 1143, 1146, 1235, 1241, 1242, 1267, 1270, 1271, 1305, 1582, 1969, 3024}
+# Errors whose text speaks only of the statement: names, syntax, collations and the time limit.
+_QUOTABLE = {1052, 1054, 1064, 1146, 1235, 1241, 1242, 1267, 1270, 1271, 1305, 1582, 1969, 3024}
+_NO_PRIVILEGE = (1142, 1143)
 
 
 def check_probes(workspace: Workspace, settings: Settings) -> tuple[list[Finding], list[Breach]]:
@@ -41,7 +42,11 @@ def check_probes(workspace: Workspace, settings: Settings) -> tuple[list[Finding
             warnings += _unindexed(workspace, {(table, column) for table, column in cursor.fetchall()})
             cursor.execute("SET sql_mode = REPLACE(@@global.sql_mode, 'NO_BACKSLASH_ESCAPES', '')")  # as a probe has it
             for name, sql in _samples(workspace, settings.limits.probe_time):
-                if cause := _failure(cursor, sql):
+                code, cause = _failure(cursor, sql)
+                if code in _NO_PRIVILEGE:  # probes run under the application's account, which may have it
+                    text = "this was not tried on the server, as the account may not read its tables"
+                    warnings.append(Finding("unchecked", workspace.place_of(name), text, name))
+                elif code:
                     failures.append(Breach(workspace.place_of(name), f"the server cannot evaluate this: {cause}", sql))
                 elif scanned := _scanned(connection.cursor(DictCursor), sql):
                     warnings.append(_slow(workspace, name, f"reads all of {listed(scanned)}, for want of an index"))
@@ -111,14 +116,16 @@ def _sample_key(probe: Probe, now: int) -> list[Value]:
     return [values.get(reading.domain if reading else "", "sample") for reading in readings]
 
 
-def _failure(cursor: Cursor, sql: str) -> str:
+def _failure(cursor: Cursor, sql: str) -> tuple[int, str]:
+    """The error's code, which is 0 if there is none, and what may be said of it."""
     try:
         cursor.execute(sql)
     except pymysql.Error as error:
         if not cursor.connection.open:
             raise
-        return f"error {error.args[0]}" + (f": {error.args[1]}" if error.args[0] in _QUOTABLE else "")
-    return ""
+        code = error.args[0]
+        return code, f"error {code}" + (f": {error.args[1]}" if code in _QUOTABLE else "")
+    return 0, ""
 
 
 def _scanned(cursor: DictCursor, sql: str) -> list[str]:

@@ -10,7 +10,7 @@ from blockaid.authoring.explain.what_if import chase, near_misses, without_contr
 from blockaid.authoring.phrases import change_of, constant, listed
 from blockaid.authoring.replay.player import Inquiry, Played
 from blockaid.authoring.sql_text import Spellings
-from blockaid.authoring.workspace import Workspace
+from blockaid.authoring.workspace import Workspace, statement_of
 from blockaid.query.logic.formula import NOW, attrs, column_name, tables, variables
 from blockaid.query.logic.policy import Privilege, is_server_condition
 from blockaid.query.plan.grants import CHANGE
@@ -133,6 +133,7 @@ def _cause_across_rows(inquiry: Inquiry) -> str:
 def _best(fits: list[Fit], rescuing: set[str], is_first: bool) -> list[Fit]:
     """The views that have the columns and come closest to applying, then one that applies but lacks columns."""
     fits = sorted((fit for fit in fits if fit.lacks), key=lambda fit: (fit.view not in rescuing, -fit.score))
+    fits.sort(key=lambda fit: fit.view != statement_of(fit.view))  # a GRANT ON * is near every statement
     whole = [fit for fit in fits if not fit.hidden]
     applying = sorted((fit for fit in fits if not fit.gaps), key=lambda fit: len(fit.hidden))[:1]
     ranked = whole or applying or sorted(fits, key=lambda fit: len(fit.hidden))

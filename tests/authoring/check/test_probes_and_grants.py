@@ -88,6 +88,17 @@ def test_a_view_that_the_server_cannot_evaluate_fails(tmp_path, upstream):
     assert failure["message"].startswith("the server cannot evaluate this: error 1582")
 
 
+def test_an_account_that_reads_only_the_schema_cannot_try_a_probe(tmp_path, server, database, upstream):
+    server.execute(
+        None, "CREATE USER looker@'127.0.0.1'", f"GRANT REFERENCES, TRIGGER ON {database}.* TO looker@'127.0.0.1'"
+    )
+    try:
+        found = warnings(board(tmp_path, VIEWS + POSTS), "--probes", "--upstream", server.url(database, "looker"))
+    finally:
+        server.execute(None, "DROP USER looker@'127.0.0.1'")
+    assert [kind for kind, _ in found] == ["unchecked"]
+
+
 @pytest.mark.parametrize(
     ("condition", "text"),
     [

@@ -106,6 +106,10 @@ def test_it_says_which_probe_would_have_helped(project, flags, ending):
     assert f"would justify it{ending}\n  - our_tasks, for tasks with id = 3\n" in text
 
 
+def test_a_repeated_refusal_is_explained_as_fully_as_the_first(project):
+    assert "- our_tasks, for tasks with id = 1\n" in explained(project, step(TASK), step(TASK))
+
+
 def test_a_probe_that_can_return_nothing_is_not_offered(tmp_path):
     project = board(tmp_path, VIEWS.partition("GRANT")[0], None)
     assert "would justify" not in explained(project, step("SELECT * FROM users WHERE id = 8"))
@@ -118,6 +122,7 @@ def test_a_probe_that_can_return_nothing_is_not_offered(tmp_path):
         ("UPDATE users SET name = 'x' WHERE id = 8", "writes.sql:1", "it needs old.id = _UID, but old.id is 8"),
         ("INSERT INTO tasks (space, author_id) VALUES (10, 8)", "writes.sql:2", "it needs new.author_id = _UID, but"),
         ("INSERT INTO tasks (space, author_id) VALUES (20, 7)", "writes.sql:2", "members.space"),
+        ("UPDATE tasks SET space = 20 WHERE id = 1", "writes.sql:2", "it needs old.author_id = _UID, which nothing"),
     ],
 )
 def test_a_refused_write_names_the_nearest_grant_and_what_it_lacks(project, sql, grant, lack):

@@ -134,7 +134,10 @@ def test_init_writes_a_policy_that_loads_and_no_password(server, database, tmp_p
     views = tmp_path / "policy/policies.sql"
     views.write_text(views.read_text().replace("-- CREATE", "CREATE"))
     assert "`Attendances` WHERE `UId` = _MY_UID" in views.read_text()
-    assert blockaid("check", "--config", tmp_path / "blockaid.toml", "--upstream", server.url(database))[0] == 0
+    grants = tmp_path / "policy/writes.sql"
+    grants.write_text(grants.read_text().replace("-- GRANT", "GRANT"))
+    code, output, _ = blockaid("check", "--config", tmp_path / "blockaid.toml", "--upstream", server.url(database))
+    assert (code, settings["probes"], ", 1 grant," in output) == (0, True, True)
 
 
 @needs_corpus
