@@ -27,6 +27,7 @@ from blockaid.proxy.gate.shapes import Origin, Shape
 from blockaid.proxy.gate.steps import at_once
 from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Hold, Observer, Refuse, Verdict
 from blockaid.query.errors import SetupError
+from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import Value, microseconds
 from blockaid.query.plan.probes import Given
 from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
@@ -108,17 +109,22 @@ class _Solvers:
         return answer
 
 
+def _new_checker(policy: Policy, solvers: _Solvers) -> Checker:
+    checker = Checker(policy, solvers, CacheSettings())
+    checker.on_template.append(lambda template: solvers.templates.append(template.text))
+    return checker
+
+
 class Player:
     def __init__(self, workspace: Workspace, clock: ClockSettings | None = None) -> None:
         self._settings = Settings(workspace.folder, Upstream(), clock=clock or ClockSettings())
         self._solvers, self._probes = _Solvers(workspace), ProbeAnswers()
-        self._checker = Checker(workspace.policy, self._solvers, CacheSettings())
-        self._checker.on_template.append(lambda template: self._solvers.templates.append(template.text))
+        self._checker = _new_checker(workspace.policy, self._solvers)
 
     def play(self, script: Script, afresh: bool = False) -> list[Played]:
         """Raises `SetupError` if the script does not fit the policy or its own statements.
 
-        `afresh` proves each step anew, not by a template of an earlier one.
+        `afresh` judges each step anew, not by a template or a remembered refusal of an earlier one.
         """
         logger = logging.getLogger(Session.__module__)
         level = logger.level
@@ -183,7 +189,7 @@ class _Run:
                 with self._blamed():
                     self._check_probed_names(step)
             if afresh:
-                self._checker.templates = TemplateIndex(CacheSettings().max_templates)
+                self._forget_verdicts()
             played.context = dict(self._session.connection.request.given)
             verdict = await self._ask(step.sql)
             if isinstance(verdict, Forward):
@@ -195,6 +201,14 @@ class _Run:
                 self._reply(played, Recorder(transaction, played.plan.facts, played.literals, False, 0))
             every.append(played)
         return every
+
+    def _forget_verdicts(self) -> None:
+        """Only a new checker has no refusal in mind, and it takes a while to make."""
+        if self._checker.counters[Outcome.REFUTED]:
+            fresh = _new_checker(self._checker.policy, self._solvers)
+            fresh.shapes, fresh.probes = self._checker.shapes, self._checker.probes
+            self._checker = self._session.checker = fresh
+        self._checker.templates = TemplateIndex(CacheSettings().max_templates)
 
     async def _ask(self, sql: str) -> Verdict:
         pending = self._session.decide(Command(Action.QUERY, sql.encode(errors="replace")))

@@ -114,7 +114,7 @@ def test_prepared_statements_are_probed(shadowed, project):
     assert [replayed(project, shadowed, line)["verdict"] for line in lines] == verdicts(lines)
 
 
-def test_an_outline_whose_keys_were_not_probed_is_undetermined(server, tasks, outlined):
+def test_an_outline_is_judged_by_its_rows_or_is_undetermined_if_their_keys_were_not_probed(server, tasks, outlined):
     with running_proxy(outlined.policy, server, tasks, "--mode", "shadow", *LOGGING) as proxy:
         (line,) = lines_of(proxy, "SELECT * FROM tasks WHERE title = 'mine'")
         assert (line["verdict"], len(line["rows"])) == ("undetermined", 1)
@@ -123,6 +123,10 @@ def test_an_outline_whose_keys_were_not_probed_is_undetermined(server, tasks, ou
         found = replayed(outlined, proxy, line)
         assert "The log has it as undetermined" in " ".join(found["notes"])
         assert found["helpful_probes"][0][0]["keys"] == "id = 1"
+        hidden, missing = TASK % 3, TASK % 99
+        lines = lines_of(proxy, hidden, missing, TASK % 2, "SELECT * FROM tasks WHERE title = 'his'")
+        assert verdicts(lines) == ["block", "allow", "allow", "allow"]
+        assert [len(line.get("rows", ())) for line in lines] == [1, 0, 1, 1]
 
 
 def test_an_enforced_outline_is_replayed_from_the_keys_that_were_held(server, tasks, outlined):
