@@ -87,7 +87,9 @@ class _Search:
         self._workspace, self._inquiry, self._spellings, self._sandbox = workspace, inquiry, spellings, sandbox
         self._policy = policy = workspace.policy
         self._references = references_of(policy)
-        self._question = without_contradicted(inquiry)
+        # A statement that names the clock is checked for every time, and one of them is enough for a witness.
+        context = tuple((dict(inquiry.question.context) | {CLOCK: played.now}).items())
+        self._question = replace(without_contradicted(inquiry), context=context)
         self._context: dict[str, Stored] = {
             name: int(text) if kind == Kind.INTEGER else text.decode() if kind == Kind.BOUND_STRING else text
             for name, (kind, text) in played.context.items()
@@ -97,7 +99,7 @@ class _Search:
         valuation = of_question(self._question)[1]
         near = {value for term, value in valuation.values.items() if valuation.is_near(term) and isinstance(value, int)}
         self._choices: dict[str, list[Stored]] = {NOW: [_moment(time) for time in sorted(near)]}
-        self._context[NOW] = _moment(valuation.values[CLOCK])
+        self._context[NOW] = _moment(played.now)
         self._sql = statement(self._without_parameters(inquiry.shape), inquiry.literals)
         if not re.match(r"[\s(]*(SELECT|WITH)\b", self._sql, re.IGNORECASE):
             raise Unsure

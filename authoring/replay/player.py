@@ -65,6 +65,7 @@ class Inquiry:
 class Played:
     number: int  # from 1
     step: Step
+    now: int = 0  # the clock, in microseconds
     verdict: str = "allow"
     reason: str = ""
     decided_by: str = "gate"
@@ -184,7 +185,7 @@ class _Run:
         for number, step in enumerate(self._script.steps, 1):
             if step.logged:
                 await self._restore(step.logged)
-            played = self._played = Played(number, step)
+            played = self._played = Played(number, step, microseconds(self._script.now))
             if step.probes and not step.logged:
                 with self._blamed():
                     self._check_probed_names(step)
