@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import re
+import signal
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -122,7 +123,14 @@ def running(database_port: int, *, modified: bool, direct: bool = False, bugs: S
         environment = site.environment(
             EXAMPLE_BUGS=",".join(bugs), EXAMPLE_DIRECT=str(int(direct)), RAILS_SERVE_STATIC_FILES="1"
         )
-        with processes.running(command, site.root / "puma.log", lambda: processes.accepts(port), env=environment):
+        # The data is thrown away, and Puma would wait for idle connections.
+        with processes.running(
+            command,
+            site.root / "puma.log",
+            lambda: processes.accepts(port),
+            env=environment,
+            stop_signal=signal.SIGKILL,
+        ):
             yield f"http://{address}"
 
 

@@ -134,6 +134,7 @@ def test_a_page_is_unchanged(proxy: Proxy, sites: dict[str, Site], page: app.Pag
 @pytest.mark.parametrize(
     ("user", "path", "status", "refused_loads"),
     [
+        ("dana", "/projects/lens", 200, 0),  # which has news, and has switched that module off
         ("dana", "/issues/999", 404, 0),
         ("dana", "/projects/nowhere", 404, 0),
         (None, "/issues/1", 302, 1),

@@ -4,6 +4,7 @@ import pytest
 
 from bench.observed import observed
 from bench.run import BenchError
+from bench.site import Site
 from harness.servers import connect, load_folder
 from tests.support.calendar import FOLDER, POLICY, assert_enforced
 
@@ -33,3 +34,9 @@ def test_a_proxy_that_cannot_start_says_why(server, tmp_path):
         observed(tmp_path / "absent", server.url(database)),
     ):
         pass
+
+
+def test_a_forbidden_page_may_end_in_one_refusal_and_no_more():
+    Site([], {}, None, logged_refusals=lambda: ["hidden"]).settle("cached", "forbidden", denials=1)
+    with pytest.raises(BenchError, match="was refused: hidden"):
+        Site([], {}, None, logged_refusals=lambda: ["hidden", "another"]).settle("cached", "forbidden", denials=1)

@@ -10,8 +10,7 @@ GRANT INSERT, UPDATE (updated_on), DELETE ON tokens WHERE user_id = _MY_UID;
 
 GRANT INSERT, UPDATE (others) ON user_preferences WHERE user_id = _MY_UID;
 
--- Notes. Adding one touches its issue, and makes its author a watcher. The two updates cannot change what their
--- conditions test, so the new row needs no check.
+-- Notes. Adding one touches its issue, and makes its author a watcher.
 
 GRANT INSERT ON journals
 WHERE journalized_type = 'Issue' AND user_id = _MY_UID
@@ -20,8 +19,7 @@ WHERE journalized_type = 'Issue' AND user_id = _MY_UID
 
 GRANT UPDATE (lock_version, updated_on) ON issues
 WHERE id IN (SELECT id FROM visible_issues)
-  AND project_id IN (SELECT project_id FROM my_rights WHERE permissions LIKE '%:add_issue_notes%')
-WITH CHECK (TRUE);
+  AND project_id IN (SELECT project_id FROM my_rights WHERE permissions LIKE '%:add_issue_notes%');
 
 GRANT INSERT ON watchers
 WHERE watchable_type = 'Issue' AND user_id = _MY_UID AND watchable_id IN (SELECT id FROM visible_issues);
@@ -30,8 +28,7 @@ GRANT UPDATE (notes) ON journals
 WHERE journalized_type = 'Issue'
   AND journalized_id IN (SELECT i.id FROM visible_issues i JOIN my_rights r ON r.project_id = i.project_id
                          WHERE r.permissions LIKE '%:edit_issue_notes%'
-                            OR r.permissions LIKE '%:edit_own_issue_notes%' AND journals.user_id = _MY_UID)
-WITH CHECK (TRUE);
+                            OR r.permissions LIKE '%:edit_own_issue_notes%' AND journals.user_id = _MY_UID);
 
 -- Categories
 
