@@ -54,6 +54,14 @@ COMPILED = (
     "query/trace/writes",
     "query/logic/readings",
     "query/logic/values",
+    # The busiest parts of a miss. Whatever they propose goes through the certificate checker, which is not compiled.
+    "query/advice/relevance",
+    "solverfarm/search/budget",
+    "solverfarm/search/chase",
+    "solverfarm/search/instance",
+    "solverfarm/search/joins",
+    "solverfarm/search/lookalike",
+    "solverfarm/search/matching",
 )
 # The dependencies are left unread, so that the same code comes out whether or not they are installed.
 MYPY_FLAGS = ("--explicit-package-bases", "--no-site-packages", "--ignore-missing-imports", "--follow-imports=silent")

@@ -12,6 +12,7 @@ from blockaid.cli.report import report
 from blockaid.cli.serve import serve
 from blockaid.cli.suggest import suggest
 from blockaid.cli.templates import templates
+from blockaid.cli.warm import warm
 from blockaid.query.errors import SetupError
 
 
@@ -26,7 +27,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[init, suggest, report, check, explain, demo, serve, templates],
+    commands=[init, suggest, report, check, explain, demo, serve, warm, templates],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="blockaid", prog_name="blockaid", message="%(prog)s %(version)s")

@@ -35,7 +35,7 @@ class Sharing:
     def __init__(
         self, checker: Checker, location: str | Path, secret: str, capacity: int, counters: Counter[str]
     ) -> None:
-        self.is_reachable = True
+        self.problem = ""  # why the store cannot be used
         self._checker, self._location, self._capacity, self._counters = checker, location, capacity, counters
         self._seal, self._tally_seal = Seal(secret, "templates"), Seal(secret, "hits")
         self._prover = checker_digest()
@@ -65,12 +65,19 @@ class Sharing:
             self._proving.cancel()
 
     async def close(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.finish(), _PATIENCE)
+
+    async def finish(self) -> None:
+        """One last exchange, however long it takes."""
         self._is_closing = True
         self._wake.set()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._task, _PATIENCE)
-        self._thread.submit(self._disconnect)
-        self._thread.shutdown(wait=False)
+        try:
+            await self._task
+        finally:
+            self._checker.on_template.remove(self._learned)
+            self._thread.submit(self._disconnect)
+            self._thread.shutdown(wait=False)
 
     def _learned(self, template: Template) -> None:
         if self._is_connected:  # or else it is found missing once we are
@@ -117,9 +124,9 @@ class Sharing:
             self._touched = time.monotonic()
             if used := [(matcher.hits, matcher.template) for matcher in self._checker.templates if matcher.hits]:
                 await self._in_thread(lambda: self._save_tally(used))
-        if not self.is_reachable:
+        if self.problem:
             _logger.info("the template store works again")
-        self.is_reachable = True
+        self.problem = ""
 
     def _take(self, content: Any, stored: set[bytes]) -> None:
         match content:
@@ -159,11 +166,11 @@ class Sharing:
 
     def _report(self, error: Exception) -> None:
         self._counters["store_errors"] += 1
-        if self.is_reachable:
-            # A Redis error can quote the command that failed, which may be the one with the password.
-            cause = error if isinstance(self._location, Path) else type(error).__name__
+        # A Redis error can quote the command that failed, which may be the one with the password.
+        cause = (isinstance(self._location, Path) and str(error)) or type(error).__name__
+        if not self.problem:
             _logger.warning("the template store cannot be used, which costs only speed: %s", cause)
-        self.is_reachable = False
+        self.problem = cause
 
     async def _in_thread(self, work: Callable[[], _Result]) -> _Result:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)

@@ -13,6 +13,8 @@ from blockaid.query.trace.trace import FactRows, Trace, TraceRow
 
 # Each round is (rows in all, rows followed from one value in one fact). The last is topped up with recent rows.
 _ROUNDS = ((12, 2), (48, 6), (192, 48))
+_FEW_ROWS = 256
+_MAX_KEY_BYTES = 1 << 22
 
 
 class Links:
@@ -40,6 +42,7 @@ class Links:
                     if len(set(pair)) == 2:
                         self._join(*pair)
         self._of_fact: dict[bytes, dict[TableColumn, list[int]]] = {}
+        self._key_bytes = 0
 
     def _join(self, one: TableColumn, other: TableColumn) -> None:
         self._parent.setdefault(one, one)
@@ -66,8 +69,9 @@ class Links:
     def variables(self, fact: Fact) -> dict[TableColumn, list[int]]:
         """The fact's variables in each group."""
         if (found := self._of_fact.get(fact.key)) is None:
-            if len(self._of_fact) > 10_000:
-                self._of_fact.clear()
+            if self._key_bytes > _MAX_KEY_BYTES:
+                self._of_fact, self._key_bytes = {}, 0
+            self._key_bytes += len(fact.key)
             found = self._of_fact[fact.key] = {}
             for variable, columns in enumerate(fact.columns):
                 for group in {self.group(column) for column in columns if column in self._parent}:
@@ -125,16 +129,22 @@ def _reachable(
     distinct: set[tuple[bytes, tuple[Value, ...]]] = set()
     frontier = list(dict.fromkeys(seeds))
     seen = set(frontier)
-    facts = [(rows, links.variables(rows.fact)) for rows in reversed(trace.by_fact.values())]
+    facts: dict[TableColumn, list[tuple[FactRows, dict[TableColumn, list[int]]]]] = {}  # by the groups that they have
+    for rows in reversed(list(trace.by_fact.values())):
+        variables = links.variables(rows.fact)
+        for group in variables:
+            facts.setdefault(group, []).append((rows, variables))
     for group, value in frontier:
         if value is None or value is UNKNOWN:
             continue
-        for rows, variables in facts:
-            for variable in variables.get(group, ()):
+        for rows, variables in facts.get(group, ()):
+            for variable in variables[group]:
                 for row in _newest_with(rows, variable, value, fan_out):
-                    if row in found or not trace.is_current(row) or (rows.fact.key, row.values()) in distinct:
+                    if row in found or not trace.is_current(row):
                         continue
-                    distinct.add((rows.fact.key, row.values()))
+                    if (identity := (rows.fact.key, row.values())) in distinct:
+                        continue
+                    distinct.add(identity)
                     found[row] = None
                     if len(found) == limit:
                         return found
@@ -146,9 +156,10 @@ def _reachable(
 
 def _newest_with(rows: FactRows, variable: int, value: Value, count: int) -> Iterable[TraceRow]:
     """A result's rows all have the value that it was filtered by, which is no reason to index a large one."""
-    newest = list(islice(rows.rows(), count))
-    if all(row.entry is newest[0].entry and row.shown(variable) == value for row in newest):
-        return newest
+    if rows.count > _FEW_ROWS:
+        newest = list(islice(rows.rows(), count))
+        if all(row.entry is newest[0].entry and row.shown(variable) == value for row in newest):
+            return newest
     return islice(rows.find(((0, variable),), [value]), count)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from blockaid.solverfarm.certify.problem import TooHard
 
-_STEPS_PER_READING = 256  # reading the clock is a system call
+_STEPS_PER_READING = 2048  # under a millisecond's worth; reading the clock is a system call
 
 
 class Budget:

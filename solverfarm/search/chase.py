@@ -40,6 +40,7 @@ from blockaid.solverfarm.search.rulebook import PreparedRule, Rulebook
 from blockaid.solverfarm.search.saturated import Saturated
 
 _MAX_DEPTH = 6  # rows derived one from another, which cyclic foreign keys would go on with for ever
+_MAX_GUESSES = 200  # one within another. Compiled code has no recursion limit of its own
 _QUERY_DEPTH = -1  # marks the query's own rows
 _Option = Callable[[Instance, int], None]  # makes something true, for the given reason
 Assumption = Premise | Atom | Axiom
@@ -89,7 +90,7 @@ class Chase:
         self.query_rows: Binding = {}
         self._effort_used = Effort.NEARBY
         self._assumptions: dict[int, tuple[int, Assumption]] = {}  # the bit of each assumption, by its identity
-        self._bits = 0
+        self._bits = self._guesses = 0
         self._conclusions = self.goal.conclusions if self.goal else {}
 
     def run(self) -> Proof | Saturated:
@@ -100,10 +101,7 @@ class Chase:
         except Closed as closed:
             outcome: int | Instance = closed.why
         else:
-            try:
-                outcome = self._solve(instance, Effort.NEARBY)
-            except RecursionError:  # guesses upon guesses
-                raise TooHard from None
+            outcome = self._solve(instance, Effort.NEARBY)
         if isinstance(outcome, Instance):
             return Saturated(outcome, self.query_rows)
         return proof_from(
@@ -168,7 +166,12 @@ class Chase:
         except Closed as closed:
             self._effort_used = max(self._effort_used, effort)
             return closed.why
-        return self._solve(trial, effort)
+        if self._guesses >= _MAX_GUESSES:
+            raise TooHard
+        self._guesses += 1
+        outcome = self._solve(trial, effort)
+        self._guesses -= 1
+        return outcome
 
     def _guess(self, instance: Instance, effort: Effort, splits: list[_Split]) -> int | Instance:
         """Take every first option at once. Most are beside the point, so only one that mattered is revisited."""

@@ -9,7 +9,6 @@ too many assumptions, never too few.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Collection, Iterable, Mapping
 from enum import IntEnum
 from typing import Any, Final, NamedTuple
@@ -32,10 +31,17 @@ class Truth(IntEnum):
     YES = 1
 
 
-NO, OPEN, YES = Truth
+NO: Final = Truth.NO
+OPEN: Final = Truth.OPEN
+YES: Final = Truth.YES
 # Looking a member up on its enum is slow enough to show in the innermost loops.
-EQUAL, UNEQUAL, LESS, AT_MOST, SAME = Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.SAME
-IS_NULL, NOT_NULL = Op.NULL, Op.NOT_NULL
+EQUAL: Final[Op] = Op.EQUAL
+UNEQUAL: Final[Op] = Op.UNEQUAL
+LESS: Final[Op] = Op.LESS
+AT_MOST: Final[Op] = Op.AT_MOST
+SAME: Final[Op] = Op.SAME
+NOT_NULL: Final[Op] = Op.NOT_NULL
+IS_NULL: Final[Op] = Op.NULL
 Test = tuple[Op | Predicate, list[int]]  # an atom over nodes
 
 
@@ -94,10 +100,19 @@ class Instance:
         self._indexed_version = -1
 
     def copy(self) -> Instance:
-        other = copy.copy(self)
-        for name, value in vars(self).items():
-            if isinstance(value, list | set | dict) and name != "not_null":
-                setattr(other, name, value.copy())
+        other = Instance(self.not_null, self.budget)
+        other.version, other.named, other.constants = self.version, self.named.copy(), self.constants.copy()
+        other.ring, other.identity = self.ring.copy(), self.identity.copy()
+        other.present, other.why = self.present.copy(), self.why.copy()
+        other.order, other.different, other.predicates = (
+            self.order.copy(),
+            self.different.copy(),
+            self.predicates.copy(),
+        )
+        other.row_parent, other.row_why = self.row_parent.copy(), self.row_why.copy()
+        other.row_table, other.row_depth = self.row_table.copy(), self.row_depth.copy()
+        other.merge_why, other.query_rows = self.merge_why.copy(), self.query_rows.copy()
+        other.choices, other.done = self.choices.copy(), self.done.copy()
         other.cells = [cells.copy() for cells in self.cells]
         other.tables = tuple({table: rows.copy() for table, rows in side.items()} for side in self.tables)
         return other
@@ -282,7 +297,7 @@ class Instance:
         one, why = self.identity[first], self.why[first]
         if op is IS_NULL or op is NOT_NULL:
             known = NO if self.present[first] else YES if one == NULL else OPEN
-            return (known if op is IS_NULL else Truth(-known)), why
+            return (known if op is IS_NULL else NO if known is YES else YES if known is NO else OPEN), why
         if type(op) is Predicate:
             return self._test_predicate(op, nodes)
         second = nodes[1]

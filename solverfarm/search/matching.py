@@ -6,7 +6,8 @@ one, reported together with that atom, so that the chase can try both ways.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Final
 
 from blockaid.query.logic.formula import And, Atom, Formula, Op, Or, Predicate
 from blockaid.solverfarm.certify.problem import Side
@@ -16,7 +17,8 @@ from blockaid.solverfarm.search.joins import Join
 Undecided = tuple[Op, list[int]] | None  # an atom over nodes, which may yet come out true
 # Called with each match, its reason and what it still hangs on. True stops the search.
 Found = Callable[[Binding, int, Undecided], bool]
-_WEAKER: dict[Op | Predicate, tuple[Op | Predicate, ...]] = {
+_NO_ROWS: Final[list[int]] = []
+_WEAKER: Final[dict[Op | Predicate, tuple[Op | Predicate, ...]]] = {
     Op.LESS: (Op.LESS, Op.AT_MOST, Op.UNEQUAL),
     Op.EQUAL: (Op.EQUAL, Op.SAME, Op.AT_MOST),
 }
@@ -52,7 +54,7 @@ def _holds(instance: Instance, formula: Formula, binding: Binding, allow_open: b
 
 
 def all_hold(
-    instance: Instance, tests: Sequence[Formula], binding: Binding, allow_open: bool, why: int, undecided: Undecided
+    instance: Instance, tests: tuple[Formula, ...], binding: Binding, allow_open: bool, why: int, undecided: Undecided
 ) -> tuple[int, Undecided] | None:
     for test in tests:
         found = _holds(instance, test, binding, allow_open)
@@ -105,32 +107,39 @@ def search(
     instance: Instance, side: Side, join: Join, binding: Binding, found: Found, allow_open: bool = False
 ) -> bool:
     """Report each extension of the binding that satisfies the join. True if `found` stopped the search."""
-    tables, steps = instance.tables[side], join.steps
-    for step in steps:
+    tables = instance.tables[side]
+    for step in join.steps:
         if step.table not in tables:
             return False
+    start = all_hold(instance, join.tests, binding, allow_open, 0, None)
+    return start is not None and _Search(instance, side, join, binding, found, allow_open).extend(0, start[0], start[1])
 
-    seen: set[tuple[int, ...]] = set()
 
-    def extend(depth: int, why: int, undecided: Undecided) -> bool:
-        if depth == len(steps):
-            return found(binding, why, undecided)
-        step = steps[depth]
+class _Search:
+    def __init__(
+        self, instance: Instance, side: Side, join: Join, binding: Binding, found: Found, allow_open: bool
+    ) -> None:
+        self._instance, self._side, self._steps = instance, side, join.steps
+        self._binding, self._found, self._allow_open = binding, found, allow_open
+        self._seen: set[tuple[int, ...]] = set()
+
+    def extend(self, depth: int, why: int, undecided: Undecided) -> bool:
+        instance, binding = self._instance, self._binding
+        if depth == len(self._steps):
+            return self._found(binding, why, undecided)
+        step = self._steps[depth]
         if step.carried is not None:
-            if (state := (depth, undecided is None, *[binding[alias] for alias in step.carried])) in seen:
+            if (state := (depth, undecided is None, *[binding[alias] for alias in step.carried])) in self._seen:
                 return False
-            seen.add(state)
-        rows: Sequence[int] = tables[step.table]
+            self._seen.add(state)
+        rows = instance.tables[self._side][step.table]
         if step.probe is not None and len(rows) > 2:
             wanted = instance.identity[instance.node(step.probe[1], binding)]
-            rows = instance.index(side, step.table, step.probe[0]).get(wanted, ())
+            rows = instance.index(self._side, step.table, step.probe[0]).get(wanted, _NO_ROWS)
         instance.budget.spend(len(rows))
         for row in rows:
             binding[step.alias] = row
-            held = all_hold(instance, step.tests, binding, allow_open, why | instance.row_why[row], undecided)
-            if held is not None and extend(depth + 1, *held):
+            held = all_hold(instance, step.tests, binding, self._allow_open, why | instance.row_why[row], undecided)
+            if held is not None and self.extend(depth + 1, held[0], held[1]):
                 return True
         return False
-
-    start = all_hold(instance, join.tests, binding, allow_open, 0, None)
-    return start is not None and extend(0, *start)

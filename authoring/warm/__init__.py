@@ -1,0 +1,1 @@
+"""Filling a template store ahead of a deploy."""
