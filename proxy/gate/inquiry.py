@@ -203,7 +203,7 @@ class Inquiry:
                 if is_final and not self._reason:
                     is_explained = check.denial and ruling.outcome is Outcome.REFUTED
                     self._reason, self._refuser = (
-                        check.denial if is_explained else ruling.reason,
+                        check.denial if is_explained else ruling.reason + check.advice,
                         ruling.prover or "farm",
                     )
                     self._limit = checker.limit_behind_refusal(check, self._request)

@@ -28,6 +28,7 @@ from blockaid.proxy.gate.connection import Connection
 from blockaid.proxy.gate.decision import Decider, Decision, Finding, Listener, Role, new_id
 from blockaid.proxy.gate.held_rows import HeldRows
 from blockaid.proxy.gate.inquiry import Inquiry
+from blockaid.proxy.gate.replies import IN_TRANSACTION
 from blockaid.proxy.gate.request import Request, literal_text
 from blockaid.proxy.gate.server_state import needs_no_state
 from blockaid.proxy.gate.shapes import Origin, Recognised, Shape
@@ -186,6 +187,8 @@ class Session:
                 told: Told = yield Ask(statement)
                 if told.error:
                     return Fail(told.error)
+            if forward.observer is not None:
+                forward.observer.succeeded(IN_TRANSACTION, 0, 0)
             return self._conclude(decision, lambda: Answer(statements=len(shape.statements)))
         return self._conclude(decision, lambda: forward)
 

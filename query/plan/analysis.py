@@ -21,7 +21,7 @@ from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.changes import read_change
 from blockaid.query.plan.columns import Expected, ExpectedColumns
 from blockaid.query.plan.facts import FactBuilder, make_check
-from blockaid.query.plan.footprint import Footprint
+from blockaid.query.plan.footprint import Footprint, Needed
 from blockaid.query.plan.inserts import read_insert
 from blockaid.query.plan.obligations import Change, obligation
 from blockaid.query.plan.outline import outline_of
@@ -125,13 +125,14 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
     # The servers evaluate these even if no row needs them, and ROUND(1.5, (SELECT ...)) shows one in a column's type.
     for index in translation.constant_subqueries:
         footprint.add(translation.subqueries[index])
-    obligations = [(set[Attr](), *found) for change in changes if (found := obligation(translation, change))]
-    _add_checks(plan, [*obligations, *((head, where, "") for head, where in footprint.queries)], translation, shape)
+    obligations = [Needed(set(), *found) for change in changes if (found := obligation(translation, change))]
+    _add_checks(plan, [*obligations, *footprint.queries], translation, shape)
 
     for approach, may_help in (
         (Approach.WHOLE_LISTS, translation.has_negated_list or any(map(_hides_listed_column, plan.checks))),
         (Approach.NO_REPEATS, translation.has_server_condition),
         (Approach.COARSE, footprint.has_long_or),
+        (Approach.FINE, footprint.has_many_literals),
         (Approach.OUTLINE, outline is not None),
     ):
         plan.other_approaches += [approach] * may_help
@@ -158,16 +159,15 @@ def _expected_columns(translation: Translation, outputs: Sequence[Output]) -> Ex
     return ExpectedColumns(expected, translation.column_order_is_certain)
 
 
-def _add_checks(
-    plan: Plan, queries: Sequence[tuple[set[Attr], Formula, str]], translation: Translation, shape: bytes
-) -> None:
+def _add_checks(plan: Plan, queries: Sequence[Needed], translation: Translation, shape: bytes) -> None:
     checks: dict[tuple[bytes, tuple[Input, ...]], Check] = {}
     public: dict[str, None] = {}
-    for head, where, denial in queries:
+    for head, where, denial, advice in queries:
         if (views := _public_views(translation.policy, head, where)) is not None:
             public.update(dict.fromkeys(views))
         else:
             check = make_check(head, where, translation.inputs, shape, denial)
+            check.advice = advice
             checks.setdefault((check.key, check.inputs), check)
     plan.checks, plan.public_views = list(checks.values()), tuple(public)
 

@@ -49,6 +49,7 @@ from blockaid.query.translate.relation import (
     Field,
     Group,
     Output,
+    Proves,
     Query,
     Select,
     carried,
@@ -171,7 +172,7 @@ class FactBuilder:
         elif select.grouped_by is None:
             parts += (self._of_optional(optional, select.outputs, mandatory) for optional in select.source.optionals)
         for position, output in enumerate(select.outputs):
-            if output.proves == "exists" and (select.is_plain or not output.field.reads):
+            if output.proves is Proves.EXISTS and (select.is_plain or not output.field.reads):
                 inner = witness(self.translation.subqueries[output.field.subqueries[0]], mandatory)
                 parts.append(self._unless_one(self._field(position, _COUNT), inner))
         return conjoin(*parts)
@@ -181,10 +182,10 @@ class FactBuilder:
         rows = upper_bound(select.source.where)
         for position, output in enumerate(select.outputs):
             argument = output.argument
-            if output.proves == "extreme" and argument.attr and argument.attr.alias in tables(rows):
+            if output.proves is Proves.EXTREME and argument.attr and argument.attr.alias in tables(rows):
                 if argument.column and argument.column.type != "enum" and (value := self._value(position, argument)):
                     return [disjoin(Atom(Op.NULL, (value,)), conjoin(rows, self.holds(position, argument)))]
-            elif output.proves == "count":
+            elif output.proves is Proves.COUNT:
                 return [self._unless_one(self._field(position, _COUNT), rows)]
         return []
 

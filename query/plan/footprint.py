@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from blockaid.query.logic.formula import (
     FALSE,
@@ -39,18 +40,21 @@ from blockaid.query.logic.formula import (
     disjoin,
     leaves,
     tables,
+    variables,
 )
 from blockaid.query.logic.schema import Table
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.relation import MANY, Compound, Field, Group, Query, combine, demote, pad, upper_bound
-from blockaid.query.translate.translation import Translation
+from blockaid.query.translate.translation import Approach, Translation
 
 # Past these, the footprint is coarse.
 MAX_CASES = 32  # of one filter
 MAX_LEAVES = 600  # of one filter
+MAX_VARIABLES = 64  # of one filter, at the first try
 MAX_QUERIES = 512
 _LONG_OR_PARTS, _LONG_OR_LEAVES = 16, 150
 _MAX_KEYS_COMPARED = 16
+_EXACT = (Approach.FINE, Approach.WHOLE_LISTS)
 _STRICT = (Op.EQUAL, Op.UNEQUAL, Op.LESS, Op.AT_MOST, Op.NOT_NULL)
 
 
@@ -67,12 +71,22 @@ class _Context:
         return _Context(conjoin(self.where, bound), self.available | rows)
 
 
+class Needed(NamedTuple):
+    """A basic query that must be compliant, before its aliases and variables are numbered."""
+
+    head: set[Attr]
+    where: Formula
+    denial: str = ""  # see `Check`
+    advice: str = ""
+
+
 @dataclass
 class Footprint:
     translation: Translation
-    queries: list[tuple[set[Attr], Formula]] = field(default_factory=list)
+    queries: list[Needed] = field(default_factory=list)
     is_coarse: bool = False
     has_long_or: bool = False  # which the provers may not get through, so that a coarse footprint is worth a try
+    has_many_literals: bool = False  # so it is coarse, and a fine one is worth a try
 
     def add(self, query: Query, as_set: bool = False, context: _Context = _Context(), is_loose: bool = False) -> None:
         """With `as_set`, whoever reads the rows ignores duplicates. With `is_loose`, DISTINCT cannot be relied on.
@@ -125,14 +139,28 @@ class Footprint:
         own = tables(where).keys()
         head = {attr for attr in needed if attr.alias in own}
         head |= {attr for atom in atoms(where) for attr in attrs(atom) if attr.alias in context.available}
+        used = head | tested
         if counts:
             head |= self._keys(group, head, upper_bound(where, context.available))
+        advice = self._advice_on_duplicates(used, head - used)
         for exact, rest in branches:
             self._add_subqueries(rest.subqueries, context.joined(exact))
             present = tables(exact).keys()
             if present - group.stand_ins and (whole := conjoin(context.where, exact)) != FALSE:
                 columns = {attr for attr in head | rest.reads if attr.alias in present}
-                self.queries.append((columns | {attr for attr in head if attr.alias not in own}, whole))
+                self.queries.append(Needed(columns | {a for a in head if a.alias not in own}, whole, advice=advice))
+
+    def _advice_on_duplicates(self, used: set[Attr], keys: set[Attr]) -> str:
+        """For a refusal, if views show all the columns that the statement uses, but not a key that it needs."""
+        shown, aliases = self.translation.policy.shown, self.translation.aliases
+
+        def tables_hiding(wanted: set[Attr]) -> list[str]:
+            return [t.name for a in wanted if (t := aliases[a.alias]) and a.name not in shown.get(t.name, ())]
+
+        keyless = [name for name in tables_hiding(keys) if name in shown]
+        if not keyless or tables_hiding(used):
+            return ""
+        return f"; no view shows a key of {min(keyless)}, so hide its duplicates: use DISTINCT, and no COUNT or OFFSET"
 
     def _ways_to_pass(
         self, group: Group, shown: Field, counts: bool, context: _Context
@@ -145,22 +173,30 @@ class Footprint:
             )
             return less, demote(less.where, context.available | tables(less.where).keys())
 
-        if not self.is_coarse:
-            fine, where = simplified(may_rewrite=True)
-            ways = cases(where, lambda leaf: isinstance(leaf, Unmodelled), MAX_CASES)
-            if ways is not None and _size(where) <= MAX_LEAVES:
-                self.has_long_or |= any(map(_is_long_or, conjuncts(where)))
-                return fine, where, ways
-        coarse, where = simplified(may_rewrite=False)
-        plain = [part for part in conjuncts(where) if not _is_in_the_way(part)]
-        around = context.joined(conjoin(*plain))
+        less, where = simplified(may_rewrite=not self.is_coarse)
+        is_small = not self.is_coarse and _size(where) <= MAX_LEAVES
+        if is_small and len(variables(where)) > MAX_VARIABLES and self.translation.variant.approach not in _EXACT:
+            is_small, self.has_many_literals = False, True
+        self.has_long_or |= is_small and any(map(_is_long_or, conjuncts(where)))
+        ways = cases(where, _is_unmodelled, MAX_CASES) if is_small else None
+        if ways is not None:
+            return less, where, ways
+
+        def is_in_the_way(part: Formula) -> bool:
+            is_bulk = _is_long_or(part) or (isinstance(part, Atom) and part.op == Op.UNEQUAL)
+            return (is_bulk and not is_small) or (isinstance(part, Or) and any(map(_is_unmodelled, leaves(part))))
+
+        if any(is_in_the_way(part) and tables(part) for part in conjuncts(where)):
+            less, where = simplified(may_rewrite=False)
+        plain = conjoin(*(part for part in conjuncts(where) if not is_in_the_way(part)))
         # What a derived table's rows imply can be left out, as that table is checked on its own.
-        rest = [p for p in conjuncts(where) if _is_in_the_way(p) and not set() < tables(p).keys() <= coarse.stand_ins]
-        where = conjoin(*plain, *(self._coarsened(part, around) for part in rest))
-        return coarse, where, [where]
+        rest = [p for p in conjuncts(where) if is_in_the_way(p) and not set() < tables(p).keys() <= less.stand_ins]
+        around = context.joined(plain)
+        where = conjoin(plain, *(self._coarsened(part, around) for part in rest))
+        return less, where, [where]
 
     def _coarsened(self, alternatives: Formula, context: _Context) -> Formula:
-        """An OR as one unmodelled test. Each EXISTS in it that had become a join is a subquery again."""
+        """An OR, or a `<>`, as one unmodelled test. Each EXISTS in it that had become a join is a subquery again."""
         subqueries: list[int] = []
         pending = [alternatives]
         while pending:
@@ -173,7 +209,8 @@ class Footprint:
                 subqueries += part.subqueries
         own = tables(alternatives)
         reads = frozenset(attr for attr in attrs(alternatives) if attr.alias not in own)
-        bound = TRUE if own or _is_long_or(alternatives) else upper_bound(alternatives, {a.alias for a in reads})
+        may_narrow = isinstance(alternatives, Or) and not own and not _is_long_or(alternatives)
+        bound = upper_bound(alternatives, {attr.alias for attr in reads}) if may_narrow else TRUE
         return conjoin(bound, Unmodelled(reads, tuple(subqueries)))
 
     def _matches_once(self, optional: Group) -> bool:
@@ -278,8 +315,8 @@ def _is_long_or(part: Formula) -> bool:
     return isinstance(part, Or) and (len(part.parts) > _LONG_OR_PARTS or _size(part) > _LONG_OR_LEAVES)
 
 
-def _is_in_the_way(part: Formula) -> bool:
-    return _is_long_or(part) or (isinstance(part, Or) and any(isinstance(leaf, Unmodelled) for leaf in leaves(part)))
+def _is_unmodelled(leaf: Formula) -> bool:
+    return isinstance(leaf, Unmodelled)
 
 
 def _without_idle_optionals(

@@ -74,12 +74,8 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
         # The reply to an upsert holds the generated id of the row that it met, with or without RETURNING.
         shown = combine(o.field for o in outputs if not (o.field.column and o.field.column.auto_increment))
         if conflict and shown.reads:
-            inserts = (
-                _inserts(translation, group, targets, values, write.reads) if isinstance(values, exp.Values) else []
-            )
-            met = [colliding_rows(translation, one, one.alias, key) for one in inserts for key in table.colliding_keys]
-            for rows in met if inserts else [TRUE]:
-                write.reads.append(Select(replace(group, conditions=[group.where, rows]), [], shown, distinct=True))
+            met = _rows_in_the_way(translation, group, targets, values)
+            write.reads += (Select(rows, [], shown, distinct=True) for rows in met)
         if table.has_triggers and not all(o.field.column and o.field.column.auto_increment for o in outputs):
             raise Unsupported("RETURNING of more than the generated id, from a table that may have a trigger")
     write.touches_stored_rows |= bool(write.reads or conflict or table.has_triggers)

@@ -50,6 +50,7 @@ class Check:
     columns: tuple[frozenset[TableColumn], ...]  # what each variable is equated with
     shape: bytes
     denial: str = ""  # for a write's obligation: what to tell the client if it is not met
+    advice: str = ""  # to add to a refusal
     is_scalar: bool = field(init=False)  # no variable comes from a list
     names_clock: bool = field(init=False)  # it must hold whatever the time is when the server runs it
 

@@ -1,5 +1,7 @@
 """The statements that a framework sends around its reads: SET, SHOW, transactions and our own commands.
 
+    ROLLBACK TO SAVEPOINT s1   ->   Control(ROLLBACK_TO, "s1")
+
 Each form is matched whole, token by token, so nothing can hide in one.
 """
 
@@ -67,7 +69,7 @@ _FORMS = [
         (rf"SET( SESSION| LOCAL)? TRANSACTION ({_ACCESS})( , ({_ACCESS}))?", ControlKind.HARMLESS),
         (rf"USE {_NAME}", ControlKind.USE),
         (r"KILL( QUERY| CONNECTION)? \?", ControlKind.HARMLESS),
-        (rf"(DESCRIBE|DESC) {_TABLE}|SHOW CREATE TABLE {_TABLE}", ControlKind.HARMLESS),
+        (rf"(DESCRIBE|DESC|EXPLAIN|SHOW CREATE (TABLE|VIEW)) {_TABLE}", ControlKind.HARMLESS),
         (r"SHOW (WARNINGS|ERRORS)( LIMIT \?( , \?)?)?", ControlKind.WARNINGS),
         (r"SHOW COUNT \( \* \) (WARNINGS|ERRORS)", ControlKind.HARMLESS),
         (r"SHOW BLOCKAID STATUS", ControlKind.STATUS),
@@ -135,7 +137,7 @@ def read_control(tokens: list[Token]) -> Control | SetContext:
     if tokens and tokens[0].word in _FOR_EXEMPT_ACCOUNTS:
         raise Unsupported(f"{tokens[0].word}, which no policy covers; use an exempt account")
     if not {"SELECT", "VALUES", "WITH"}.isdisjoint(outline.replace("WITH CONSISTENT", "").split()):
-        raise Unsupported(f"a query inside {tokens[0].word or 'this statement'}")
+        raise Unsupported(f"SELECT, WITH or VALUES in this {tokens[0].word} statement; send a plain SELECT")
     for form, kind in _FORMS:
         if form.fullmatch(outline):
             return Control(kind, tokens[-1].text)
@@ -148,7 +150,9 @@ def read_control(tokens: list[Token]) -> Control | SetContext:
     if outline.startswith("SET "):
         return _read_set(tokens[1:])
     named = [token.word for token in tokens[: 2 if outline.startswith("SHOW") else 1] if token.type == TokenType.WORD]
-    raise Unsupported(f"this {' '.join(named)} statement" if named else "an empty or unknown statement")
+    if not named:
+        raise Unsupported("an empty or unknown statement")
+    raise Unsupported(f"this {' '.join(named)} statement; use an exempt account")
 
 
 def _is_plain_filter(outline: str) -> bool:

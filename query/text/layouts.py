@@ -1,5 +1,7 @@
 """A short cut past the lexer for a statement that differs from an earlier one only in the digits of its integers.
 
+    SELECT a FROM t WHERE id = 57   has its integer where   SELECT a FROM t WHERE id = 12   had it
+
 The lexer tells one digit from another only in the prefixes 0x and 0b, and no letter touches an integer. So if all other
 bytes are the same, and each integer is as long, the shape is the same and the literals lie in the same places.
 """

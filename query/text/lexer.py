@@ -197,7 +197,7 @@ class Splitter:
             return b"\0sL" if second == b"'" else b"\0iL"
         if first == b"#" or piece.startswith((b"--", b"/*")):
             if piece.startswith((b"/*!", b"/*M!", b"/*m!")):
-                raise Unsupported("an executable comment (/*! ... */)")
+                raise Unsupported("an executable comment (/*! ... */); write its SQL without the comment")
             if piece.startswith(b"/*+") and not _HARMLESS_HINT.fullmatch(piece):
                 if not _is_hint_of_names(piece):
                     raise Unsupported("an optimizer hint that holds more than names, as SET_VAR does")
@@ -290,11 +290,11 @@ def tokenize(shape: bytes, mode: Mode) -> list[Token]:
         token = Token(kind, found[kind], bool(found["space"]))
         if kind == "end":
             break
-        if kind == "junk" or (kind == "quoted" and "\0" in token.text):
-            raise Unsupported(f"the character {token.text[0]!a} outside quotes")
-        if kind == "quoted":
+        if kind == "junk" or (kind == TokenType.QUOTED and "\0" in token.text):
+            raise Unsupported(f"the character {token.text[0]!a} outside quotes; if it is part of a name, quote that")
+        if kind == TokenType.QUOTED:
             token.text = token.text[1:-1].replace(token.text[0] * 2, token.text[0])
-        elif kind in ("literal", "list"):
+        elif kind in (TokenType.LITERAL, TokenType.LIST):
             token.slot, slots = slots, slots + 1
         tokens.append(token)
     while tokens and tokens[-1].word == ";":

@@ -1,8 +1,8 @@
 """Lists of row values and chains of OR, respelt as IN lists.
 
     id = 1 OR id = 2 OR ...                    ->   id IN <1, 2, ...>
-    a = 1 AND b = 2 OR a = 3 AND b = 4 OR ...  ->   (a, b) IN ((<1, 3, ...>, <2, 4, ...>))
-    (a, b) IN ((1, 2), (3, 4), ...)            ->   the same
+    (a, b) IN ((1, 2), (3, 4), ...)            ->   (a, b) IN ((<1, 3, ...>, <2, 4, ...>))
+    a = 1 AND b = 2 OR a = 3 AND b = 4 OR ...  ->   the same, with one more pair of parentheses to tell it by
 
 So a statement has one shape and one plan however long its list is. Only our reading changes: the server gets the
 client's text. An IN is modelled only where each of its comparisons would be, so the respelling never allows more.
@@ -54,7 +54,9 @@ def fold_lists(shape: bytes, literals: Sequence[Literal]) -> tuple[bytes, Sequen
         subject = b", ".join(_tested_columns(item))
         if len(marks) == 1:
             pieces += (before, subject + b" IN " + marks[0])
+        elif subject:
+            pieces += (before, b"(%s) IN (((%s)))" % (subject, b", ".join(marks)))
         else:
-            pieces += (before, b"(%s) IN" % subject if subject else b"", b" ((%s))" % b", ".join(marks))
+            pieces += (before, b" ((%s))" % b", ".join(marks))
         position, slot = found.end(), end
     return b"".join(pieces) + shape[position:], [*folded, *literals[slot:]]

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 from sqlglot.dialects.mysql import MySQL
-from sqlglot.errors import SqlglotError
+from sqlglot.errors import ParseError, SqlglotError
 
 from blockaid.query.errors import Code, Unsupported
 from blockaid.query.text import words
@@ -27,8 +27,9 @@ _DIALECT = MySQL()
 logging.getLogger("sqlglot").setLevel(logging.ERROR)  # its warnings quote statements that we refuse with our own reason
 _END = Token("end", "")
 _INTRODUCERS = ("_UTF8MB4", "_UTF8MB3", "_UTF8", "_LATIN1", "_ASCII", "DATE", "TIME", "TIMESTAMP")
-_LOCKING = re.compile(r"(FOR (UPDATE|SHARE)( OF _( , _)*)?|LOCK IN SHARE MODE)( NOWAIT| SKIP LOCKED)?")
-_LOCKING_WORDS = frozenset({"FOR", "UPDATE", "SHARE", "OF", ",", "LOCK", "IN", "MODE", "NOWAIT", "SKIP", "LOCKED"})
+_LOCKING = re.compile(r"(FOR (UPDATE|SHARE)( OF _( , _)*)?|LOCK IN SHARE MODE)( NOWAIT| SKIP LOCKED| WAIT \?)?")
+_LOCKING_WORDS = words.word_set("FOR UPDATE SHARE OF , LOCK IN MODE NOWAIT SKIP LOCKED WAIT")
+_BEFORE_TYPES = (("CAST", "AS"), ("CONVERT", "USING"), ("CHAR", "USING"), ("JSON_VALUE", "RETURNING"))
 _SEARCH_MODES = {
     "IN BOOLEAN MODE": "boolean",
     "IN NATURAL LANGUAGE MODE WITH QUERY EXPANSION": "expanded",
@@ -104,6 +105,7 @@ class _Rewriter:
     functions: set[str] = field(default_factory=set)
     hints: list[Hint] = field(default_factory=list)
     counts_found_rows: bool = False
+    unknown_call: str = ""  # for a message
 
     def peek(self, ahead: int = 0) -> Token:
         index = self.position + ahead
@@ -165,7 +167,7 @@ class _Rewriter:
 
     def operand(self, placeholder: str) -> None:
         if self.after_operand or self.out[-1] == ".":
-            raise Unsupported("a literal straight after a name or another literal")
+            raise Unsupported("a literal straight after a name or another literal; write CONCAT() or AS")
         self.out.append(placeholder)
 
     def literal(self, token: Token, kind: str) -> None:
@@ -195,8 +197,8 @@ class _Rewriter:
             is_interval = self.out[-2] == "f_INTERVAL"
             self.open("OVER" if self.out[-1] == "OVER" or named_window else "INTERVAL" if is_interval else "")
         elif text == ")" and self.nesting[-1].owner == "MATCH":
-            if not self.accept("AGAINST ("):
-                raise Unsupported("MATCH (...) without AGAINST (...)")
+            if self.out[-1] == "(" or not self.accept("AGAINST (") or self.peek().word in (")", "IN", "WITH"):
+                raise Unsupported("MATCH other than as MATCH (columns) AGAINST (terms)")
             self.out += (",", ":k_against", ",")
             self.nesting[-1] = _Nesting("AGAINST", ending=(",", ":k_natural", ")"))
         elif text == ")":
@@ -210,7 +212,7 @@ class _Rewriter:
             self.open()
             self.nesting[-1].ending = (")", ")")
         elif text == "," and (self.nesting[-1].open_intervals or self.nesting[-1].owner == "INTERVAL"):
-            raise Unsupported("the function INTERVAL")
+            raise Unsupported("the function INTERVAL(); write CASE")
         elif text == "," and self.nesting[-1].owner == "CONVERT":
             self.type_name()
         elif text == "||" and self.mode.pipes_as_concat:
@@ -241,7 +243,7 @@ class _Rewriter:
             if not (mode := self.accept(*_SEARCH_MODES)):
                 raise Unsupported("this mode of MATCH ... AGAINST")
             inside.ending = (",", f":k_{_SEARCH_MODES[mode]}", ")")
-        elif (inside.owner, word) in (("CAST", "AS"), ("CONVERT", "USING"), ("CHAR", "USING")):
+        elif (inside.owner, word) in _BEFORE_TYPES:
             self.type_name()
         elif inside.open_intervals and word in words.UNITS and self.after_operand:
             inside.open_intervals -= 1
@@ -257,6 +259,8 @@ class _Rewriter:
         elif not (self.typed_literal(word) or self.clause(word) or self.table_hint(word) or self.keyword(word)):
             if word in words.REFUSED:
                 raise Unsupported(words.REFUSED_FEATURES.get(word, f"this use of {word}; if it is a name, quote it"))
+            if following.word == "(" and not following.spaced and not self.after_operand and self.out[-1] != "INTO":
+                self.unknown_call = f", at the function {word}"
             self.name(token.text)
 
     def is_function(self, word: str) -> bool:
@@ -360,6 +364,8 @@ class _Rewriter:
             self.take()
         elif word == "DEFAULT" and following != "(":
             self.operand(":k_default")
+        elif word == "UNKNOWN" and "IS" in (self.out[-1], self.out[-2] if self.out[-1] == "NOT" else ""):
+            self.out.append("NULL")
         elif word == "MOD" and self.after_operand:
             self.out.append("%")
         elif word == "JOIN" and self.out[-1] not in ("INNER", "CROSS", "LEFT", "RIGHT", "OUTER", "NATURAL"):
@@ -372,8 +378,8 @@ class _Rewriter:
             self.out += ("^", ":k_collate_" + self.take().text.upper())
         elif word in words.SELECT_OPTIONS and self.out[-1] in ("SELECT", "DISTINCT", "ALL"):
             self.counts_found_rows |= word == "SQL_CALC_FOUND_ROWS"
-        elif word in ("SQL_NO_CACHE", "SQL_BUFFER_RESULT") and self.out[-1] in ("SELECT", "DISTINCT"):
-            # These two can also name a column. Then an operator, a comma or FROM follows.
+        elif word in ("SQL_CACHE", "SQL_NO_CACHE", "SQL_BUFFER_RESULT") and self.out[-1] in ("SELECT", "DISTINCT"):
+            # These can also name a column. Then an operator, a comma or FROM follows.
             is_star = following == "*" and self.peek(1).word in ("FROM", ",")
             return is_star or not (following in ("FROM", "AS") or self.peek().type == TokenType.SYMBOL)
         elif word == "STRAIGHT_JOIN" and self.after_operand:
@@ -405,18 +411,26 @@ class _Rewriter:
         return True
 
 
+def _place(problem: Exception) -> str:
+    """The last words before a syntax error. They hold no data, since sqlglot sees no literal."""
+    found = problem.errors[0] if isinstance(problem, ParseError) and problem.errors else {}
+    text = f"{found.get('start_context') or ''}{found.get('highlight') or ''}"
+    near = re.sub(r"`|\bf_|: ?k_", "", re.sub(r": ?p\d+", "?", text)).split()[-4:]
+    return f", near {' '.join(near)}" if near else ""
+
+
 def parse(tokens: list[Token], mode: Mode) -> Parsed:
     rewriter = _Rewriter(tokens, mode, out=["", "", ""])
     rewriter.run()
     text = " ".join(rewriter.out)
     try:
         tree, *more = _DIALECT.parse(text)
-    except (SqlglotError, RecursionError):
-        raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX) from None
+    except (SqlglotError, RecursionError) as problem:
+        raise Unsupported(f"syntax that Blockaid cannot parse{_place(problem)}", Code.SYNTAX) from None
     # A name or literal that the tree lacks would be read by the server and by nobody else.
     written = sum(piece.startswith(("`", ":")) for piece in rewriter.out)
     if tree is None or more or written != sum(isinstance(n, exp.Identifier | exp.Placeholder) for n in tree.walk()):
-        raise Unsupported("syntax that Blockaid cannot parse", Code.SYNTAX)
+        raise Unsupported(f"syntax that Blockaid cannot parse{rewriter.unknown_call}", Code.SYNTAX)
     lists = {token.slot for token in tokens if token.type == TokenType.LIST}
     return Parsed(
         tree=tree,

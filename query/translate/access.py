@@ -34,9 +34,18 @@ def every_row(translation: Translation, table: Table, names: Iterable[str] | Non
     return Select(Group({alias: table}, [Row(alias, table.name)]), [], Field(column_attrs(alias, table, names)))
 
 
+def _hints_on(translation: Translation, node: exp.Table) -> list[Hint]:
+    return [hint for hint in translation.parsed.hints if hint.table in (node.name.lower(), node.alias.lower())]
+
+
 def hinted_columns(translation: Translation, node: exp.Table, table: Table) -> set[str]:
-    names = (node.name.lower(), node.alias.lower())
-    return {column for hint in translation.parsed.hints if hint.table in names for column in _read_by(hint, table)}
+    return {column for hint in _hints_on(translation, node) for column in _read_by(hint, table)}
+
+
+def expect_no_hint(translation: Translation, node: exp.Table) -> None:
+    """A server may pass it on to the tables behind a view or a WITH query."""
+    if _hints_on(translation, node):
+        raise Unsupported(f"an index hint or PARTITION on {node.name}, which is no table; leave it out")
 
 
 def _read_by(hint: Hint, table: Table) -> Iterable[str]:
@@ -74,9 +83,8 @@ def _only_asks_whether(translation: Translation, call: exp.Expr) -> bool:
 
     That does not hold with `<` or `~`, which lower a score by 1: a word that one row in ten has then scores 0.
     """
-    *_, before, terms, mode = call.expressions
-    slot = slot_of(terms)
-    if (before.name, mode.name) != ("k_against", "k_boolean") or slot is None:
+    ending = call.expressions[-3:]  # AGAINST, the terms and the mode
+    if [part.name for part in ending[::2]] != ["k_against", "k_boolean"] or (slot := slot_of(ending[1])) is None:
         return False
     if translation.parsed.kinds[slot] not in (Kind.STRING, Kind.BOUND_STRING):
         return False

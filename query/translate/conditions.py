@@ -95,7 +95,7 @@ class Conditions:
         if isinstance(node, exp.And | exp.Or):
             operands = list(node.flatten(unnest=False))
             if isinstance(node, exp.And) and any(isinstance(operand, exp.Xor) for operand in operands):
-                raise Unsupported("XOR mixed with AND without parentheses")
+                raise Unsupported("XOR mixed with AND; add parentheses")
             parts = [self.formula(operand, positive) for operand in operands]
             return conjoin(*parts) if isinstance(node, exp.And) == positive else disjoin(*parts)
         translation = self.translation
@@ -127,7 +127,7 @@ class Conditions:
         columns = (self._operand(column) for column in node.find_all(exp.Column))
         if node.find(exp.Cast) is None and _is_direct(*columns):
             return modelled
-        # The atoms only bound the test from above, so the test itself must be answerable too.
+        # With BINARY, or through a derived table, the atoms may hold where the test does not. So it is read as well.
         return conjoin(modelled, self._as_value(node))
 
     def equality(self, left: Field, right: Field) -> Formula:
@@ -266,7 +266,7 @@ class Conditions:
     def _in(self, subject: exp.Expr, members: list[exp.Expr], positive: bool) -> Formula | None:
         translation = self.translation
         parts = subject.expressions if isinstance(subject, exp.Tuple) else [subject]
-        first = members[0].expressions if members and isinstance(members[0], exp.Tuple) else members[:1]
+        first = opening.expressions if members and isinstance(opening := unwrap(members[0]), exp.Tuple) else members[:1]
         slots = [slot for item in first if (slot := slot_of(item)) is not None and slot in translation.parsed.lists]
         first_input = len(translation.inputs)
         rows: list[list[Operand | None]]
@@ -291,7 +291,8 @@ class Conditions:
         listed = [member.column for row in rows for member in row if isinstance(member, Field) and member.column]
         if len({reading_of(column) for column in listed}) > 1:  # IN picks one collation and type for them all
             return None
-        is_plain_row = all(isinstance(part, Field) and not _is_misread_in_rows(part.column) for part in subjects)
+        was_chain = bool(slots) and isinstance(members[0], exp.Paren)  # of ORs, in which the server compares no rows
+        is_plain_row = all(isinstance(p, Field) and (was_chain or not _is_misread_in_rows(p.column)) for p in subjects)
         if len(parts) > 1 and (not is_plain_row or any(isinstance(member, Field) for row in rows for member in row)):
             return None
         comparison = EQUAL.when(positive)

@@ -15,7 +15,7 @@ from blockaid.query.errors import Unsupported
 from blockaid.query.text import words
 from blockaid.query.text.parser import expect_only, function_name, in_sql_words, unwrap
 from blockaid.query.translate.access import read_search
-from blockaid.query.translate.names import Scope
+from blockaid.query.translate.names import Clause, Scope
 from blockaid.query.translate.relation import Field, Query, combine
 from blockaid.query.translate.translation import Translation
 
@@ -84,6 +84,10 @@ def read(translation: Translation, node: exp.Expr, scope: Scope) -> Field:
         return read_window(translation, node, scope)
     if isinstance(node, exp.Anonymous):
         return _read_call(translation, node, scope, over_window=False)
+    if isinstance(node, exp.Dot) and isinstance(node.expression, exp.Func):
+        raise Unsupported(f"a stored function of the database {node.this.name}, which may read any table")
+    if isinstance(node, exp.Limit):
+        raise Unsupported("LIMIT inside an aggregate; aggregate a derived table that has the LIMIT")
     if type(node) not in _NODES:
         raise Unsupported(f"{in_sql_words(node.key)} as a value")
     expect_only(node, *_NODES[type(node)])
@@ -99,7 +103,7 @@ def read(translation: Translation, node: exp.Expr, scope: Scope) -> Field:
 
 def read_window(translation: Translation, node: exp.Window, scope: Scope) -> Field:
     expect_only(node, "this", "partition_by", "order", "spec", "alias", "over")
-    if scope.clause not in ("SELECT", "ORDER BY"):
+    if scope.clause not in (Clause.SELECT, Clause.ORDER_BY):
         raise Unsupported(f"a window in a {scope.clause} clause")
     scope.counts = scope.has_window = True
     return combine(
@@ -111,13 +115,19 @@ def read_window(translation: Translation, node: exp.Window, scope: Scope) -> Fie
     )
 
 
+def _has_own_column(call: exp.Expr, scope: Scope) -> bool:
+    """Errs towards no: only a column that is qualified by a stored table counts, and none in a subquery."""
+    columns = (node for node in call.walk(prune=is_query) if isinstance(node, exp.Column) and node.table)
+    return any((table := scope.table(column)) and table.is_table for column in columns)
+
+
 def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over_window: bool) -> Field:
     name, arguments = function_name(node), node.expressions
     expect_only(node, "this", "expressions")
     if name not in words.FUNCTIONS:
         if node.name.upper() == "FOUND_ROWS":
             raise Unsupported("FOUND_ROWS() in a larger statement; send SELECT FOUND_ROWS() by itself")
-        raise Unsupported(f"the function {name or node.name}, which may be a stored function and read any table")
+        raise Unsupported(f"the function {name or node.name}, which is not known to read only its arguments")
     if name == "LAST_INSERT_ID" and arguments:
         raise Unsupported("LAST_INSERT_ID with an argument, which carries a value past the check")
     translation.may_warn |= name not in ("COUNT", "MIN", "MAX")
@@ -127,8 +137,12 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
     lookups, clause, was_in_aggregate = scope.outward_lookups, scope.clause, scope.in_aggregate
     is_aggregate = name in words.AGGREGATES and not over_window
     # In a filter it would aggregate an enclosing query. In ORDER BY alone, the servers differ.
-    if is_aggregate and clause not in ("SELECT", "HAVING") and not (clause == "ORDER BY" and scope.is_grouped):
-        raise Unsupported(f"an aggregate in this {clause} clause")
+    if (
+        is_aggregate
+        and clause not in (Clause.SELECT, Clause.HAVING)
+        and not (clause == Clause.ORDER_BY and scope.is_grouped)
+    ):
+        raise Unsupported(f"an aggregate in this {clause} clause; select it in a subquery, or use HAVING")
     scope.in_aggregate |= is_aggregate
     found = combine(read(translation, argument, scope) for argument in arguments)
     if name == "MATCH":
@@ -136,8 +150,9 @@ def _read_call(translation: Translation, node: exp.Anonymous, scope: Scope, over
         found = combine((found, read_search(translation, node, [read(translation, c, scope) for c in named])))
     scope.in_aggregate = was_in_aggregate
     if is_aggregate:
-        if scope.outward_lookups != lookups:  # it would make the enclosing query the aggregated one
-            raise Unsupported("an aggregate over a column of an enclosing query")
+        # With none of its own query's columns, it would make the enclosing query the aggregated one.
+        if scope.outward_lookups != lookups and not _has_own_column(node, scope):
+            raise Unsupported("an aggregate over only an enclosing query's columns; compute it in that query")
         scope.aggregated = scope.is_grouped = True
         ignores_duplicates = len(arguments) == 1 and isinstance(arguments[0], exp.Distinct)
         scope.counts |= not ignores_duplicates and name not in words.AGGREGATES_OF_SETS

@@ -1,4 +1,7 @@
-"""How the variables of a formula get their values from a statement's literals."""
+"""How the variables of a formula get their values from a statement's literals.
+
+WHERE n > 5 AND id IN (7, 8)   ->   ?0 is the literal in slot 0, and ?1 each member of the list in slot 1
+"""
 
 from __future__ import annotations
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 from sqlglot import exp
 
@@ -24,7 +25,17 @@ from blockaid.query.translate.relation import Field, Output
 _ORDINARY_NAME = re.compile(r"[A-Za-z0-9_$]{1,64}").fullmatch
 # Keys of a node's `meta`: what a column was resolved to, and the WITH query that a table's name stands for.
 FIELD, DEFINITION = "field", "definition"
-_AFTER_SELECT = ("GROUP BY", "HAVING", "ORDER BY")  # the clauses that can name an alias
+
+
+class Clause(StrEnum):
+    WHERE = "WHERE"
+    SELECT = "SELECT"
+    GROUP_BY = "GROUP BY"
+    HAVING = "HAVING"
+    ORDER_BY = "ORDER BY"
+
+
+_AFTER_SELECT = (Clause.GROUP_BY, Clause.HAVING, Clause.ORDER_BY)  # the clauses that can name an alias
 
 
 def is_ordinary(name: str | None) -> bool:
@@ -44,6 +55,7 @@ class Columns:
     invisible: list[Output] = field(default_factory=list)
     is_catalogue: bool = False  # a table of information_schema, whose columns we know only by name
     database: str = ""  # of a single stored table; a derived table and a WITH query have none
+    is_table: bool = False  # a single stored table, and no view
     _by_name: dict[str, list[Output]] | None = None
 
     def __add__(self, other: Columns) -> Columns:
@@ -99,12 +111,12 @@ class Scope:
     common_tables: dict[str, CommonTable] = field(default_factory=dict)
     names: Namespace = field(default_factory=Namespace)
     aliases: set[str] = field(default_factory=set)  # of the select list, in lower case
-    # Every name that a select item may take from a subquery's reference; "" stands for one that we cannot tell.
+    # The names that the server gives the select items, which a subquery can refer to. "" is one that we cannot tell.
     item_names: set[str] = field(default_factory=set)
     kept: list[Field] = field(default_factory=list)  # the columns that are selected by their name, or grouped by
     in_aggregate: bool = False
     has_bare_column: bool = False  # outside any aggregate, in the select list or HAVING
-    clause: str = "WHERE"  # being read; FROM and a write's clauses count as WHERE
+    clause: Clause = Clause.WHERE  # being read; FROM and a write's clauses count as WHERE
     escapes: set[Attr] = field(default_factory=set)
     outward_lookups: int = 0
     aggregated: bool = False
@@ -195,13 +207,13 @@ class Scope:
         return [self.parent, *self.parent._enclosing()] if self.parent else []
 
     def note_use(self, column: exp.Column, found: Field, is_catalogue: bool) -> None:
-        if self.in_aggregate or self.clause not in ("SELECT", "HAVING"):
+        if self.in_aggregate or self.clause not in (Clause.SELECT, Clause.HAVING):
             return
         # HAVING looks outward, even where our scopes end, for a column that is neither selected nor grouped.
         is_clear = is_catalogue or any(found is other for other in self.kept)
-        if self.clause == "HAVING" and not is_clear:
+        if self.clause == Clause.HAVING and not is_clear:
             if column.table or not self.is_alias(column.name):
-                raise Unsupported(f"{column.name} in HAVING, which is neither selected nor grouped")
+                raise Unsupported(f"{column.name} in HAVING, which is neither selected nor grouped; select it")
         else:
             self.has_bare_column |= not is_catalogue
 
@@ -210,6 +222,6 @@ class Scope:
 
     def may_capture(self, name: str, is_in_from: bool) -> bool:
         """Whether a subquery's reference to this name could bind to one of our select items."""
-        looks_at_items = self.clause in _AFTER_SELECT or (self.clause == "SELECT" and not is_in_from)
+        looks_at_items = self.clause in _AFTER_SELECT or (self.clause == Clause.SELECT and not is_in_from)
         names = self.aliases | self.item_names if looks_at_items else self.aliases
         return fold_case(name) in names or not all(map(is_ordinary, names))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Final, TypeAlias
 
 from blockaid.query.logic.formula import (
@@ -70,12 +71,19 @@ def combine(fields: Iterable[Field]) -> Field:
     return Field(frozenset(reads), tuple(subqueries))
 
 
+class Proves(StrEnum):
+    """The select items whose value can prove that a row exists."""
+
+    COUNT = "count"  # if it is above 0
+    EXISTS = "exists"  # if it is 1
+    EXTREME = "extreme"  # MIN or MAX of `Output.argument`, if it is not NULL
+
+
 @dataclass(frozen=True)
 class Output:
     name: str | None  # None where the server makes a name up
     field: Field
-    # What a value in this column proves: "count" (if above 0), "exists" (if 1) or "extreme" (MIN or MAX of `argument`).
-    proves: str = ""
+    proves: Proves | None = None
     argument: Field = Field()
     is_from_star: bool = False
 

@@ -18,10 +18,10 @@ from blockaid.query.text import words
 from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, in_sql_words, slot_of, unwrap
 from blockaid.query.translate import expressions
-from blockaid.query.translate.access import column_attrs, hinted_columns
+from blockaid.query.translate.access import column_attrs, expect_no_hint, hinted_columns
 from blockaid.query.translate.conditions import Conditions
 from blockaid.query.translate.extremes import distrust_shortcuts, seeks_extremes
-from blockaid.query.translate.names import DEFINITION, Columns, CommonTable, Namespace, Scope, is_ordinary
+from blockaid.query.translate.names import DEFINITION, Clause, Columns, CommonTable, Namespace, Scope, is_ordinary
 from blockaid.query.translate.relation import (
     MANY,
     NO_COUNT,
@@ -29,6 +29,7 @@ from blockaid.query.translate.relation import (
     Field,
     Group,
     Output,
+    Proves,
     Query,
     Select,
     carried,
@@ -109,7 +110,9 @@ def _check_unique(translation: Translation, definition: exp.CTE) -> None:
     is_table = name in map(str.lower, translation.policy.schema.tables) or not translation.mode.in_database
     is_repeated = translation.common_names.setdefault(name, id(definition)) != id(definition)
     if is_table or is_repeated or not is_ordinary(definition.alias):
-        raise Unsupported(f"the WITH name {definition.alias}, which could also mean a table or another WITH query")
+        raise Unsupported(
+            f"the WITH name {definition.alias}, which could also mean a table or another WITH query; rename it"
+        )
 
 
 def _read_limit(translation: Translation, node: exp.Expr) -> tuple[int | None, int]:
@@ -146,14 +149,14 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     elif node.args.get("joins"):
         raise Unsupported("JOIN without FROM")
     read_filter(translation, node, source, scope)
-    scope.clause = "SELECT"
+    scope.clause = Clause.SELECT
     outputs = read_outputs(translation, node.expressions, scope)
     used: list[Field] = []
     scope.kept = _selected_by_name(node.expressions, scope)
     used += [expressions.read_window(translation, window, scope) for window in node.args.get("windows") or ()]
     select = Select(source, outputs, Field(), distinct=bool(distinct))
     if group := node.args.get("group"):
-        scope.clause, scope.is_grouped = "GROUP BY", True
+        scope.clause, scope.is_grouped = Clause.GROUP_BY, True
         expect_only(group, "expressions", "rollup")
         for rollup in group.args.get("rollup") or ():
             expect_only(rollup)
@@ -163,10 +166,10 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
         used += keys
         scope.kept += keys
     if having := node.args.get("having"):
-        scope.clause, select.filters_groups = "HAVING", True
+        scope.clause, select.filters_groups = Clause.HAVING, True
         used.append(expressions.read(translation, having.this, scope))
     if order := node.args.get("order"):
-        scope.clause, select.ordered = "ORDER BY", True
+        scope.clause, select.ordered = Clause.ORDER_BY, True
         expect_only(order, "expressions")
         for item in order.expressions:
             key = item.this
@@ -182,7 +185,9 @@ def _read_select(translation: Translation, node: exp.Select, scope: Scope) -> Se
     # MariaDB can fill an aggregate's only row from a table row that the filter rejected.
     if select.pads and (scope.has_window or (scope.has_bare_column and select.grouped_by is None)):
         raise Unsupported(
-            "a window or a plain column beside an aggregate that has no GROUP BY, or a window with ROLLUP"
+            "a window with ROLLUP; apply it to a derived table"
+            if select.rolls_up
+            else "a window or a plain column beside an aggregate that has no GROUP BY; add GROUP BY, or use MIN()"
         )
     return select
 
@@ -236,16 +241,16 @@ def read_outputs(translation: Translation, items: list[exp.Expr], scope: Scope) 
         name = item.alias if isinstance(item, exp.Alias) else value.name if isinstance(value, exp.Column) else None
         output = Output(name, expressions.read(translation, value, scope))
         if isinstance(value, exp.Exists):
-            output = replace(output, proves="exists")
+            output = replace(output, proves=Proves.EXISTS)
         elif function_name(value) in ("MIN", "MAX") and [type(part) for part in value.expressions] == [exp.Column]:
             scope.in_aggregate = True
             argument = expressions.read(translation, value.expressions[0], scope)
             scope.in_aggregate = False
-            output = replace(output, proves="extreme", argument=argument)
+            output = replace(output, proves=Proves.EXTREME, argument=argument)
         elif function_name(value) == "COUNT" or (
             isinstance(value, exp.GT) and _is_count_above_number(translation, value)
         ):
-            output = replace(output, proves="count")
+            output = replace(output, proves=Proves.COUNT)
         outputs.append(output)
     return outputs
 
@@ -362,9 +367,10 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
             scope.beside(scope, scope.common_tables),
         )
     elif not isinstance(node, exp.Table) or not isinstance(node.this, exp.Identifier) or renamed:
-        raise Unsupported("a table function, or a FROM item that is no table or subquery")
+        raise Unsupported("VALUES or a function in FROM; write a derived table of SELECT ... UNION ALL SELECT ...")
     elif not node.db and node.name.lower() in map(str.lower, scope.common_tables):
         expect_only(node, "this", "alias")
+        expect_no_hint(translation, node)
         matches = [name for name in scope.common_tables if name.lower() == node.name.lower()]
         if matches != [node.name]:  # the servers differ on whether these names are case-sensitive
             raise Unsupported(f"the name {node.name}, which differs from a WITH name in case alone")
@@ -384,6 +390,7 @@ def _read_source(translation: Translation, node: exp.Expr, scope: Scope) -> tupl
 def _read_stored(translation: Translation, node: exp.Table, scope: Scope) -> tuple[Group, Columns]:
     table = find_table(translation, node, is_written=node.find_ancestor(exp.Select) is None)
     if table.is_view:
+        expect_no_hint(translation, node)
         with definition_of(translation, table) as query:
             names = [column.name for column in table.columns]
             group, columns = _read_derived(translation, query, names, scope.beside(None, {}))
@@ -409,7 +416,7 @@ def find_table(translation: Translation, node: exp.Table, is_written: bool = Tru
 
 
 def base_table(translation: Translation, table: Table) -> tuple[Group, Columns]:
-    alias, columns = translation.new_alias(table), Columns(database=translation.policy.schema.database)
+    alias, columns = translation.new_alias(table), Columns(database=translation.policy.schema.database, is_table=True)
     translation.may_warn |= any(column.generated for column in table.columns)  # from the columns behind it
     for column in table.columns:
         reads = [Attr(alias, name) for name in attributes(column)]
@@ -454,7 +461,7 @@ def _read_derived(translation: Translation, node: exp.Expr, renamed: list[str], 
     query = read_query(translation, node, scope)
     if renamed and (len(renamed) != len(query.outputs) or not translation.column_order_is_certain):
         raise Unsupported("a column list that we cannot match with its derived table")
-    # A computed column reads this, so that we notice when an outer join's padding can be seen through it.
+    # `x` in `LEFT JOIN (SELECT 1 AS x FROM t) d` reads no column, yet shows whether the join matched. So it reads this.
     marker = Attr(translation.new_alias(None), "")
     if scope.parent is not None:  # LATERAL: its rows are a subquery of each row before it
         group = Group(conditions=[Unmodelled(query.escapes)], derived=[translation.add_subquery(query)])

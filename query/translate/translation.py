@@ -32,6 +32,7 @@ class Approach(Enum):
     WHOLE_LISTS = auto()  # each IN list is one condition, instead of a query for each member
     NO_REPEATS = auto()  # a test that repeats a view's server condition is taken for what it reads
     COARSE = auto()  # a filter's long ORs are taken for what they read
+    FINE = auto()  # they are modelled, although they have many literals
     OUTLINE = auto()  # the rows are checked by their keys, once they have come back
 
 

@@ -2,8 +2,8 @@
 
     python -m tests.frameworks.django_orm queries lookup
 
-It fails if the proxy refuses a statement, or if a test ends otherwise than it does directly. BLOCKAID_TEST_SERVER=mysql
-selects MySQL. Django's source distribution is downloaded to a temporary folder, unless --source names it.
+It fails if the proxy refuses a statement that the server accepts, or if a test ends otherwise than it does directly.
+BLOCKAID_TEST_SERVER=mysql selects MySQL. Django's source distribution is downloaded, unless --source names it.
 """
 
 import argparse
@@ -37,12 +37,10 @@ def download(folder):
     return folder / archive.name.removesuffix(".tar.gz")
 
 
-def run_tests(source, apps, port, report):
+def run_tests(source, apps, server, port, report):
     """Each test's ending, and the statements that were refused. The tables are kept for the next run."""
-    environment = os.environ | {
-        "PYTHONPATH": str(ROOT),
-        "ORM_TESTS": json.dumps({"port": port, "database": DATABASE, "exempt": EXEMPT, "report": str(report)}),
-    }
+    run = {"port": port, "server_port": server.port, "database": DATABASE, "exempt": EXEMPT, "report": str(report)}
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "ORM_TESTS": json.dumps(run)}
     command = [sys.executable, "runtests.py", "--settings=tests.frameworks.django_settings", "--keepdb", "--parallel=1"]
     done = subprocess.run([*command, *apps], cwd=source / "tests", env=environment, capture_output=True, text=True)
     if not report.exists():
@@ -60,20 +58,22 @@ def main():
         source = arguments.source or download(folder)
         for host in ("localhost", "127.0.0.1"):
             server.execute(None, f"CREATE USER {EXEMPT}@'{host}'", f"GRANT ALL ON *.* TO {EXEMPT}@'{host}'")
-        server.execute(None, f"CREATE DATABASE {DATABASE}")
-        direct = run_tests(source, arguments.apps, server.port, folder / "direct.json")
+        server.execute(None, f"CREATE DATABASE {DATABASE}", "CREATE DATABASE other")
+        direct = run_tests(source, arguments.apps, server, server.port, folder / "direct.json")
         (folder / "policies.sql").write_text("GRANT SELECT ON *;\n")
         with running_proxy(folder, server, DATABASE, toml=f'exempt_accounts = ["{EXEMPT}"]') as proxy:
-            proxied = run_tests(source, arguments.apps, proxy.port, folder / "proxied.json")
+            proxied = run_tests(source, arguments.apps, server, proxy.port, folder / "proxied.json")
     changed = sorted({test for test, _ in direct["endings"].items() ^ proxied["endings"].items()})
     for test in changed:
         print(f"{test}: {direct['endings'].get(test)} directly, {proxied['endings'].get(test)} through the proxy")
+    refused = 0
     for message, statements in proxied["refusals"].items():
-        print(f"{len(statements)} times {message}\n    {min(statements, key=len)[:1000]}")
+        if valid := [sql for sql in statements if sql not in direct["invalid"]]:
+            refused += len(valid)
+            print(f"{len(valid)} times {message}\n    {min(valid, key=len)[:1000]}")
     endings = Counter(ending.partition(":")[0] for ending in direct["endings"].values())
-    refused = sum(map(len, proxied["refusals"].values()))
     print(f"{server.flavour}: {dict(endings)} directly; {len(changed)} ended otherwise")
-    print(f"{proxied['statements']} statements were checked, and {refused} refused")
+    print(f"{proxied['statements']} statements were checked, and {refused} refused that the server accepts")
     sys.exit(bool(changed or refused or not endings))
 
 

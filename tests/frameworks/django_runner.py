@@ -21,6 +21,7 @@ class Runner(DiscoverRunner):
     def __init__(self, **options):
         super().__init__(**options)
         self.endings, self.refusals, self.statements = {}, defaultdict(list), 0
+        self.invalid = []  # the statements that the server itself rejects
         run = settings.RUN
         self._exempt = connect("127.0.0.1", run["port"], run["database"], user=run["exempt"]).cursor()
         self._exempt.execute("SET lock_wait_timeout = 5")
@@ -34,6 +35,8 @@ class Runner(DiscoverRunner):
         default.close()
         default.settings_dict["USER"] = "root"
         default.ops.execute_sql_flush = lambda statements: [*map(self._exempt.execute, statements)]
+        # Proofs assume the foreign keys, so the proxy lets nobody switch them off. Fixtures load with them on.
+        default.disable_constraint_checking = lambda: False
         start = DatabaseWrapper.__init__
 
         def start_wrapped(connection, *arguments):  # each thread has a connection of its own
@@ -45,6 +48,8 @@ class Runner(DiscoverRunner):
         return made
 
     def _execute(self, execute, sql, parameters, many, context):
+        if context["connection"].alias == "other":
+            return execute(sql, parameters, many, context)
         if _is_for_exempt_account(sql):
             with context["connection"].wrap_database_errors:
                 return self._exempt.execute(sql, parameters)
@@ -52,8 +57,8 @@ class Runner(DiscoverRunner):
         try:
             return execute(sql, parameters, many, context)
         except (DatabaseError, pymysql.Error) as error:
-            if found := re.search(r"blockaid: (.*) \(decision", str(error)):
-                self.refusals[found[1]].append(sql)
+            found = re.search(r"blockaid: (.*) \(decision", str(error))
+            (self.refusals[found[1]] if found else self.invalid).append(sql)
             raise
 
     def get_resultclass(self):
@@ -71,6 +76,6 @@ class Runner(DiscoverRunner):
         for test, trace in (*result.errors, *result.failures):
             cause = re.findall(r"(?m)^[\w.]+(?:Error|Exception|Warning)\b", trace)
             self.endings[test.id()] = f"failed: {' '.join(cause[-1:])}"
-        report = {"endings": self.endings, "refusals": self.refusals, "statements": self.statements}
+        report = {name: getattr(self, name) for name in ("endings", "refusals", "invalid", "statements")}
         Path(settings.RUN["report"]).write_text(json.dumps(report))
         return super().suite_result(suite, result, **options)

@@ -8,18 +8,15 @@ import pymysql
 pymysql.install_as_MySQLdb()
 
 RUN = json.loads(os.environ["ORM_TESTS"])
-DATABASES = {
-    "default": {
-        "ENGINE": "django.db.backends.mysql",
-        "HOST": "127.0.0.1",
-        "PORT": RUN["port"],
-        "USER": "root",
-        "NAME": RUN["database"],
-        "OPTIONS": {"ssl_disabled": True},
-        "TEST": {"NAME": RUN["database"]},
-    },
-    "other": {"ENGINE": "django.db.backends.sqlite3"},  # a proxy guards one database
-}
+
+
+def _database(port, name):
+    server = {"ENGINE": "django.db.backends.mysql", "HOST": "127.0.0.1", "PORT": port, "USER": "root"}
+    return server | {"NAME": name, "OPTIONS": {"ssl_disabled": True}, "TEST": {"NAME": name}}
+
+
+# A proxy guards one database, so the other is reached directly.
+DATABASES = {"default": _database(RUN["port"], RUN["database"]), "other": _database(RUN["server_port"], "other")}
 SECRET_KEY = "for tests"
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 DEFAULT_AUTO_FIELD = "django.db.models.AutoField"

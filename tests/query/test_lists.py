@@ -26,7 +26,7 @@ def repeat(item, separator, count=5):
     [
         ("{}", "t.a = {}", " OR ", "t.a IN (?, ...)"),
         ("NOT ({}) LIMIT 1", "(`a`='{}')", "\nor ", "NOT (`a` IN (?, ...)) LIMIT ?"),
-        ("{} ORDER BY a", "a = {} AND b = '{}'", " OR ", "(a, b) IN (((?, ...), (?, ...))) ORDER BY a"),
+        ("{} ORDER BY a", "a = {} AND b = '{}'", " OR ", "(a, b) IN ((((?, ...), (?, ...)))) ORDER BY a"),
         ("(a, b) NOT IN ({})", "({}, {})", ", ", "(a, b) NOT IN (((?, ...), (?, ...)))"),
         # AND binds tighter, so the ends of these chains are no part of the list.
         ("c AND {} AND d", "a = {}", " OR ", "c AND a = ? OR a IN (?, ...) OR a = ? AND d"),

@@ -56,6 +56,8 @@ def search(*tests):
 NAMES = [f"t{n}.name LIKE '%{{}}%'" for n in RELATIONS]
 EXISTS = [f"EXISTS (SELECT 1 FROM t{n} WHERE t{n}.id = notes.f{n} AND name LIKE '{{}}')" for n in RELATIONS]
 RANGES = " OR ".join(f"(n > {n} AND n < {n + 2})" for n in range(400))
+EXCEPTIONS = " AND ".join(f"n <> {n}" for n in range(5, 400))
+OWNED = " OR ".join(f"owner = 1 AND n > {n}" for n in range(34))
 UNION = " UNION ALL ".join([f"SELECT n {MINE}"] * 600)
 TWINS = {
     "search over joins": (
@@ -70,7 +72,18 @@ TWINS = {
         f"SELECT title {MINE} AND {search('NOT EXISTS (SELECT 1 FROM mails WHERE mails.id = n)', *EXISTS)}",
     ),
     "many alternatives": (f"SELECT id {MINE} AND ({RANGES})", f"SELECT id {MINE} AND ({RANGES} OR secret = 'x')"),
+    "many exceptions": (f"SELECT id {MINE} AND {EXCEPTIONS}", f"SELECT id {MINE} AND {EXCEPTIONS} AND secret <> 'x'"),
     "many branches": (UNION, f"{UNION} UNION ALL SELECT n FROM notes"),
+    "an aggregate of two queries' columns": (
+        f"SELECT (SELECT SUM(t.id * notes.n) FROM topics t) {MINE}",
+        f"SELECT (SELECT SUM(t.id * notes.secret) FROM topics t) {MINE}",
+        "SELECT (SELECT COUNT(people.city) FROM t0) FROM people LIMIT 1",
+        "SELECT (SELECT COUNT(CONCAT(p.city, (SELECT t0.id FROM t0))) FROM t0) FROM people p LIMIT 1",
+    ),
+    "many alternatives that matter": (
+        f"SELECT n FROM notes WHERE {OWNED}",
+        f"SELECT n FROM notes WHERE {OWNED} OR n = 6",
+    ),
     "remainder": (f"SELECT n % 2, n MOD 3 {MINE}", f"SELECT secret % 2 {MINE}"),
     "quoted collation": (
         f"SELECT title COLLATE 'utf8mb4_bin' {MINE} ORDER BY title COLLATE `utf8mb4_bin`",
@@ -142,6 +155,8 @@ TWINS = {
         "SELECT id FROM events PARTITION (p0) e",
         "SELECT DISTINCT id FROM visits PARTITION (p0)",
         "SELECT DISTINCT line FROM logs PARTITION (p0)",
+        "WITH w AS (SELECT line FROM logs) SELECT DISTINCT line FROM w PARTITION (p0)",
+        "SELECT title FROM titles PARTITION (p0) WHERE owner = 1",
     ),
     "database views": (
         "SELECT title FROM titles WHERE owner = 1 UNION ALL SELECT * FROM first_titles UNION ALL SELECT n FROM leaves",

@@ -8,11 +8,13 @@ COUNT = 10_000
 SCHEMA = f"""
 CREATE TABLE orders (id INT PRIMARY KEY, user_id INT NOT NULL);
 CREATE TABLE items (id INT PRIMARY KEY, order_id INT NOT NULL, product_id INT NOT NULL, KEY (order_id, product_id));
+CREATE TABLE wide (x BIGINT UNSIGNED, y BIGINT UNSIGNED, PRIMARY KEY (x, y));
 CREATE TABLE cells (x INT, y INT, body TEXT, PRIMARY KEY (x, y));
 INSERT INTO orders VALUES {", ".join(f"({n}, 1)" for n in range(COUNT))}, (60000, 2);
 INSERT INTO items SELECT id, id, id + 1 FROM orders;
 """
 VIEWS = """SELECT * FROM orders WHERE user_id = _MY_UID; SELECT * FROM cells WHERE x = y;
+SELECT * FROM wide WHERE x = y;
 SELECT i.* FROM items i JOIN orders o ON o.id = i.order_id WHERE o.user_id = _MY_UID;"""
 WRITTEN = {
     "lists under OR": lambda ids: " OR ".join(
@@ -45,6 +47,13 @@ def test_the_columns_of_a_list_of_rows_stay_together_and_two_lists_apart(shop):
     assert me.refusal(f"SELECT * FROM cells WHERE (x, y) IN ({diagonal}, (1, 2))")
     assert me.refusal(f"SELECT * FROM cells WHERE (x, y) NOT IN ({diagonal})")
     assert me.refusal(f"SELECT * FROM cells WHERE (x, x) IN ({diagonal}) AND (y, y) IN ({diagonal})")
+
+
+def test_only_a_chain_is_modelled_where_a_server_misreads_row_values(shop):
+    me, chain = shop.client(), " OR ".join(f"x = {n} AND y = {n}" for n in range(200))
+    shop.assert_same(me, f"SELECT * FROM wide WHERE {chain}")
+    assert me.refusal(f"SELECT * FROM wide WHERE {chain} OR x = 1 AND y = 2")
+    assert me.refusal(f"SELECT * FROM wide WHERE (x, y) IN ({str([(n, n) for n in range(200)])[1:-1]})")
 
 
 def test_a_prepared_chain_is_a_list_too(shop):
