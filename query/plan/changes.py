@@ -28,7 +28,7 @@ from blockaid.query.plan.obligations import Change
 from blockaid.query.plan.records import Effect, Fact
 from blockaid.query.text.lexer import Literal
 from blockaid.query.text.parser import expect_only
-from blockaid.query.translate import expressions, selects
+from blockaid.query.translate import expressions, selects, sources
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
@@ -63,7 +63,7 @@ def read_change(translation: Translation, node: exp.Update | exp.Delete) -> Writ
     items = _from_items(first)
     if not all(isinstance(item, exp.Table) for item in items):
         raise Unsupported("a derived table in UPDATE or DELETE; use a subquery in WHERE")
-    source = selects.read_sources(translation, first, [], scope)
+    source = sources.read_sources(translation, first, [], scope)
     if translation.reads_catalogue:
         raise Unsupported("information_schema in a write")
     joined = [table.name for table in _joined_tables(source)]

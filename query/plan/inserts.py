@@ -25,7 +25,7 @@ from blockaid.query.plan.records import INSERT_ID, Fact
 from blockaid.query.text.batches import MIN_ROWS
 from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
-from blockaid.query.translate import expressions, selects
+from blockaid.query.translate import expressions, selects, sources
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import FIELD, Columns, Namespace, Scope
 from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
@@ -41,8 +41,8 @@ def read_insert(translation: Translation, node: exp.Insert, replaces: bool, shap
     target = node.this.this if isinstance(node.this, exp.Schema) else node.this
     if not isinstance(target, exp.Table) or target.alias or values is None:
         raise Unsupported("this form of INSERT")
-    table = selects.find_table(translation, target)
-    group, columns = selects.base_table(translation, table)
+    table = sources.find_table(translation, target)
+    group, columns = sources.base_table(translation, table)
     scope = Scope(schema, names=Namespace({schema.fold(table.name): columns}, columns))
     write = Write(
         effect_of(translation.policy, [table.name] * replaces, (), [table.name]), touches_stored_rows=replaces

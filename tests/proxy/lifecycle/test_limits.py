@@ -9,7 +9,7 @@ import pymysql
 import pytest
 
 from blockaid.query.text.lexer import Mode, splitter
-from blockaid.query.text.parser import MAX_NESTING
+from blockaid.query.text.rewriter import MAX_NESTING
 from tests.proxy.lifecycle.rig import ask, operated, refusal, until
 from tests.proxy.wire.harness import RawClient, error_code, execute
 from tests.support import calendar
