@@ -16,7 +16,7 @@ from dataclasses import replace
 from sqlglot import exp
 
 from blockaid.query.errors import Code, Unsupported
-from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, tables
+from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, conjoin, tables
 from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.changes import read_change
 from blockaid.query.plan.columns import Expected, ExpectedColumns
@@ -25,7 +25,7 @@ from blockaid.query.plan.footprint import Footprint, Needed
 from blockaid.query.plan.inserts import read_insert
 from blockaid.query.plan.obligations import Change, obligation
 from blockaid.query.plan.outline import outline_of
-from blockaid.query.plan.records import Check, Plan
+from blockaid.query.plan.records import AT_PROXY_TIME, Check, Plan
 from blockaid.query.text import words
 from blockaid.query.text.controls import Control, SetContext, asks_for_found_rows, read_control
 from blockaid.query.text.lexer import Mode, Token, TokenType, tokenize
@@ -166,7 +166,8 @@ def _add_checks(plan: Plan, queries: Sequence[Needed], translation: Translation,
         if (views := _public_views(translation.policy, head, where)) is not None:
             public.update(dict.fromkeys(views))
         else:
-            check = make_check(head, where, translation.inputs, shape, denial)
+            is_timed = translation.names_parameters and any(AT_PROXY_TIME.args[0] in a.args for a in atoms(where))
+            check = make_check(head, conjoin(where, *[AT_PROXY_TIME] * is_timed), translation.inputs, shape, denial)
             check.advice = advice
             checks.setdefault((check.key, check.inputs), check)
     plan.checks, plan.public_views = list(checks.values()), tuple(public)

@@ -28,6 +28,8 @@ from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.translation import Approach
 
 INSERT_ID: Final = -1  # the slot of a generated id, which the proxy appends to an INSERT's literals
+# Always true. It marks the query of a cache key, which no server runs, so that its _NOW is the proxy's own clock.
+AT_PROXY_TIME: Final = Atom(Op.NOT_NULL, (Param(NOW, TIMES),))
 TableColumn: TypeAlias = tuple[str, str]
 
 
@@ -56,7 +58,8 @@ class Check:
 
     def __post_init__(self) -> None:
         self.is_scalar = all(source.member is None for source in self.inputs)
-        self.names_clock = any(Param(NOW, TIMES) in atom.args for atom in atoms(self.query.where))
+        tests = [*atoms(self.query.where)]
+        self.names_clock = AT_PROXY_TIME not in tests and any(Param(NOW, TIMES) in atom.args for atom in tests)
 
     @property
     def listed(self) -> list[int]:

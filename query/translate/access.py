@@ -8,7 +8,7 @@ Where the columns cannot be told, all of the table's are read.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from sqlglot import exp
 
@@ -69,13 +69,19 @@ def read_search(translation: Translation, call: exp.Expr, columns: list[Field]) 
         raise Unsupported("MATCH of something other than a table's columns")
     if _only_asks_whether(translation, call):
         return Field()
-    indexes = [
-        translation.add_subquery(every_row(translation, table, [attr.name for attr in attrs if attr.alias == alias]))
-        for alias in sorted({attr.alias for attr in attrs})
-        if (table := translation.aliases[alias])
-    ]
+    return Field(subqueries=read_in_every_row(translation, attrs))
+
+
+def read_in_every_row(translation: Translation, attrs: Collection[Attr]) -> tuple[int, ...]:
+    """Require these columns to be visible in the whole of their tables. Returns the subqueries that say so."""
+    indexes = []
+    for alias in sorted({attr.alias for attr in attrs}):
+        if (table := translation.aliases[alias]) is None:
+            raise Unsupported("JSON_TABLE or LATERAL in a subquery, on an outer derived table; join it in FROM instead")
+        names = [attr.name for attr in attrs if attr.alias == alias]
+        indexes.append(translation.add_subquery(every_row(translation, table, names)))
     translation.constant_subqueries += indexes
-    return Field(subqueries=tuple(indexes))
+    return tuple(indexes)
 
 
 def _only_asks_whether(translation: Translation, call: exp.Expr) -> bool:

@@ -16,7 +16,7 @@ from blockaid.query.logic.policy import attributes
 from blockaid.query.logic.schema import Table, fold_case
 from blockaid.query.text import words
 from blockaid.query.text.parser import expect_only
-from blockaid.query.translate.access import column_attrs, expect_no_hint, hinted_columns
+from blockaid.query.translate.access import column_attrs, expect_no_hint, hinted_columns, read_in_every_row
 from blockaid.query.translate.conditions import Conditions
 from blockaid.query.translate.names import DEFINITION, Columns, CommonTable, Namespace, Scope
 from blockaid.query.translate.relation import (
@@ -242,6 +242,8 @@ def _read_derived(translation: Translation, node: exp.Expr, renamed: list[str], 
     if scope.parent is not None:  # LATERAL: its rows are a subquery of each row before it
         group = Group(conditions=[Unmodelled(query.escapes)], derived=[translation.add_subquery(query)])
         fields = [Field(query.escapes | {marker}) for _ in query.outputs]
+        # MySQL may miss that this makes its subquery correlated, and run it once, on whichever row comes first.
+        read_in_every_row(translation, query.escapes & scope.parent.escapes)
     elif isinstance(query, Select) and query.is_plain and not (query.distinct or query.ordered or query.limit):
         group = query.source
         fields = [o.field if o.field.attr else combine((o.field, Field(frozenset({marker})))) for o in query.outputs]

@@ -242,3 +242,15 @@ def test_a_cache_key_must_name_its_user(server):
     started = scene(server, MEMBERS, OF_MY_ORGS, cache_txt=entry)
     with pytest.raises(StartError, match=r"cache.txt:2: .*take the user from the key"), started:
         pass
+
+
+def test_a_cache_keys_clock_is_the_proxys_own_and_a_statements_is_the_servers(server):
+    schema = """CREATE TABLE offers (id INT PRIMARY KEY, starts DATETIME);
+    INSERT INTO offers VALUES (1, '2020-01-01');
+    CREATE TABLE prices (offer INT PRIMARY KEY, ends DATETIME);"""
+    views = """SELECT * FROM offers;
+    SELECT p.* FROM prices p JOIN offers o ON o.id = p.offer WHERE o.starts <= _NOW AND p.ends >= _NOW"""
+    read = "SELECT * FROM prices WHERE offer = %s AND ends >= %s"
+    with scene(server, schema, views, cache_txt=r"prices/(?<id>\d+)!" + read % ("?id", "_NOW") + ";") as world:
+        assert world.client().refusal("SELECT * FROM offers", "CHECK CACHE READ prices/1") is None
+        assert world.client().refusal("SELECT * FROM offers", read % (1, "NOW()"))
