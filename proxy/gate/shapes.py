@@ -74,6 +74,7 @@ class Shape:
         "policy",
         "size",
         "text",
+        "variants",
     )
 
     def __init__(
@@ -84,6 +85,7 @@ class Shape:
         self._parsed: Parsed | None = parsed  # for the first plan only, as trees are large
         self._counts, self.lists = parsed.counts, sorted(parsed.lists)
         self.needed_outline = False
+        self.variants: list[tuple[object, ...]] = []  # what `plan` has been asked for, as plain data
         self._plans: dict[object, Plan | Unsupported] = {}
 
     def _counts_of(self, literals: Sequence[Literal]) -> tuple[int, ...]:
@@ -100,24 +102,32 @@ class Shape:
         lengths = tuple([len(literals[slot]) for slot in self.lists]) if approach is Approach.WHOLE_LISTS else ()
         is_long = sum([len(literal) for literal in literals]) > _LONG_LITERALS
         while True:
-            key = (counts, unreadable, lengths, approach) if unreadable or approach is not Approach.PLAIN else counts
-            plan = self._plans.get(key)
-            if plan is None:
-                by_slot = dict(zip(self._counts, counts, strict=True)), dict(zip(self.lists, lengths, strict=False))
-                parsed, self._parsed = self._parsed, None
-                analysis = partial(self._analyse, parsed, Variant(by_slot[0], unreadable, by_slot[1], approach))
-                plan = yield from computed(analysis, len(self.text) > _LONG_SHAPE_BYTES)
-                if len(self._plans) >= _MAX_VARIANTS:
-                    self.size -= _size(self._plans.popitem()[1])
-                self._plans[key], size = plan, _size(plan)
-                self.size += size
-                self._grow(size)
+            plan = yield from self.plan(counts, unreadable, lengths, approach)
             if isinstance(plan, Unsupported):
                 raise Unsupported(str(plan), plan.code)
             try:
                 return (yield from computed(partial(Planned, self, plan, literals), is_long))
             except Unreadable as problem:
                 unreadable |= problem.attempts
+
+    def plan(
+        self, counts: tuple[int, ...], unreadable: frozenset[Attempt], lengths: tuple[int, ...], approach: Approach
+    ) -> Steps[Plan | Unsupported]:
+        key = (counts, unreadable, lengths, approach) if unreadable or approach is not Approach.PLAIN else counts
+        plan = self._plans.get(key)
+        if plan is None:
+            by_slot = dict(zip(self._counts, counts, strict=True)), dict(zip(self.lists, lengths, strict=False))
+            parsed, self._parsed = self._parsed, None
+            analysis = partial(self._analyse, parsed, Variant(by_slot[0], unreadable, by_slot[1], approach))
+            plan = yield from computed(analysis, len(self.text) > _LONG_SHAPE_BYTES)
+            if len(self._plans) >= _MAX_VARIANTS:
+                self.size -= _size(self._plans.popitem()[1])
+            else:
+                self.variants.append((counts, tuple(sorted(unreadable)), lengths, approach.name))
+            self._plans[key], size = plan, _size(plan)
+            self.size += size
+            self._grow(size)
+        return plan
 
     def _analyse(self, parsed: Parsed | None, variant: Variant) -> Plan | Unsupported:
         tree = parsed or recognise(self.text, self.mode)
@@ -144,6 +154,10 @@ class ShapeCache:
 
     def __len__(self) -> int:
         return len(self._young) + len(self._old)
+
+    def shapes(self) -> list[Shape]:
+        """The recently used first."""
+        return [found for found in (*self._young.values(), *self._old.values()) if isinstance(found, Shape)]
 
     def recent(self, text: bytes, mode: Mode) -> Recognised | None:
         return self._young.get((text, mode, False))

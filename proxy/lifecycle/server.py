@@ -7,7 +7,7 @@ import contextlib
 import gc
 import os
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -19,6 +19,7 @@ from blockaid.proxy.gate.decision import Listener as DecisionListener
 from blockaid.proxy.gate.request import Request, clock_of
 from blockaid.proxy.gate.session import Session
 from blockaid.proxy.lifecycle.migrations import Change, MigrationWatch, WatchedShadow
+from blockaid.proxy.lifecycle.rehearsal import Recipe, recipes_of, rehearse
 from blockaid.proxy.lifecycle.sharing import Sharing
 from blockaid.proxy.log.lines import DecisionLog
 from blockaid.proxy.log.listener import SessionLog
@@ -31,6 +32,7 @@ from blockaid.query.logic.policy import Policy
 from blockaid.solverfarm.pool.farm import Farm
 
 _LAST_TEMPLATES_SECONDS = 5  # for those under way at exit to reach the store
+_REHEARSAL_SECONDS = 5  # before the port opens; the rest is done while serving
 _TEMPLATES_PER_TURN = 50  # of the event loop
 _AGE_STEPS = 64  # rows grow old in batches, each up to this part of `limits.request_age` early
 
@@ -60,6 +62,8 @@ class Proxy:
         self._clock = clock_of(settings.clock)
         self._sharing: Sharing | None = None
         self._change: Change | None = None
+        self._rehearsal: asyncio.Task[None] | None = None
+        self._unrehearsed: Sequence[Recipe] = ()
         self._sessions: dict[Session, _Enrolled] = {}
         self._relay_counters: Counter[str] = Counter()
 
@@ -91,6 +95,8 @@ class Proxy:
             self._sharing = await self._warm_up(self.farm, self.checker)
             stack.push_async_callback(self._shut_down)
             stack.push_async_callback(self.shadow.close)
+            if self._sharing is not None:
+                await asyncio.wait([self._rehearse(self._sharing.recipes)], timeout=_REHEARSAL_SECONDS)
             yield
 
     @contextlib.asynccontextmanager
@@ -116,6 +122,8 @@ class Proxy:
             yield
 
     async def _shut_down(self) -> None:
+        if self._rehearsal is not None:
+            self._rehearsal.cancel()
         if self._sharing is not None:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self.checker.idle(), _LAST_TEMPLATES_SECONDS)
@@ -127,13 +135,20 @@ class Proxy:
         """Put another policy in force for all connections at one instant, or raise and change nothing."""
         farm, checker = self._checking(policy)
         sharing = await self._warm_up(farm, checker, self.checker)
-        retired = self.farm, self._sharing
+        retired, recipes = (self.farm, self._sharing), recipes_of(self.checker.shapes)
         self.counters.update(_evictions(self.checker))
         self.farm, self.checker, self._sharing = farm, checker, sharing
         for session in self._sessions:
             session.adopt(checker)
+        self._rehearse([*recipes, *(sharing.recipes if sharing else ())])
         await _retire(*retired)
         asyncio.get_running_loop().call_later(1, gc.collect)  # a checker is large, and full collections are rare
+
+    def _rehearse(self, recipes: Sequence[Recipe]) -> asyncio.Task[None]:
+        if self._rehearsal is not None and self._rehearsal.cancel():  # migrations come in quick succession
+            recipes = list(dict.fromkeys([*recipes, *self._unrehearsed]))
+        self._rehearsal, self._unrehearsed = asyncio.create_task(rehearse(self.checker.shapes, recipes)), recipes
+        return self._rehearsal
 
     def _checking(self, policy: Policy) -> tuple[Farm, Checker]:
         farm = Farm(policy.theory, self.settings.solver, self.settings.limits.queue)

@@ -1,7 +1,9 @@
 """Keeps one checker's templates and a store in step, off the path of every statement.
 
 One shelf holds the templates of every policy and version. Those that this version proved count at once, if their
-grounds hold. Another version's are only claims, which the farm proves again, in the order of a second shelf's hits.
+grounds hold. Another version's are only claims, which the farm proves again, most used first.
+
+A second shelf holds the latest reports of use: each proxy's hits on templates, and the recipes of its shapes.
 """
 
 from __future__ import annotations
@@ -20,12 +22,14 @@ from blockaid.cache.core.sealing import IDENTITY_BYTES, Seal, checker_digest, id
 from blockaid.cache.core.template import Template
 from blockaid.cache.stores import ShelfLostError, Store, open_store
 from blockaid.proxy.gate.checker import Checker
+from blockaid.proxy.lifecycle.rehearsal import Recipe, recipes_of
 
 _logger = logging.getLogger(__name__)
 _POLL_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
 _TOUCH_SECONDS = 600
-_TALLIES, _TALLIED = 16, 2000  # how many of the latest tallies of hits are kept, and of how many templates each
+_MAX_REPORTS = 16
+_MAX_REPORTED = 2000  # templates in each
 _PER_TURN = 50  # templates, in a turn of the event loop
 _PATIENCE = 10  # seconds for which a store may hold up a start or a stop
 _Result = TypeVar("_Result")
@@ -37,9 +41,11 @@ class Sharing:
     ) -> None:
         self.problem = ""  # why the store cannot be used
         self._checker, self._location, self._capacity, self._counters = checker, location, capacity, counters
-        self._seal, self._tally_seal = Seal(secret, "templates"), Seal(secret, "hits")
+        self._seal, self._usage_seal = Seal(secret, "templates"), Seal(secret, "usage")
         self._prover = checker_digest()
         self._claims: dict[bytes, Template] = {}  # by identity
+        self.recipes: list[Recipe] = []  # these two as reported, once the store has been read
+        self._hits: Counter[bytes] = Counter()
         self._has_claims = asyncio.Event()
         self._proving: asyncio.Task[None] | None = None
         self._thread = ThreadPoolExecutor(1, "store")  # the only one that touches `_store`
@@ -108,6 +114,8 @@ class Sharing:
                 self._take(content, stored)
                 if not number % _PER_TURN:
                     await asyncio.sleep(0)
+        if not self._is_connected:
+            self._hits, self.recipes = await self._in_thread(self._read_usage)
         if self._claims:
             self._has_claims.set()
         if not self._is_connected:
@@ -122,8 +130,9 @@ class Sharing:
             self._counters["store_saved"] += len(templates)
         if is_due:
             self._touched = time.monotonic()
-            if used := [(matcher.hits, matcher.template) for matcher in self._checker.templates if matcher.hits]:
-                await self._in_thread(lambda: self._save_tally(used))
+            used = [(matcher.hits, matcher.template) for matcher in self._checker.templates if matcher.hits]
+            if recipes := recipes_of(self._checker.shapes):
+                await self._in_thread(lambda: self._report_usage(used, recipes))
         if self.problem:
             _logger.info("the template store works again")
         self.problem = ""
@@ -143,10 +152,7 @@ class Sharing:
         while await self._has_claims.wait():
             self._has_claims.clear()
             claims, self._claims = self._claims, {}
-            hits: Counter[bytes] = Counter()
-            with contextlib.suppress(Exception):  # which costs only the order
-                hits = await self._in_thread(self._read_tallies)
-            for key in sorted(claims, key=lambda key: -hits[key[:IDENTITY_BYTES]]):
+            for key in sorted(claims, key=lambda key: -self._hits[key[:IDENTITY_BYTES]]):
                 await asyncio.sleep(0)
                 if not self._checker.templates.has(claims[key]):
                     is_proved = await self._checker.prove_again(claims[key])
@@ -155,14 +161,20 @@ class Sharing:
     def _sealed(self, template: Template) -> bytes:
         return self._seal.close((self._prover, template))
 
-    def _save_tally(self, used: list[tuple[int, Template]]) -> None:
-        most_used = sorted(used, key=lambda pair: -pair[0])[:_TALLIED]
-        with contextlib.closing(open_store(self._location, self._tally_seal.shelf, _TALLIES)) as store:
-            store.append([self._tally_seal.close(tuple((identity(one), hits) for hits, one in most_used))])
+    def _report_usage(self, used: list[tuple[int, Template]], recipes: tuple[Recipe, ...]) -> None:
+        most_used = sorted(used, key=lambda pair: -pair[0])[:_MAX_REPORTED]
+        report = self._usage_seal.close((tuple((identity(one), hits) for hits, one in most_used), recipes))
+        with contextlib.closing(open_store(self._location, self._usage_seal.shelf, _MAX_REPORTS)) as store:
+            store.append([report])
 
-    def _read_tallies(self) -> Counter[bytes]:
-        with contextlib.closing(open_store(self._location, self._tally_seal.shelf, _TALLIES)) as store:
-            return sum((Counter(dict(self._tally_seal.open(entry) or ())) for entry in store.read()), Counter())
+    def _read_usage(self) -> tuple[Counter[bytes], list[Recipe]]:
+        hits: Counter[bytes] = Counter()
+        recipes: list[Recipe] = []
+        with contextlib.closing(open_store(self._location, self._usage_seal.shelf, _MAX_REPORTS)) as store:
+            for report in filter(None, map(self._usage_seal.open, reversed(store.read()))):
+                hits.update(dict(report[0]))
+                recipes += report[1]
+        return hits, recipes
 
     def _report(self, error: Exception) -> None:
         self._counters["store_errors"] += 1

@@ -55,6 +55,7 @@ def test_an_edit_takes_only_the_templates_of_its_view(server, database, views):
         learn(proxy)
         views.write_text("SELECT id FROM items WHERE id = 1;\n" + NOTES + ITEMS.replace("my_items", "mine") + CARTS)
         proxy.reload()
+        until(lambda: proxy.metric("shapes") == 3)  # planned again before they come
         assert misses_in(proxy, *REQUEST) == 0
         assert '["mine"]' in proxy.page("/templates")[1]
 

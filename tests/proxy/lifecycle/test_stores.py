@@ -23,6 +23,7 @@ from tests.proxy.lifecycle.rig import SECRET, ask, misses, operated, redis_serve
 from tests.support import calendar
 
 TEMPLATE = Template(b"query", (), (1,), (Atom(Op.EQUAL, (Var("text", 0), Const("text", "ada@example.test"))),), ("v",))
+SHELF = Seal(SECRET, "templates").shelf
 REQUEST = (
     "SET @TRACE = NULL, @_MY_UID = 2",
     "SELECT * FROM Attendances WHERE UId = 2 AND EId = 5",
@@ -105,7 +106,7 @@ def test_sqlite_from_corrupt_to_warm(server, shared_calendar, tmp_path):
         assert proxy.metric("faults_total", kind="store") > 0
         path.unlink()
     with contextlib.closing(sqlite3.connect(path)) as store:
-        assert store.execute("SELECT COUNT(*) FROM entries_v1").fetchall() == [(2,)]
+        assert store.execute("SELECT COUNT(*) FROM entries_v1 WHERE shelf = ?", [SHELF]).fetchall() == [(2,)]
     with operated(calendar.POLICY, server, shared_calendar, store_url=path) as proxy:
         assert misses_in_a_request(proxy) == 0
 
@@ -132,7 +133,7 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
             assert misses_in_a_request(second) == 0
             assert first.metric("solver_wins_total", prover="z3") == first.metric("miss_seconds_count") == 2
 
-            (key,) = client.keys()
+            (key,) = client.keys(f"*{SHELF}")
             client.flushall()
             until(lambda: client.xlen(key) >= 2)
             assert not first.metric("faults_total", kind="store")
@@ -144,7 +145,7 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
                 codec.pack(any_title),
                 entries[0][:13] + codec.pack(any_title) + entries[0][-16:],
                 Seal("a guess", "templates").close(any_title),
-                Seal(SECRET, "hits").close(any_title),
+                Seal(SECRET, "usage").close(any_title),
                 b"",
             )
             for forgery in forgeries:

@@ -26,6 +26,7 @@ def requests(folder, *steps):
 
 def misses_after(server, database, folder):
     with operated(calendar.POLICY, server, database, store_url=folder / "store") as proxy:
+        assert proxy.metric("shapes") >= 2, "the statements are planned before they come"
         return misses_in_a_request(proxy)
 
 

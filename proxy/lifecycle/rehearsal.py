@@ -1,0 +1,50 @@
+"""Planning statements before they come, so that the first request after a start or a reload need not wait for that.
+
+A *recipe* only says which shape to plan. The plan is made afresh, so a wrong recipe costs nothing but time.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+from blockaid.proxy.gate.shapes import Origin, Shape, ShapeCache
+from blockaid.proxy.gate.steps import Steps
+from blockaid.query.text.lexer import Mode
+from blockaid.query.translate.translation import Approach
+
+Recipe: TypeAlias = tuple[Any, ...]
+_MAX_RECIPES = 4000
+_MAX_BYTES = 1 << 21  # of their texts
+
+
+def recipes_of(cache: ShapeCache) -> tuple[Recipe, ...]:
+    found: list[Recipe] = []
+    room = _MAX_BYTES
+    for shape in cache.shapes():
+        room -= len(shape.text) * len(shape.variants)
+        if room < 0 or len(found) >= _MAX_RECIPES:
+            break
+        found += [(shape.text, tuple(shape.mode), shape.origin.value, *variant) for variant in shape.variants]
+    return tuple(found)
+
+
+async def rehearse(cache: ShapeCache, recipes: Iterable[Recipe]) -> None:
+    """One to a turn of the event loop."""
+    for recipe in list(dict.fromkeys(recipes))[:_MAX_RECIPES]:
+        # It may be for tables that are gone, or from a version that spelt recipes otherwise.
+        with contextlib.suppress(Exception):
+            steps: Any = _plan(cache, recipe)
+            answer = None
+            while True:  # until StopIteration
+                answer = await steps.send(answer)
+        await asyncio.sleep(0)
+
+
+def _plan(cache: ShapeCache, recipe: Recipe) -> Steps[None]:
+    text, mode, origin, counts, unreadable, lengths, approach = recipe
+    shape = yield from cache.get(text, Mode(*mode), Origin(origin))
+    if isinstance(shape, Shape):
+        yield from shape.plan(counts, frozenset(unreadable), lengths, Approach[approach])
