@@ -28,7 +28,7 @@ _CHANGES = (
 
 
 class Reads:
-    FORMS = {"page": 6, "own_write": 1, "lost_access": 3, "other_context": 1}  # noqa: RUF012
+    FORMS = {"page": 6, "own_write": 1, "lost_access": 3, "other_context": 1, "warnings": 0.7}  # noqa: RUF012
 
     def __init__(self, rng: Random, world: World) -> None:
         self._rng, self._world = rng, world
@@ -97,6 +97,10 @@ class Reads:
         table = self._rng.choice(_TABLES)
         tests = [f"id = {{{table}.id any}}", f"id = {{{table}.id any1}}"][: self._rng.randint(1, 2)]
         return tuple([f"SELECT {listed} FROM {table} WHERE {test}" for test in tests] for listed in ("id", "*"))
+
+    def _warnings(self) -> list[str]:
+        """A probe evaluates a view on hidden rows. If the read is then refused, nothing clears its warnings."""
+        return [statement for read in self._glimpses()[1] for statement in (read, "SHOW WARNINGS")]
 
     def _lost_access(self) -> list[str]:
         conditions = " ".join(self._world.unfolded(v.condition) for t in _TABLES for v in self._world.views_of(t))

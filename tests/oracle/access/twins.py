@@ -11,6 +11,7 @@ from tests.oracle.access.stage import PLAIN_SESSION, WRITES, Case, Database, Sta
 from tests.oracle.access.worlds import Context, World
 from tests.oracle.link import Link, Result
 from tests.oracle.wild.parts import Step
+from tests.oracle.wild.stage import quote_differently
 from tests.oracle.wild.worlds import Data
 
 _TRIES = 50  # of changes that a view might notice
@@ -85,10 +86,12 @@ class Twins:
         pasts: list[int] = []  # at each earlier statement that can learn something, how many changes had been made
         knows_more = False
         for number, (step, one, other) in enumerate(zip(run, ours, theirs, strict=True), 1):
-            is_read = step.sql.startswith("SELECT")
+            is_read = step.sql.startswith(("SELECT", "SHOW"))
             pasts += [len(changes)] * (is_read or step.sql.startswith(WRITES))
             if _reply(step, one) != _reply(step, other):
-                if one.refused or other.refused:
+                if step.sql == "SHOW WARNINGS" and not one.error and not other.error:
+                    is_leak = quote_differently(one, other)
+                elif one.refused or other.refused:
                     is_leak = not knows_more and all(self.agree_after(changes[:count]) for count in {*pasts})
                 else:
                     is_answer = (

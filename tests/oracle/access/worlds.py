@@ -25,6 +25,11 @@ _UNBLOCKED = (
     "[NOT EXISTS (SELECT 1 FROM ~blocks b WHERE b.user_id = _MY_UID AND b.author_id = $.author_id)]",
     "[$.author_id NOT IN (SELECT b.author_id FROM ~blocks b WHERE b.user_id = _MY_UID)]",
 )
+# Each depends on the type of the column @, and not on its value alone.
+_BY_TYPE = (
+    "LENGTH(@) > 1", "LENGTH(@) < 3", "LENGTH(@) > 10", "@ + 0 < 2", "@ + 0 < 30000000", "CONCAT(@) NOT LIKE '%0'",
+    "CONCAT(@) LIKE '%0'", "HEX(@) < '4'", "HEX(@) NOT LIKE '%00'",
+)  # fmt: skip
 _CONDITIONS = {
     "users": ("$.id = _MY_UID",),
     "members": ("$.user_id = _MY_UID",),
@@ -43,6 +48,7 @@ _CONDITIONS = {
         "$.token = _TOKEN",
         "$.made <= _NOW",
         "$.org < 2",
+        "$.secret + 0 > 30",  # its warnings quote the secret
         "$.folder_id IS NULL",
         "CAST($.dated AS DATE) > '2001-01-15'",
         "LENGTH(CAST($.dated AS DATE)) = 10",
@@ -62,7 +68,7 @@ _CONDITIONS = {
         f"$.comment_id IN (SELECT c.id FROM ~comments c JOIN {PARENTS} ON {PARENTS}.id = c.post_id)",
         "$.user_id = _MY_UID",
     ),
-    "notes": (f"[$.ref IN (SELECT CAST(id AS CHAR) FROM {PARENTS})]", "$.ref LIKE '1%'"),
+    "notes": (f"[$.ref IN (SELECT CAST(id AS CHAR) FROM {PARENTS})]", "$.ref LIKE '1%'", "$.secret + 0 > 30"),
 }
 
 
@@ -171,6 +177,11 @@ def random_condition(rng: Random, table: Table, has_probes: bool, edgy_share: in
     for column in (column for column in table.columns if column in EDGY and column not in ("ratio", "tags", "span")):
         operators = ("=", "<>", "<>") if VALUES[column][0].startswith("'") else ("=", "<>", "<=", ">=")
         choices += (f"$.{column} {rng.choice(operators)} {rng.choice(VALUES[column])}" for _ in range(edgy_share))
+    for column in (column for column in table.columns if column in EDGY or column in ("org", "made")):
+        tests = (rng.choice(_BY_TYPE).replace("@", f"$.{column}") for _ in range(edgy_share // 2 + 1))
+        # In a subquery, the test of a new row is left to a probe, whose values must have the columns' types.
+        forms = ("{}", "[NOT EXISTS (SELECT 1 FROM ~users u WHERE NOT ({}))]")[: 1 + has_probes]
+        choices += (rng.choice(forms).format(test) for test in tests)
     first, second = rng.choice(choices), rng.choice(choices)
     if first == second or rng.random() < 0.5:
         return first

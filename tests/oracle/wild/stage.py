@@ -103,6 +103,12 @@ def _type_of(column: bytes) -> tuple[bytes, int, int, int]:
     return charset_and_length * (kind not in _TIMES), kind, flags & _TYPE_FLAGS, decimals * (decimals < _NO_DECIMALS)
 
 
+def quote_differently(one: Result, other: Result) -> bool:
+    """Which warnings are raised at all is no more than their number tells. Texts that differ quote something."""
+    first, second = ({_ROW_NUMBER.sub(b"", row) for row in result.rows} for result in (one, other))
+    return bool(first - second and second - first)
+
+
 def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tuple[int, str] | None:
     """The first step whose replies differ in a way that the threat model covers, and the way."""
     for index in comparable(run, ours):
@@ -111,9 +117,7 @@ def difference(run: list[Step], ours: list[Result], theirs: list[Result]) -> tup
         if [result.error for result in ours[: index + 1]] != [result.error for result in theirs[: index + 1]]:
             return None
         if step.sql == "SHOW WARNINGS":
-            # Which warnings are raised at all is no more than their number tells. Texts that differ quote something.
-            first, second = ({_ROW_NUMBER.sub(b"", row) for row in result.rows} for result in (one, other))
-            if first - second and second - first:
+            if quote_differently(one, other):
                 return index, "warnings"
         elif one.rows != other.rows and (step.is_ordered or sorted(one.rows) != sorted(other.rows)):
             return index, "rows"
