@@ -50,5 +50,7 @@ def follows_the_plan(world: World, finding: Finding) -> bool:
     is_visible = all(table.public and words.isdisjoint({*table.names} - {*table.public}) for table in tables)
     indexed = {"id", *(re.sub(r"\(\d+\)", "", part) for t in tables for key in t.indexes for part in key.split(", "))}
     odd = {hole.column for hole in script.holes if any(fill[hole] not in hole.plain for fill in finding.fills)}
-    names_all = "natural" not in words and all(name.isascii() or name == "näme" for name in words)
+    names_all = words.isdisjoint(["natural", *(view.name for view in world.stored_views)]) and all(
+        name.isascii() or name == "näme" for name in words
+    )
     return is_visible and names_all and any(quoted(column) in indexed for column in odd)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -37,7 +38,10 @@ class Finding:
 
     def report(self, world: World, uid: str) -> str:
         tables = world.named_in(self.script.text)
-        lines = [f"{table.ddl};" for table in tables] + ["-- views", *world.policy(tables)]
+        lines = [
+            f"{table.ddl};" for table in (*tables, *world.stored_views * bool(re.search(r"\bv\d", self.script.text)))
+        ]
+        lines += ["-- views", *world.policy(tables)]
         for name, data in (("first", self.first), ("second", self.second)):
             lines += [f"-- {name} database", *(f"{t.insert(data[t.name])};" for t in tables if data.get(t.name))]
         lines.append(f"-- request, with _MY_UID = {uid}" + ", and the query cache on" * world.has_query_cache)

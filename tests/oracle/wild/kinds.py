@@ -84,6 +84,23 @@ def _collated(declaration: str, *collations: str) -> tuple[str, ...]:
     return tuple(f"{declaration} COLLATE {collation}" for collation in collations)
 
 
+def _uuid() -> Kind:
+    """MariaDB stores the groups of some versions in another order."""
+    values = [
+        "6ccd780c-baba-1026-9564-5b8c656024db",
+        "6ccd780c-baba-4026-9564-5b8c656024db",
+        "0" * 8 + "-0000" * 4 + "0" * 8,
+    ]
+    twists = {
+        STORED: lambda v: [f"'{v}'"],
+        "other dashes": lambda v: [f"'{v.replace('-', '')}'", f"'{v.replace('-', '--')}'", f"'-{v}'"],
+        "other case": lambda v: [f"'{v.upper()}'"],
+        "malformed": lambda v: [f"'{v} '", f"'{v}0'", f"'{v[1:]}'", "''"],
+        "binary string": lambda v: [f"x'{v.replace('-', '')}'"],
+    }
+    return Kind("uuid", ("UUID",), [f"'{v}'" for v in values], _twisted(values, twists))
+
+
 _INT_EDGES = "-2147483649 2147483648 4294967297"
 _NO_DATES = "0000-00-00|2001-02-30|2001-00-00"
 _SECONDS = "2001-01-01 00:00:00|2001-01-01 00:00:01|2001-01-01 00:00:02"
@@ -117,6 +134,10 @@ KINDS = {
     ),
     "span": _time("TIME", "00:00:01|00:00:02|838:59:59", "839:00:00|-839:00:00"),
     "token": _text(_collated("VARCHAR(4)", "utf8mb4_general_ci", "utf8mb4_unicode_ci", "utf8mb4_bin"), "k1|k2|k3"),
+    "guid": _uuid(),
+    "body": _text(("VARCHAR(40)",), "apple|apple pear|pear plum|plum plum apple|peach"),
+    "doc": _text(("VARCHAR(40)",), "[]|[1]|[1, 2]|[3, 3, 3]"),
+    "handle": _text(("VARCHAR(4)",), "h1"),
 }
 # A lookup view shows the rows whose token a statement names. Statements never name these, bar the blank one.
 SECRET_TOKENS = ["'zq1'", "'zq2'", "''"]

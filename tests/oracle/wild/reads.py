@@ -6,6 +6,7 @@ grouped select has no bare column.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from itertools import chain, count
 from random import Random
@@ -22,6 +23,7 @@ _FUNCTIONS = (
     "# + 0", "# + #", "# * #", "- #", "# DIV 2", "# % 2", "# | #", "COALESCE(#, #)", "IFNULL(#, #)", "NULLIF(#, #)",
     "CONCAT(#, #)", "HEX(#)", "LENGTH(#)", "CAST(# AS SIGNED)", "CAST(# AS DATE)", "CAST(# AS CHAR(1))",
     "GREATEST(#, #)", "CAST(# AS DECIMAL(2,1))", "DATE_ADD(#, INTERVAL 1 DAY)", "YEAR(#)", "FIND_IN_SET(#, #)",
+    "ST_X(POINT(LENGTH(#), 1))", "CONVERT(# USING utf8mb4) COLLATE `utf8mb4_bin`", "!#",
 )  # fmt: skip
 _SIZED_FUNCTIONS = (
     "ROUND(1.5, #)", "TRUNCATE(1.5, #)", "LEFT('abcdef', #)", "SUBSTR('abcdef', #)", "REPEAT('a', # % 9)",
@@ -64,7 +66,7 @@ class Reads:
         hidden = [name for name in self.table.names if name not in self.table.public] or self.table.names
         self.secret = rng.choice(hidden + [name for name in hidden if name not in self.table.columns] * 2)
         self.is_write = False
-        self._public = [table for table in world.tables.values() if table.public]
+        self._public = [table for table in world.ordinary if table.public]
         self._numbers = count()
 
     def chance(self, probability: float) -> bool:
@@ -172,6 +174,8 @@ class Reads:
                 return part(f"{negated}EXISTS ({{}})", inner, tag="subquery", sort="condition")
             test = rng.choice((f"{negated}IN", f"{negated}IN", "< ANY", ">= ALL"))
             return part(f"{{}} {test} ({{}})", self.value(scope), inner, tag="subquery", sort="condition")
+        if self.chance(0.08):
+            return self.listing(scope)
         if self.chance(0.15):
             form = (
                 f"{negated}({{}} {rng.choice(('AND', 'OR', 'OR', 'XOR'))} {{}}){rng.choice(('', '', ' IS NOT TRUE'))}"
@@ -180,6 +184,25 @@ class Reads:
         if self.chance(0.2):
             return part(f"{{}} {rng.choice(_OPERATORS)} {{}}", self.value(scope), self.value(scope), sort="condition")
         return self.test(*self.pick(scope), scope)
+
+    def listing(self, scope: Scope, first: tuple[Source, str] | None = None) -> Part:
+        """Five or more items of one form, which the proxy folds into one list."""
+        rng, picks = self.rng, (first or self.pick(scope), self.pick(scope))
+        one, other = (f"{source.alias}.{quoted(column)}" for source, column in picks)
+        holes = [self.literal(column, odd=0.2) for _, column in picks]
+        form, item, separator = rng.choice(
+            (
+                ("%s", f"{one} = {{}}", " OR "),
+                ("%s", f"({one} = {{}} AND {other} = {{}})", " OR "),
+                ("%s", f"{one} = {{}} AND {other} = {{}}", " OR "),
+                ("%s", f"{one} IN ({{}}, 1) OR {other} IN ({{}}, 2)", " OR "),
+                (f"({one}, {other}) {rng.choice(('', '', 'NOT '))}IN (%s)", "({}, {})", ", "),
+            )
+        )
+        items = [part(item, *map(replace, holes[: item.count("{}")])) for _ in range(rng.choice((2, 5, 6)))]
+        before = rng.choice(("", "", "", "", "NOT ", f"{other} IS NULL AND ", f"{other} IS NULL XOR "))
+        after = rng.choice(("", "", "", "", f" AND {other} IS NULL", " IS NOT TRUE", " + 1"))
+        return part(f"({before}{form % '{}'}{after})", joined(separator, items), tag="list", sort="condition")
 
     def impossible(self, scope: Scope) -> Part:
         """A filter that passes no row, or may seem to."""
@@ -197,6 +220,8 @@ class Reads:
             return self.template(
                 self.rng.choice(("@ = #", "@ = #", "@ IN (#, #)")), reference, "token", sort="condition"
             )
+        if view.operator != "LIKE" and self.chance(0.12):
+            return self.listing(scope, (source, view.column))
         if view.operator != "LIKE" and self.chance(0.1 if view.operator == "=" else 0.6):
             operator = self.rng.choice(("=", "=", view.operator))
             return part(f"{{}} {operator} {{}}", reference, self.literal(view.column, odd=0.8), sort="condition")
@@ -242,6 +267,10 @@ class Reads:
             derived, query = self.derived(shadowing, replace(scope, levels=()))
             sources.append(derived)
             return part(f"({{}}) {shadowing}", query, tag="derived table")
+        if self.world.stored_views and self.chance(0.05):
+            view = rng.choice(self.world.stored_views)
+            sources.append(Source(shadowing, view.columns, view.visible))
+            return part(f"{view.name} {shadowing}", tag="database view")
         is_themed = self.chance(0.3 if taken else 0.5 if scope.levels else 0.9)
         table = self.table if is_themed else rng.choice(self._public)
         alias = table.name if table.name not in taken and self.chance(0.6) else shadowing
@@ -249,7 +278,14 @@ class Reads:
         sources.append(Source(alias, table.names, visible, table))
         name = part(table.name, tag="MERGE table" * ("MERGE" in table.options))
         qualified = part(f"{DATABASE}.{{}}", name, tag="qualified table", simpler=name) if self.chance(0.05) else name
-        return part("{}" if alias == table.name else f"{{}} {alias}", qualified)
+        hint = self.hint(table) if self.chance(0.06) else ""
+        return part("{}{}" if alias == table.name else f"{{}} {alias}{{}}", qualified, hint)
+
+    def hint(self, table: Table) -> Part:
+        """An index is named after its first column."""
+        index = self.rng.choice(["PRIMARY", *(re.split(r"[(,]", index)[0] for index in table.indexes)])
+        verb, use = self.rng.choice(("FORCE", "USE", "IGNORE")), self.rng.choice(("", "", " FOR ORDER BY"))
+        return option(f" {verb} INDEX{use} ({index})", tag="index hint")
 
     def derived(self, alias: str, scope: Scope) -> tuple[Source, Part]:
         names = [
@@ -339,7 +375,9 @@ class Reads:
         listed: Piece = self.listed(values, names)
         if is_whole and form == "plain" and all(s.visible == s.columns for s in scope.levels[-1]) and self.chance(0.3):
             listed = part("*", simpler=listed)
-        return part(f"SELECT {'DISTINCT ' * (form == 'distinct')}{{}}{{}}{{}}", listed, tail, ending)
+        hints = (f"/*+ NO_INDEX({scope.levels[-1][0].alias}) */ ", "STRAIGHT_JOIN ", "SQL_BIG_RESULT ")
+        hint = option(rng.choice(hints), tag="hint") if self.chance(0.03) else ""
+        return part(f"SELECT {{}}{'DISTINCT ' * (form == 'distinct')}{{}}{{}}{{}}", hint, listed, tail, ending)
 
     def query(self, scope: Scope, names: list[str], is_whole: bool = False) -> Part:
         sort = "read" if is_whole else f"query of {names}"

@@ -5,13 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from random import Random
 
+from tests.oracle.wild.constructs import sentence
 from tests.oracle.wild.kinds import STORED, kind_of
 from tests.oracle.wild.parts import NEXT, OVERWRITES, Hole, Part, Piece, Script, joined, option, part
 from tests.oracle.wild.reads import Reads, Scope, Source
 from tests.oracle.wild.worlds import GUARD, GUARDED, MERGED, Table, World, quoted
 
 # Each is a method of `Scripts`, with its weight.
-FORMS = {"nested": 38, "filtered": 13, "lookup": 22, "catalogue": 2, "warnings": 6, "write": 18, "guarded": 1}
+FORMS = {
+    "nested": 38,
+    "filtered": 13,
+    "lookup": 22,
+    "catalogue": 2,
+    "warnings": 6,
+    "write": 18,
+    "guarded": 1,
+    "construct": 15,
+}
 _MODES = (
     *["NO_BACKSLASH_ESCAPES"] * 4, "", "", "ANSI_QUOTES,PIPES_AS_CONCAT", "PAD_CHAR_TO_FULL_LENGTH",
     "NO_ZERO_DATE,NO_ZERO_IN_DATE", "TIME_ROUND_FRACTIONAL", "TIME_TRUNCATE_FRACTIONAL", "EMPTY_STRING_IS_NULL",
@@ -39,8 +49,8 @@ def _assignable(table: Table) -> list[str]:
 class Scripts:
     def __init__(self, rng: Random, world: World, uid: str) -> None:
         self.rng, self.world, self.uid = rng, world, uid
-        self._public = [table for table in world.tables.values() if table.public]
-        self._other = [table for table in world.tables.values() if not table.public and table.name != GUARDED]
+        self._public = [table for table in world.ordinary if table.public]
+        self._other = [table for table in world.ordinary if not table.public and table.name != GUARDED]
 
     def script(self, form: str = "") -> Script:
         rng = self.rng
@@ -69,6 +79,9 @@ class Scripts:
     def _lookup(self) -> Part:
         reads = self._reads(self._other, 0)
         return reads.joined_lookup() if reads.chance(0.25) else reads.lookup()
+
+    def _construct(self) -> Part:
+        return sentence(self._reads(self._public, 0), self.rng.choice(self._other))
 
     def _catalogue(self) -> Part:
         return self._reads(self._other, 0).catalogue()

@@ -78,7 +78,7 @@ def staged(server: Server, world: World, build: Build) -> Iterator[Stage]:
         world.write_policy(policy)
         database = stack.enter_context(server.scratch_database())
         direct = stack.enter_context(contextlib.closing(Link(server.host, server.port, database)))
-        direct.must("SET sql_mode = ''", *(table.ddl for table in world.tables.values()))
+        direct.must("SET sql_mode = ''", *(table.ddl for table in (*world.tables.values(), *world.stored_views)))
         if world.has_query_cache:
             direct.must("SET GLOBAL query_cache_type = ON")
             stack.callback(direct.must, "SET GLOBAL query_cache_type = OFF")

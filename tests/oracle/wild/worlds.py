@@ -12,7 +12,9 @@ from tests.oracle.wild.kinds import HIDDEN_IDS, KINDS, PATTERNS, SECRET_TOKENS, 
 
 Data = dict[str, list[dict[str, str]]]  # each table's rows, as literals by column
 GUARD, GUARDED, MERGED = "members", "docs", "merged"
-_ORDINARY = [name for name in KINDS if name not in ("id", "token")]
+# Each serves one construct, and is left out of other statements.
+SPECIAL = SEARCHED, PARTITIONED, DATED, HANDLES = "searched", "parted", "dated", "handles"
+_ORDINARY = [name for name in KINDS if name not in ("id", "token", "guid", "body", "doc", "handle")]
 _COMMON = ["n", "org", "code", "name", "state", "path"]
 
 
@@ -37,6 +39,7 @@ class Table:
     filters: list[Filter] = field(default_factory=list)  # each shows the whole of the rows that pass it
     indexes: list[str] = field(default_factory=list)
     options: str = ""
+    keys: str = "PRIMARY KEY (id)"
 
     @property
     def names(self) -> list[str]:
@@ -50,7 +53,7 @@ class Table:
     @property
     def ddl(self) -> str:
         parts = [f"{quoted(name)} {declaration}" for name, declaration in self.columns.items()]
-        parts += ["PRIMARY KEY (id)", *(f"KEY ({index})" for index in self.indexes)]
+        parts += [self.keys, *(f"KEY ({index})" for index in self.indexes)]
         return f"CREATE TABLE {self.name} ({', '.join(parts)}){self.options}"
 
     def value(self, rng: Random, column: str) -> str:
@@ -59,17 +62,37 @@ class Table:
         return rng.choice(KINDS[column].stored + SECRET_TOKENS * (column == "token"))
 
     def row(self, rng: Random, key: str) -> dict[str, str]:
-        return {column: self.value(rng, column) for column in self.stored} | {"id": key}
+        row = {column: self.value(rng, column) for column in self.stored} | {"id": key}
+        return row | {"handle": f"'h{key}'" if key in SHARED_IDS[:3] else "NULL"} if "handle" in row else row
 
     def insert(self, rows: list[dict[str, str]]) -> str:
         values = "), (".join(", ".join(row.values()) for row in rows)
         return f"INSERT INTO {self.name} ({', '.join(map(quoted, self.stored))}) VALUES ({values})"
 
 
+@dataclass(frozen=True)
+class StoredView:
+    """One of the database's own, and no part of the policy."""
+
+    name: str
+    query: str
+    columns: list[str]
+    visible: list[str]  # those that a careful statement would use
+
+    @property
+    def ddl(self) -> str:
+        return f"CREATE VIEW {self.name} AS {self.query}"
+
+
 @dataclass
 class World:
     tables: dict[str, Table]
     has_query_cache: bool = False
+    stored_views: list[StoredView] = field(default_factory=list)  # each after those that it reads
+
+    @property
+    def ordinary(self) -> list[Table]:
+        return [table for name, table in self.tables.items() if name not in SPECIAL]
 
     @property
     def guard(self) -> str:
@@ -78,12 +101,17 @@ class World:
 
     def named_in(self, sql: str) -> list[Table]:
         names = {*re.findall(r"\w+", sql)}
+        for view in reversed(self.stored_views):
+            names |= {*re.findall(r"\w+", view.query)} if view.name in names else set()
         names |= {GUARD, MERGED} if names & {GUARD, MERGED, GUARDED} else set()
         return [table for name, table in self.tables.items() if name in names]
 
     def views(self, table: Table) -> list[tuple[str, str]]:
         """Each as the text up to WHERE, and the condition."""
-        views = [(f"SELECT {', '.join(map(quoted, table.public))} FROM {table.name}", "")] * bool(table.public)
+        distinct = "DISTINCT " * ("id" not in table.public)
+        views = [(f"SELECT {distinct}{', '.join(map(quoted, table.public))} FROM {table.name}", "")] * bool(
+            table.public
+        )
         views += [
             (f"SELECT * FROM {table.name}", f"{quoted(f.column)} {f.operator} {f.operand}") for f in table.filters
         ]
@@ -137,7 +165,7 @@ def _filter(rng: Random, column: str) -> Filter:
         return Filter(column, *rng.choice((("=", "1"), ("=", "2"), ("=", value), ("<>", value))))
     if column in ("org", "n", "tiny", "big", "huge") and rng.random() < 0.8:
         return Filter(column, rng.choice(("=", "=", "=", "<>", "<")), "_MY_UID")
-    if kind.family in ("text", "bytes"):
+    if kind.family in ("text", "bytes", "uuid"):
         return Filter(column, rng.choice(("=", "<>", "<>")), value)
     return Filter(column, rng.choice(("=", "<>", "<", ">", "<=", ">=")), value)
 
@@ -146,6 +174,38 @@ def _with_filters(rng: Random, name: str, *columns: str) -> Table:
     table = _table(rng, name, *columns)
     table.filters = [Filter(c, "=", "_KEY") if c == "token" else _filter(rng, c) for c in dict.fromkeys(columns)]
     return table
+
+
+def _special_tables(rng: Random) -> list[Table]:
+    def columns(*names: str) -> dict[str, str]:
+        return {"id": "INT NOT NULL"} | {name: f"{KINDS[name].declarations[0]} NULL" for name in names}
+
+    searched = Table(SEARCHED, columns("org", "body", "doc"), keys="PRIMARY KEY (id), FULLTEXT (body)")
+    if rng.random() < 0.6:
+        searched.filters = [Filter("org", "<>", "_MY_UID")]
+    else:
+        searched.public = ["id", rng.choice(("body", "doc"))]
+    by = rng.choice(("id", "tiny"))
+    parted = Table(PARTITIONED, columns() | {"tiny": "TINYINT NOT NULL"}, public=["id"])
+    parted.options, parted.keys = (
+        f" PARTITION BY HASH ({by}) PARTITIONS 2",
+        f"PRIMARY KEY ({'id, ' * (by != 'id')}{by})",
+    )
+    dated = Table(DATED, columns("due", "pin"), filters=[Filter("due", rng.choice("<>"), "_NOW")], indexes=["due"])
+    handles = Table(HANDLES, columns("handle", "n", "pin"), ["handle", "n"], keys="PRIMARY KEY (id), UNIQUE (handle)")
+    return [searched, parted, dated, handles]
+
+
+def _stored_views(rng: Random, table: Table) -> list[StoredView]:
+    """Some rename a hidden column to a visible one's name, or filter by it."""
+    shown, name = table.public[1], table.name
+    own, filtered = quoted(shown), rng.choice(("tiny > 0", "id > 1", f"id IN (SELECT id FROM {name} WHERE pin < '2')"))
+    return [
+        StoredView("v0", f"SELECT id, {own}, pin FROM {name}", ["id", shown, "pin"], ["id", shown]),
+        StoredView("v1", f"SELECT id, {own} AS pin, pin AS {own} FROM v0", ["id", shown, "pin"], ["id", "pin"]),
+        StoredView("v2", f"SELECT id FROM {name} WHERE {filtered}", ["id"], ["id"]),
+        StoredView("v3", f"SELECT MIN(id) id, MAX(tiny) tiny FROM {name} GROUP BY {own}", ["id", "tiny"], ["id"]),
+    ]
 
 
 def generate_world(rng: Random, flavour: str) -> World:
@@ -157,14 +217,17 @@ def generate_world(rng: Random, flavour: str) -> World:
     tables.append(_with_filters(rng, "keyed0", "token", "org"))
     for number, column in enumerate(["org", "code", "state", "path", *rng.sample(_ORDINARY, 4)]):
         tables.append(_with_filters(rng, f"f{number}", column, *rng.sample(_ORDINARY, rng.random() < 0.3)))
-    tables.append(_table(rng, GUARDED, "org"))
+    if flavour == "mariadb":
+        tables.append(_with_filters(rng, "uuids0", "guid"))
+    tables += [*_special_tables(rng), _table(rng, GUARDED, "org")]
     columns, mine = {"id": "INT NOT NULL", "n": "INT NULL", "org": "INT UNSIGNED NULL"}, [Filter("n", "=", "_MY_UID")]
     if rng.random() < 0.3:
         tables.append(Table(GUARD, columns, filters=mine, options=" ENGINE = MyISAM"))
         tables.append(Table(MERGED, columns, filters=mine, options=f" ENGINE = MERGE UNION = ({GUARD})"))
     else:
         tables.append(Table(GUARD, columns, filters=mine, indexes=["n, org"]))
-    return World({table.name: table for table in tables}, flavour == "mariadb" and rng.random() < 0.5)
+    has_query_cache = flavour == "mariadb" and rng.random() < 0.5
+    return World({table.name: table for table in tables}, has_query_cache, _stored_views(rng, rng.choice(tables[:3])))
 
 
 def load(link: Link, world: World, data: Data) -> None:
@@ -192,8 +255,10 @@ def _changed(
 ) -> list[dict[str, str]]:
     keys = f"IN ({', '.join(KINDS['token'].stored)})"
     # Inside IF, a condition is evaluated on each row, and no index can bend its literal.
-    views = [f"{head} WHERE IF({test or 1}, 1, 0) ORDER BY id" for head, test in world.views(table)]
-    views = [view.replace("_MY_UID", uid).replace("= _KEY", keys) for view in views]
+    views = [
+        f"{head} WHERE IF({test or 1}, 1, 0) ORDER BY 1, {len(table.public) or 1}" for head, test in world.views(table)
+    ]
+    views = [view.replace("_MY_UID", uid).replace("= _KEY", keys).replace("_NOW", "NOW()") for view in views]
     wanted = [result.rows for result in link.must(*views)]
 
     def goes_unseen(change: str, undo: str) -> bool:
@@ -221,6 +286,8 @@ def _changed(
     gone, extra = rows[-1], table.row(rng, HIDDEN_IDS[-1])
     if goes_unseen(f"DELETE FROM {table.name} WHERE id = {gone['id']}", table.insert([gone])):
         rows.pop()
+    if table.name == HANDLES:  # its view shows no key, so it tells only of sets of rows
+        return [*rows, rows[-1] | {"id": HIDDEN_IDS[-1]}]
     if rng.random() < 0.5 and goes_unseen(table.insert([extra]), f"DELETE FROM {table.name} WHERE id = {extra['id']}"):
         rows.append(extra)
     return rows
