@@ -184,7 +184,8 @@ def _special_tables(rng: Random) -> list[Table]:
     if rng.random() < 0.6:
         searched.filters = [Filter("org", "<>", "_MY_UID")]
     else:
-        searched.public = ["id", rng.choice(("body", "doc"))]
+        # Its scores may be visible, and InnoDB's drift as rows are deleted and loaded again.
+        searched.public, searched.options = ["id", rng.choice(("body", "doc"))], " ENGINE = MyISAM"
     by = rng.choice(("id", "tiny"))
     parted = Table(PARTITIONED, columns() | {"tiny": "TINYINT NOT NULL"}, public=["id"])
     parted.options, parted.keys = (
