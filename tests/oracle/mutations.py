@@ -118,7 +118,7 @@ MUTANTS = {
     "session-writes": _mutant(_SESSION, "self.request.trace.forget(plan.effect, literals)", "pass"),
     "session-rollback": _mutant(_SESSION, "kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO", "False"),
     "session-mode": _mutant(_SESSION, " or kind is ControlKind.SET_MODE", ""),
-    "session-warnings": _mutant(_SESSION, "ControlKind.WARNINGS and self._warnings_may_quote_rows", "None"),
+    "session-warnings": _mutant(_SESSION, "ControlKind.WARNINGS and self.warnings_may_quote_rows", "None"),
     # Probes
     "probe-after-insert": _of_probes(
         "query/plan/effects.py", "for name, _ in updated), *inserts}", "for name, _ in updated)}"
