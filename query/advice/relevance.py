@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
-from blockaid.query.logic.formula import Attr, Formula, Op, Param, atoms, tables
-from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.formula import Attr, Formula, Op, Param, atoms, conjuncts, tables
+from blockaid.query.logic.policy import Conclusion, Policy
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact, TableColumn
 from blockaid.query.trace.trace import FactRows, Trace, TraceRow
@@ -43,6 +43,7 @@ class Links:
                         self._join(*pair)
         self._of_fact: dict[bytes, dict[TableColumn, list[int]]] = {}
         self._key_bytes = 0
+        self._supports: dict[str, set[str]] = {}
 
     def _join(self, one: TableColumn, other: TableColumn) -> None:
         self._parent.setdefault(one, one)
@@ -56,15 +57,22 @@ class Links:
 
     def supports(self, check: Check) -> set[str]:
         """The tables whose rows may help to allow it: those that a view joins with its own, and those implying them."""
-        own = set(tables(check.query.where).values())
-        bodies = [list(tables(view.body).values()) for view in self._theory.views]
-        found = {table for body in bodies if not own.isdisjoint(body) and len(body) > 1 for table in body}
-        # A row of its own table may show that it meets a view's filter.
-        found |= {
-            table for view in self._theory.views if atoms(view.body) for table in tables(view.body).values()
-        } & own
-        found |= {table for rule in self._theory.constraints for table in tables(rule.body).values()}
-        return found | {reference.table for reference in self._theory.references if reference.parent in found}
+        found: set[str] = set()
+        for table in tables(check.query.where).values():
+            if table not in self._supports:
+                self._supports[table] = self._supports_of(table)
+            found |= self._supports[table]
+        return found
+
+    def _supports_of(self, own: str) -> set[str]:
+        theory = self._theory
+        bodies = [rule.body for rule in theory.constraints]
+        for view in theory.views:
+            shown = [table for conclusion in view.conclusions for table in _shown_tables(conclusion)]
+            if own in shown and len(conjuncts(view.body)) > 1:
+                bodies.append(view.body)
+        found = {table for body in bodies for table in tables(body).values()}
+        return found | {reference.table for reference in theory.references if reference.parent in found}
 
     def variables(self, fact: Fact) -> dict[TableColumn, list[int]]:
         """The fact's variables in each group."""
@@ -77,6 +85,11 @@ class Links:
                 for group in {self.group(column) for column in columns if column in self._parent}:
                     found.setdefault(group, []).append(variable)
         return found
+
+
+def _shown_tables(conclusion: Conclusion) -> list[str]:
+    table_of = tables(conclusion.where)
+    return [table_of[attr.alias] for attr, _ in conclusion.links] or list(table_of.values())
 
 
 def _equalities(formula: Formula, table_of: dict[int, str]) -> Iterator[tuple[TableColumn, TableColumn]]:
@@ -112,7 +125,11 @@ def widening(
     seeds += [(links.group(("", param.name)), value) for param, value in context.items()]
     size = -1
     for number, (limit, fan_out) in enumerate(_ROUNDS, 1):
-        found = _reachable(trace, links, seeds, limit, fan_out)
+        every = list(trace.by_fact.values())
+        if number == 1 and len(every) > limit:  # there is no room for rows that only lead to others
+            supports = links.supports(check)
+            every = [rows for rows in every if not supports.isdisjoint(rows.fact.tables)]
+        found = _reachable(trace, every, links, seeds, limit, fan_out)
         unvisited = _recent(trace, found, limit)
         if number == len(_ROUNDS) or not unvisited or (number > 1 and len(found) + len(unvisited) < limit):
             yield [*found, *unvisited][:limit], True
@@ -123,14 +140,14 @@ def widening(
 
 
 def _reachable(
-    trace: Trace, links: Links, seeds: list[tuple[TableColumn, Value]], limit: int, fan_out: int
+    trace: Trace, every: list[FactRows], links: Links, seeds: list[tuple[TableColumn, Value]], limit: int, fan_out: int
 ) -> dict[TraceRow, None]:
     found: dict[TraceRow, None] = {}
     distinct: set[tuple[bytes, tuple[Value, ...]]] = set()
     frontier = list(dict.fromkeys(seeds))
     seen = set(frontier)
     facts: dict[TableColumn, list[tuple[FactRows, dict[TableColumn, list[int]]]]] = {}  # by the groups that they have
-    for rows in reversed(list(trace.by_fact.values())):
+    for rows in reversed(every):
         variables = links.variables(rows.fact)
         for group in variables:
             facts.setdefault(group, []).append((rows, variables))
