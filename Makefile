@@ -9,7 +9,7 @@ COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/pytho
 # Two processes, each with a database server of its own. The tests of one file stay together and in order.
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: help install demo lint format test test-all test-slow test-mysql test-clients test-stores
+.PHONY: help install demo lint format test test-all test-slow test-mysql test-clients test-stores test-django-orm
 .PHONY: oracle wild mutants fuzz soak bench redmine
 .NOTPARALLEL:
 
@@ -20,6 +20,7 @@ help:
 	@echo "make test-slow   the tests that make test leaves out, on the compiled build; PLAIN=1 skips compiling"
 	@echo "make test-mysql  the tests that depend on the server, on a scratch MySQL and the compiled build"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
+	@echo "make test-django-orm  run Django's own ORM tests through the proxy, under a policy that shows everything"
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
 	@echo "make wild        search for leaks with wild statements, which is cheaper"
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
@@ -87,6 +88,10 @@ bench: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover mariadb_headers haproxy chromium $(if $(IS_PLAIN),,compiler)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m bench $(if $(filter-out 0,$(QUICK)),--quick) $(if $(IS_PLAIN),--plain) $(ARGS)
+
+test-django-orm: $(INSTALLED)
+	@scripts/tools.sh mariadb eprover
+	$(COMPILED) $(BIN)/python -m tests.frameworks.django_orm $(ARGS)
 
 soak: $(INSTALLED)
 	@scripts/tools.sh mariadb redis

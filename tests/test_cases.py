@@ -13,7 +13,7 @@ from harness.servers import scratch_server
 from tests.support.shared import SHARED
 
 CASES = SHARED / "cases"
-FILES = ("leaks.py", "probes.py", "writes.py")
+FILES = ("leaks.py", "probes.py", "writes.py", "sql.py", "load.py")
 
 pytestmark = pytest.mark.skipif(
     not (CASES / "run").is_file(), reason="the shared cases were not run: ../shared is not beside this checkout"

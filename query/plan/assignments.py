@@ -56,7 +56,9 @@ def _is_step(translation: Translation, value: exp.Expr, target: Field, table: Ta
         return False
     start, slot = unwrap(value.this), slot_of(unwrap(value.expression))
     if function_name(start) in ("COALESCE", "IFNULL") and start.expressions:
-        start = start.expressions[0]
+        start, *fallbacks = start.expressions
+        if any((at := slot_of(node)) is None or translation.parsed.kinds[at] != Kind.INTEGER for node in fallbacks):
+            return False  # the sum would be a double, and one that rounds back to n tells that n is large
     is_by_one = slot is not None and translation.variant.counts.get(slot) == 1
     is_integer = target.column is not None and target.column.type in INTEGER_TYPES
     is_alone = [*value.find_all(exp.Column, exp.Select)] == [start] and start.meta.get(FIELD) == target

@@ -76,6 +76,7 @@ HIDDEN = [
     "INSERT INTO users (id) VALUES (1) ON DUPLICATE KEY UPDATE score = DEFAULT",
     "UPDATE users SET hash = IF(hash LIKE 'c%', 'x', hash) WHERE id = 1",
     "UPDATE users SET salary = salary + 2147483640 WHERE id = 1",
+    "UPDATE users SET salary = COALESCE(salary, 0e0) + 1 WHERE id = 1",
     "UPDATE cards SET uses = uses + 1 WHERE id = 1",
 ]
 HARMLESS = [
