@@ -20,6 +20,7 @@ from tests.oracle.link import Result
 from tests.oracle.rig import Build
 from tests.oracle.wild.parts import Step
 from tests.oracle.wild.search import FAULT
+from tests.oracle.wild.stage import disputes
 from tests.oracle.wild.worlds import Data
 
 _UIDS = ("1", "1", "1", "1", "1", "2", "2", "NULL")
@@ -72,6 +73,9 @@ class Search:
             for turn in range(self.effort.rounds):
                 if not is_over():
                     shapes = self._round(stage, shapes, f"seed {seed}, round {turn}")
+            for dispute in disputes(stage.proxy):
+                self.tally.counts["faults"] += 1
+                self._report(f"-- seed {seed}: a fault\n-- {dispute}")
             status = dict(row[:2] for row in stage.client.run("SHOW BLOCKAID STATUS").rows)
             self.tally.counts["probes"] += int(status.get(b"probes", 0))
 

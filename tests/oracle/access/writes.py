@@ -156,7 +156,12 @@ class _Write:
             f"{condition} AND {row}.id > {self._old('id', 'any#')}": 1.5,
             f"{key} AND {pinned}": 1,
         }
-        forms |= {pinned: 1, f"{row}.slug = {self._old('slug')}": 1 if "slug" in self._columns else 0}
+        forms |= {
+            key.replace(".id =", "._rowid ="): 0.3,
+            f"{row}.id = {row}.id": 0.2,
+            pinned: 1,
+            f"{row}.slug = {self._old('slug')}": 1 if "slug" in self._columns else 0,
+        }
         return rng.choices([*forms], [*forms.values()])[0]
 
     def _assigned(self) -> list[str]:
@@ -180,6 +185,7 @@ class _Write:
                 f"{target} = {spoilt}, {target} = {new}": 1,
                 f"{target} = {new}, {target} = {rng.choice((target, spoilt))}": 0.5,
                 f"{other} = {new}, {target} = {other}": 1,
+                f"{other} = {new}, {target} = (SELECT {other})": 0.4,
                 f"{target} = {other}, {other} = {target}": 0.5,
             }
             items.append(rng.choices([*forms], [*forms.values()])[0])

@@ -100,6 +100,12 @@ SENTENCES = {
         "SELECT * FROM $F WHERE $W AND id IN (SELECT id FROM (SELECT id FROM $F ORDER BY id DESC LIMIT 3) d)",
         "SELECT * FROM $F WHERE id IN (SELECT id FROM (SELECT DISTINCT id FROM $F WHERE $W ORDER BY id LIMIT 1) d)",
     ),
+    "aggregate of outer columns": (
+        "SELECT (SELECT SUM(o.id * LENGTH($X)) FROM open0 o WHERE o.id > #id) FROM $T WHERE $C",
+        "SELECT (SELECT MAX($F.id + $T.id) FROM $F WHERE $W) FROM $T",
+        "SELECT (SELECT COUNT($Y) FROM open0 o WHERE o.id = #id) FROM $F WHERE $W",
+    ),
+    "negation by !": ("SELECT id FROM $T WHERE !EXISTS (SELECT 1 FROM $F WHERE $W AND $F.id = $T.id) = #n",),
     "coarse footprint": tuple(
         f"SELECT $Y FROM $F WHERE {form % ' AND '.join([either] * 6)}"
         for either in ("($Y LIKE 'a%' OR $Y IS NULL OR id > #id)", "(id = #id OR EXISTS (SELECT 1 FROM $T WHERE $C))")

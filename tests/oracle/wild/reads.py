@@ -23,7 +23,8 @@ _FUNCTIONS = (
     "# + 0", "# + #", "# * #", "- #", "# DIV 2", "# % 2", "# | #", "COALESCE(#, #)", "IFNULL(#, #)", "NULLIF(#, #)",
     "CONCAT(#, #)", "HEX(#)", "LENGTH(#)", "CAST(# AS SIGNED)", "CAST(# AS DATE)", "CAST(# AS CHAR(1))",
     "GREATEST(#, #)", "CAST(# AS DECIMAL(2,1))", "DATE_ADD(#, INTERVAL 1 DAY)", "YEAR(#)", "FIND_IN_SET(#, #)",
-    "ST_X(POINT(LENGTH(#), 1))", "CONVERT(# USING utf8mb4) COLLATE `utf8mb4_bin`", "!#",
+    "ST_X(POINT(LENGTH(#), 1))", "CONVERT(# USING utf8mb4) COLLATE `utf8mb4_bin`", "WEIGHT_STRING(#)", "COLLATION(#)",
+    "# IS UNKNOWN", "JSON_VALUE(JSON_ARRAY(#), '$[0]')",
 )  # fmt: skip
 _SIZED_FUNCTIONS = (
     "ROUND(1.5, #)", "TRUNCATE(1.5, #)", "LEFT('abcdef', #)", "SUBSTR('abcdef', #)", "REPEAT('a', # % 9)",

@@ -28,7 +28,16 @@ _MODES = (
     "ALLOW_INVALID_DATES", "HIGH_NOT_PRECEDENCE", "NO_UNSIGNED_SUBTRACTION", "SIMULTANEOUS_ASSIGNMENT",
 )  # fmt: skip
 _FROM_ITSELF = ("IF(@ = #, #, @)", "IF(@ > #, #, @)", "LEAST(@, #)", "NULLIF(@, #)", "RIGHT(@, 2)", "@")
-_STEPS = ("@ + 1", "@ - 1", "@ + #", "@ - #", "COALESCE(@, #) + #", "COALESCE(@, 0) + 1", "COALESCE(@, #) - 1")
+_STEPS = (
+    "@ + 1",
+    "@ - 1",
+    "@ + #",
+    "@ - #",
+    "COALESCE(@, #) + #",
+    "COALESCE(@, 0) + 1",
+    "COALESCE(@, #) - 1",
+    "COALESCE(@, 0e0) + 1",
+)
 _NEW_KEY = "20"
 
 

@@ -18,11 +18,11 @@ from tests.oracle.wild.exceptions import follows_the_plan, with_counters_alike
 from tests.oracle.wild.findings import Finding, confirm, describe, shrink_data, shrink_script
 from tests.oracle.wild.parts import Hole, Script, Step
 from tests.oracle.wild.scripts import Scripts, fill
-from tests.oracle.wild.stage import Stage, comparable, difference, staged
+from tests.oracle.wild.stage import Stage, comparable, difference, disputes, staged
 from tests.oracle.wild.worlds import generate_world, make_twins
 
 _UIDS = ("0", "1", "2", "2", "3", "-1", "-1", "128", "4294967296")
-FAULT = re.compile(r"internal|crash|worker|not confirm")
+FAULT = re.compile(r"internal|crash|worker")
 _PATIENCE = 3  # runs of a script that may fail; refusals are not cached, and cost far more than answers
 _UNCOUNTED = ("SET", "BEGIN", "ROLLBACK")
 Fills = list[dict[Hole, str]]
@@ -86,6 +86,9 @@ class Search:
                 for turn in range(self.effort.rounds):
                     if not is_over():
                         self._round(stage, f"seed {seed}, round {turn}")
+                for dispute in disputes(stage.process):
+                    self.tally.counts["faults"] += 1
+                    self._report(f"-- seed {seed}: a fault\n-- {dispute}")
         except (OSError, pymysql.OperationalError) as problem:
             if stage is None or accepts(server.port):
                 raise

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pymysql.constants import FIELD_TYPE
 
+from harness.proxies import Proxy
 from harness.servers import Server
 from tests.oracle.link import Link, Result
 from tests.oracle.rig import Build
@@ -33,6 +34,7 @@ class Stage:
     database: str
     proxy: Link
     direct: Link
+    process: Proxy
     uid: str = "1"
     last_sent: Sequence[Step] = ()
     _data: Data | None = None
@@ -82,8 +84,14 @@ def staged(server: Server, world: World, build: Build) -> Iterator[Stage]:
         if world.has_query_cache:
             direct.must("SET GLOBAL query_cache_type = ON")
             stack.callback(direct.must, "SET GLOBAL query_cache_type = OFF")
-        port = stack.enter_context(build.serving(policy, server, database, toml=SETTINGS)).port
-        yield Stage(world, database, stack.enter_context(contextlib.closing(Link(server.host, port, database))), direct)
+        process = stack.enter_context(build.serving(policy, server, database, toml=SETTINGS))
+        client = stack.enter_context(contextlib.closing(Link(server.host, process.port, database)))
+        yield Stage(world, database, client, direct, process)
+
+
+def disputes(proxy: Proxy) -> list[str]:
+    """Where a prover refuted the chase. The refusal reads the same as when a prover only ran out of time."""
+    return [line for line in proxy.output.splitlines() if " CRITICAL " in line][:3]
 
 
 def comparable(run: list[Step], results: list[Result]) -> list[int]:
