@@ -34,8 +34,8 @@ def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite,
 
 @pytest.mark.parametrize("mode", ["enforce", "shadow"])
 def test_rows_that_an_edit_hides_are_refused_in_mid_request(server, mode):
-    search = SEARCHES["probes"](Effort(rounds=2, shapes=0, edits=True), Build(env={"BLOCKAID_MODE": mode}))
-    search.explore(server, seed=0)
+    search = SEARCHES["probes"](Effort(rounds=8, shapes=0, edits=True), Build(env={"BLOCKAID_MODE": mode}))
+    search.explore(server, seed=0, is_over=lambda: bool(search.tally.counts["newly hidden"]))
     assert search.tally.counts["newly hidden"], str(search)
     assert bool(search.tally.reports) == (mode == "shadow"), "\n\n".join(search.tally.reports)
 

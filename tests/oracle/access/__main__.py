@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import sys
 import time
 from itertools import count
 
@@ -14,6 +12,7 @@ from harness.servers import scratch_server
 from tests.oracle.access.reads import Reads
 from tests.oracle.access.search import SEARCHES, Effort
 from tests.oracle.access.writes import Writes
+from tests.oracle.ending import finish
 from tests.oracle.rig import Build
 
 _GOALS = {"probes": 300_000, "grants": 200_000}
@@ -52,11 +51,8 @@ def main(name: str, statements: int | None, minutes: float, seed: int, program: 
         while not is_over():
             search.explore(server, seed := next(seeds), is_over)
             click.echo(f"seed {seed}: {tally.counts['checked']} checked, {len(tally.reports)} findings", err=True)
-    for reason, times in tally.reasons.most_common(40 if reasons else 0):
-        click.echo(f"{times:7} {tally.examples[reason]}")
-    click.echo(search)
-    click.echo(f"{time.monotonic() - started:.0f} s, and {sum(os.times()[:4]):.0f} s of CPU")
-    sys.exit(1 if tally.reports else 0)
+    listed = [(tally.examples[reason], times) for reason, times in tally.reasons.most_common(40 if reasons else 0)]
+    finish(listed, search, started, bool(tally.reports))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ def _edit_policy(rng: Random, world: World) -> str:
     """Give some views and grants other conditions."""
     edited = []
     for rules in (world.views, world.grants or []):
-        for at in rng.sample(range(len(rules)), min(len(rules), rng.randint(1, 3))):
+        # Posts have the most conditions to choose from, and other rules build on their first view.
+        of_posts = [at for at, rule in enumerate(rules) if rule.table == "posts"]
+        for at in dict.fromkeys(rng.choice(places) for places in (of_posts, range(len(rules))) if places):
             rules[at] = replace(
                 rules[at], condition=random_condition(rng, world.tables[rules[at].table], world.has_probes)
             )

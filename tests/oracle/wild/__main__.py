@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import sys
 import time
 from itertools import count
 
@@ -11,6 +9,7 @@ import click
 
 from harness.proxies import BLOCKAID
 from harness.servers import scratch_server
+from tests.oracle.ending import finish
 from tests.oracle.rig import Build
 from tests.oracle.wild.scripts import FORMS
 from tests.oracle.wild.search import Effort, Search, ServerCrash
@@ -44,12 +43,7 @@ def main(statements: int, minutes: float, seed: int, program: str, reasons: bool
                     )
         except ServerCrash as crash:
             click.echo(f"{crash}\n")
-    for reason, times in tally.reasons.most_common(40 if reasons else 0):
-        click.echo(f"{times:7} {reason}")
-    click.echo(tally)
-    # Children count once they have ended, so this includes the server and the proxies.
-    click.echo(f"{time.monotonic() - started:.0f} s, and {sum(os.times()[:4]):.0f} s of CPU")
-    sys.exit(1 if tally.reports else 0)
+    finish(tally.reasons.most_common(40 if reasons else 0), tally, started, bool(tally.reports))
 
 
 if __name__ == "__main__":
