@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pymysql
 import pytest
@@ -73,7 +73,10 @@ def test_tables_close_while_the_schema_cannot_be_read(server, database, policy):
         operated(policy, AsWatcher(), database, schema_interval=0.1, schema_max_age=1) as proxy,
         proxy.connect() as connection,
     ):
+        watching = server.execute(None, "SELECT id FROM information_schema.processlist WHERE user = 'watcher'")
         server.execute(None, "RENAME USER watcher TO absent")
+        with suppress(pymysql.Error):  # on MariaDB, the renaming alone makes the proxy close it
+            server.execute(None, f"KILL {max(watching)[0]}")
         until(lambda: "cannot read the schema" in refusal(connection, "SELECT Name FROM Users"))
         server.execute(None, "RENAME USER absent TO watcher")
         until(lambda: not refusal(connection, "SELECT Name FROM Users"))
