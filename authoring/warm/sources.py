@@ -11,15 +11,19 @@ from blockaid.authoring.replay.request_files import Script, read_requests
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import SetupError
+from blockaid.query.text.lexer import Mode
 
 # A log does not say where a request ends. One that is taken to have ended too soon only yields fewer templates.
 _MAX_WAITING_RECORDS = 20_000
 
 
 def requests_in(
-    path: Path, workspace: Workspace, clock: ClockSettings, advance: Callable[[int], None]
+    path: Path, workspace: Workspace, clock: ClockSettings, modes: set[Mode], advance: Callable[[int], None]
 ) -> Iterator[Script]:
-    """`advance` is told of the file's bytes, as their requests are done with. Raises `SetupError`."""
+    """A log's session modes go into `modes`. `advance` is told of the file's bytes, as their requests are done with.
+
+    Raises `SetupError`.
+    """
     size = size_of(path)
     if not _is_log(path):
         scripts = read_requests(path)
@@ -31,6 +35,7 @@ def requests_in(
     if not count:
         raise SetupError(f"{path}: the log has no values; serve with --log-values, or give request files")
     for records in _grouped(record for record in LogReader(path) if record.has_values):
+        modes.add(records[-1].mode)
         yield _script(workspace, clock, records)
         advance(size * len(records) // count)
 

@@ -14,8 +14,10 @@ from blockaid.authoring.warm.sources import requests_in
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.checker import Checker
+from blockaid.proxy.lifecycle.rehearsal import recipes_of, rehearse
 from blockaid.proxy.lifecycle.sharing import Sharing
 from blockaid.query.errors import SetupError
+from blockaid.query.text.lexer import Mode
 
 
 @dataclass
@@ -36,8 +38,9 @@ def warm_store(
     checker = player._checker
     warmed = Warmed(templates_found=asyncio.run(_exchange(checker, settings))["store_loaded"])
     server = LiveRows(settings.upstream, checker.shapes) if has_server else None
+    modes: set[Mode] = set()
     try:
-        for script in (one for path in paths for one in requests_in(path, workspace, settings.clock, advance)):
+        for script in (one for path in paths for one in requests_in(path, workspace, settings.clock, modes, advance)):
             try:
                 steps = player.play(server.completed(script) if server else script)
             except SetupError as problem:  # a log may be older than the schema
@@ -49,6 +52,9 @@ def warm_store(
         if server is not None:
             server.close()
             warmed.warnings += [f"the server did not give some steps' rows: {server.problem}"] * bool(server.problem)
+        # The player's session may differ from the application's, and a shape is planned for one mode.
+        recipes = [(text, tuple(mode), *rest) for text, _, *rest in recipes_of(checker.shapes) for mode in modes]
+        asyncio.run(rehearse(checker.shapes, recipes))
         warmed.templates_added = asyncio.run(_exchange(checker, settings))["store_saved"]
     return warmed
 

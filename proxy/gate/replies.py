@@ -164,7 +164,7 @@ class Recorder(Outcomes):
         if column_types is not None and self._format is TEXT_ROWS:
             self._format = _BinaryRows(column_types)
         meter = self._transaction.trace.meter
-        if self._narrowing is None and self._size + len(packets) <= meter.max_bytes // 8:
+        if self._narrowing is None and self._size + len(packets) <= meter.max_bytes // 2:
             self._packets.append(packets)
             self._size += len(packets)
         else:

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.proxy.lifecycle.rig import SECRET, operated
+from tests.proxy.lifecycle.rig import SECRET, ask, operated
 from tests.proxy.lifecycle.test_stores import REQUEST, misses_in_a_request
 from tests.support import calendar
 from tests.support.command import blockaid
@@ -44,6 +44,21 @@ def test_from_a_shadow_log(server, shared_calendar, tmp_path, warm):
     again = json.loads(warm(log, *OFFLINE, "--json")[1])
     assert (again["templates_found"], again["templates_added"]) == (2, 0)
     assert misses_after(server, shared_calendar, tmp_path) == 0
+
+
+def test_statements_are_planned_for_the_mode_that_the_log_has(server, shared_calendar, tmp_path, warm):
+    def visit(proxy):
+        with proxy.connect() as connection:
+            ask(connection, "SET NAMES latin1", REQUEST[0])
+            before = proxy.metric("shapes")
+            ask(connection, *REQUEST[1:])
+            return proxy.metric("shapes") - before
+
+    with operated(calendar.POLICY, server, shared_calendar, log=tmp_path / "log", log_values=True) as proxy:
+        assert visit(proxy) == 2
+    assert warm(tmp_path / "log", *OFFLINE)[0] == 0
+    with operated(calendar.POLICY, server, shared_calendar, store_url=tmp_path / "store") as proxy:
+        assert visit(proxy) == 0
 
 
 def test_from_requests_whose_rows_the_server_gives(server, shared_calendar, tmp_path, warm):
