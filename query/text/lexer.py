@@ -84,6 +84,12 @@ _COMMENT = rb"/\*[^\0]*?\*/|(?:\#|--(?=[\x01-\x20]|\Z))[^\n\0]*+"
 _HARMLESS_HINT = re.compile(rb"/\*\+\s*MAX_EXECUTION_TIME\(\d+\)\s*\*/", re.IGNORECASE)
 _HINT = r"/\*\+[A-Za-z0-9_$`@(), \t\r\n]*\*/"  # it stays in the shape, so it may hold nothing but names
 _is_hint_of_names = re.compile(_HINT.encode()).fullmatch
+_INDEX_NAME = rb"(?:[a-z_]\w*|`\w+`)"
+# Without a version number both servers run an executable comment, and this one holds no literal or other comment.
+_commented_index_hint = re.compile(
+    rb"/\*! *((?:USE|FORCE|IGNORE) +(?:INDEX|KEY) *\( *%s(?: *, *%s)* *\)) *\*/" % (_INDEX_NAME, _INDEX_NAME),
+    re.IGNORECASE,
+).fullmatch
 _ESCAPES = {b"0": b"\0", b"b": b"\b", b"n": b"\n", b"r": b"\r", b"t": b"\t", b"Z": b"\x1a", b"%": b"\\%", b"_": b"\\_"}
 _LIST_INTEGERS = re.compile(rb"-?[0-9]+").findall
 _TOKEN = re.compile(
@@ -197,6 +203,8 @@ class Splitter:
             return b"\0sL" if second == b"'" else b"\0iL"
         if first == b"#" or piece.startswith((b"--", b"/*")):
             if piece.startswith((b"/*!", b"/*M!", b"/*m!")):
+                if index_hint := _commented_index_hint(piece):
+                    return b" %s " % index_hint[1]
                 raise Unsupported("an executable comment (/*! ... */); write its SQL without the comment")
             if piece.startswith(b"/*+") and not _HARMLESS_HINT.fullmatch(piece):
                 if not _is_hint_of_names(piece):

@@ -144,6 +144,21 @@ TWINS = {
         "SELECT id FROM notes IGNORE INDEX (by_owner) WHERE owner = 1 LIMIT 1",
         "DELETE FROM notes USING notes FORCE INDEX (by_secret) WHERE owner = 1",
     ),
+    "index hints in executable comments": (
+        "SELECT a.n FROM notes a /*! USE INDEX (PRIMARY, `by_owner`) */ JOIN notes b/*!ignore key(by_secret)*/"
+        "ON b.id = a.id WHERE a.owner = 1",
+        *(
+            f"SELECT id FROM notes {comment} WHERE owner = 1 LIMIT 1"
+            for comment in (
+                "/*! FORCE INDEX (by_secret) */",
+                "/*! IGNORE INDEX (by_owner) */",
+                "/*!999999 IGNORE INDEX (by_secret) */",
+                "/*M! IGNORE INDEX (by_secret) */",
+                "/*! USE INDEX (by_owner) WHERE secret = 'x' UNION SELECT id FROM notes */",
+                "/*! USE INDEX (`*/`) */",
+            )
+        ),
+    ),
     "optimizer hints": (
         f"SELECT /*+ INDEX(`notes` by_owner) NO_BNL() MAX_EXECUTION_TIME(900) */ SQL_BIG_RESULT n {MINE}",
         f"SELECT /*+ INDEX(@top notes by_secret) QB_NAME(top) */ id {MINE} LIMIT 1",
