@@ -79,6 +79,7 @@ FUZZ_SECONDS ?= 90
 fuzz: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt atheris
 	$(BIN)/python -m tests.fuzz sql $(FUZZ_SECONDS)
+	$(BIN)/python -m tests.fuzz batches $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz packets $(FUZZ_SECONDS)
 
 redmine: $(INSTALLED)

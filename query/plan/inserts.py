@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 from sqlglot import exp
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.logic.formula import FALSE, TRUE, Atom, Attr, Const, Formula, Op, conjoin
+from blockaid.query.logic.formula import FALSE, TRUE, Atom, Attr, Const, Formula, Op, Unmodelled, attrs, conjoin
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import INTEGER_TYPES, literal_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, UNKNOWN, Value
@@ -26,6 +27,7 @@ from blockaid.query.text.batches import MIN_ROWS
 from blockaid.query.text.lexer import Kind
 from blockaid.query.text.parser import expect_only, function_name, slot_of, unwrap
 from blockaid.query.translate import expressions, selects, sources
+from blockaid.query.translate.access import column_attrs
 from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import FIELD, Columns, Namespace, Scope
 from blockaid.query.translate.relation import Field, Group, Output, Query, Select, combine, upper_bound
@@ -118,12 +120,19 @@ def _inserts(
 
 
 def _rows_in_the_way(translation: Translation, group: Group, targets: list[Field], values: exp.Expr) -> list[Group]:
-    """Every row that an upsert may meet, and perhaps more."""
-    if not isinstance(values, exp.Values):
-        return [group]
-    inserts = _inserts(translation, group, targets, values, [])
-    met = [colliding_rows(translation, one, one.alias, key) for one in inserts for key in one.table.colliding_keys]
-    return [replace(group, conditions=[group.where, rows]) for rows in met if rows != FALSE]
+    """The row that an upsert meets through each unique key. A part of the key that we cannot follow is read."""
+    ((alias, table),) = group.counted.items()
+    is_listed = isinstance(values, exp.Values)
+    inserts = _inserts(translation, group, targets, values, []) if is_listed else [None]
+    found = []
+    for insert, key in product(inserts, table.colliding_keys):
+        rows = colliding_rows(translation, insert, alias, key) if insert else TRUE
+        is_whole = key in table.keys  # else it has a prefix or an expression, of any column
+        unknown = [name for name in key if Attr(alias, name) not in attrs(rows)] if is_whole else None
+        if rows != FALSE:
+            unmodelled = [Unmodelled(column_attrs(alias, table, unknown))] * (unknown != [])
+            found.append(replace(group, conditions=[group.where, rows, *unmodelled]))
+    return found
 
 
 def _collisions(translation: Translation, insert: Change, assignments: list[exp.Expr], replaces: bool) -> list[Change]:

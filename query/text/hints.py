@@ -14,7 +14,7 @@ from typing import NamedTuple
 from blockaid.query.errors import Unsupported
 from blockaid.query.text.words import word_set
 
-_HINT = re.compile(r"\s*(\w+)\s*\(([^()]*)\)[\s,]*")
+_HINT = re.compile(r"\s*(\w+)\s*\(((?:[\w$@,\s]|`[\w$]+`(?!`))*)\)[\s,]*")
 _NAME = re.compile(r"(@?)(?:`([^`]+)`|([\w$]+))")
 _OF_INDEXES = word_set("GROUP_INDEX ICP INDEX INDEX_MERGE JOIN_INDEX MRR ORDER_INDEX RANGE_OPTIMIZATION SKIP_SCAN")
 # These say how tables are joined and subqueries are run, but pick no index. Each may also start with NO_.

@@ -22,6 +22,8 @@ from blockaid.query.text.parser import slot_of
 from blockaid.query.translate.relation import WEIGHTED, Field, Group, Select
 from blockaid.query.translate.translation import Translation
 
+_TRUTH_PLACES = (exp.Where, exp.And, exp.Or, exp.Not, exp.Join)
+
 
 def column_attrs(alias: int, table: Table, names: Iterable[str] | None = None) -> frozenset[Attr]:
     columns = table.columns if names is None else filter(None, map(table.column, names))
@@ -30,6 +32,8 @@ def column_attrs(alias: int, table: Table, names: Iterable[str] | None = None) -
 
 def every_row(translation: Translation, table: Table, names: Iterable[str] | None = None) -> Select:
     """A query of these columns of the whole table, duplicates included."""
+    if table.keeps_history:  # its indexes and statistics hold old rows too
+        raise Unsupported(f"a plan, a score or a JSON_TABLE that may depend on the history of {table.name}")
     alias = translation.new_alias(table)
     return Select(Group({alias: table}, [Row(alias, table.name)]), [], Field(column_attrs(alias, table, names)))
 
@@ -98,7 +102,9 @@ def _only_asks_whether(translation: Translation, call: exp.Expr) -> bool:
         call = call.parent
     above = call.parent
     is_case_test = isinstance(above, exp.If) and call.arg_key == "this" and not (above.parent or above).args.get("this")
-    is_test = isinstance(above, exp.Where | exp.And | exp.Or | exp.Not | exp.Join) or is_case_test
+    is_test = isinstance(above, _TRUTH_PLACES) or is_case_test
     if isinstance(above, exp.GT) and call.arg_key == "this" and (bound := slot_of(above.expression)) is not None:
-        is_test = translation.variant.counts.get(bound) == 0
+        # The servers read `x = MATCH ... > 0` as `(x = MATCH ...) > 0`.
+        stands_alone = isinstance(above.parent, (*_TRUTH_PLACES, exp.Paren, exp.If, exp.Alias, exp.Select))
+        is_test = stands_alone and translation.variant.counts.get(bound) == 0
     return is_test and translation.variant.counts.get(slot, WEIGHTED) != WEIGHTED

@@ -59,10 +59,10 @@ def _is_direct(*operands: Operand | None) -> bool:
     return not any(isinstance(operand, Field) and operand.indirect for operand in operands)
 
 
-def _is_misread_in_rows(column: Column | None) -> bool:
+def _is_misread_in_rows(column: Column | None, charset: str) -> bool:
     """Comparing rows, MariaDB leaves a string in the connection's character set, and MySQL ignores a number's sign."""
     if column is None or column.collation:
-        return column is None or not str(column.collation).startswith("utf8mb4_")
+        return column is None or not str(column.collation).startswith("utf8mb4_") or charset == "latin1"
     return column.type == "bigint" and "unsigned" in column.declaration
 
 
@@ -292,7 +292,10 @@ class Conditions:
         if len({reading_of(column) for column in listed}) > 1:  # IN picks one collation and type for them all
             return None
         was_chain = bool(slots) and isinstance(members[0], exp.Paren)  # of ORs, in which the server compares no rows
-        is_plain_row = all(isinstance(p, Field) and (was_chain or not _is_misread_in_rows(p.column)) for p in subjects)
+        is_plain_row = all(
+            isinstance(p, Field) and (was_chain or not _is_misread_in_rows(p.column, translation.mode.charset))
+            for p in subjects
+        )
         if len(parts) > 1 and (not is_plain_row or any(isinstance(member, Field) for row in rows for member in row)):
             return None
         comparison = EQUAL.when(positive)

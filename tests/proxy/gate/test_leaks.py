@@ -255,3 +255,33 @@ def test_a_cache_keys_clock_is_the_proxys_own_and_a_statements_is_the_servers(se
     with scene(server, schema, views, cache_txt=r"prices/(?<id>\d+)!" + read % ("?id", "_NOW") + ";") as world:
         assert world.client().refusal("SELECT * FROM offers", "CHECK CACHE READ prices/1") is None
         assert world.client().refusal("SELECT * FROM offers", read % (1, "NOW()"))
+
+
+STAFF = """
+CREATE TABLE emp (id INT PRIMARY KEY, email VARCHAR(20) NOT NULL UNIQUE, salary INT, n INT);
+CREATE TABLE mails (id INT PRIMARY KEY, name VARCHAR(9) COLLATE utf8mb4_bin, k INT, body TEXT, FULLTEXT (body));
+"""
+COPY_SALARY = "INSERT INTO emp (id, email) %s ON DUPLICATE KEY UPDATE n = salary"
+SEARCH = "SELECT %s MATCH (body) AGAINST ('merger' IN BOOLEAN MODE) > 0 FROM mails WHERE name = 'a'"
+BY_ROW = "SELECT body FROM mails WHERE (name, k) IN (('a', 1), ('a', 2))"
+
+
+def test_what_the_server_looks_up_in_its_own_way_must_be_visible(server):
+    with scene(server, STAFF, "SELECT id, salary, n FROM emp; SELECT * FROM mails WHERE name = 'a'") as world:
+        me = world.client()
+        assert me.refusal(SEARCH % "", BY_ROW, "SELECT /*+ NO_BNL(`e`) */ id FROM emp e") is None
+        for sql in (
+            COPY_SALARY % "VALUES (99, CONCAT('bob@x'))",
+            COPY_SALARY % "SELECT 99, 'bob@x'",
+            SEARCH % "0.5 =",
+            "SELECT /*+ INDEX(`a``b` email) */ id FROM emp `a``b`",
+        ):
+            assert me.refusal(sql), sql
+        assert me.refusal("SET NAMES latin1", BY_ROW)
+
+
+def test_a_plan_may_tell_of_a_tables_history(server):
+    if server.flavour != "mariadb":
+        pytest.skip("only MariaDB has system versioning")
+    with scene(server, "CREATE TABLE h (id INT PRIMARY KEY) WITH SYSTEM VERSIONING;", "SELECT * FROM h") as world:
+        assert "history" in world.client().refusal("ANALYZE SELECT * FROM h WHERE id = 1")

@@ -126,6 +126,7 @@ TWINS = {
         f"SELECT n FROM notes LEFT JOIN {TAGS.format('JSON_ARRAY(secret)')} ON TRUE WHERE owner = 1",
     ),
     "JSON_TABLE in a subquery": (
+        f"SELECT id FROM topics WHERE 2 IN (SELECT tag FROM {TAGS.format('JSON_ARRAY(topics.parent)')})",
         f"SELECT n {MINE} AND 2 IN (SELECT tag FROM {TAGS.format('notes.tags')})",
         f"SELECT n {MINE} AND EXISTS (SELECT 1 FROM {TAGS.format('JSON_ARRAY(secret)')} WHERE tag)",
     ),
