@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from blockaid.authoring.explain.explanation import Explanation, explain, view_text
 from blockaid.authoring.explain.probe_advice import ProbeText
 from blockaid.authoring.replay.log_reader import LogReader, Record, request_of
+from blockaid.authoring.replay.logged_requests import script_of
 from blockaid.authoring.replay.player import Player
-from blockaid.authoring.replay.request_files import Circumstances, NamedRow, Script, Step
-from blockaid.authoring.sql_text import statement
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
-from blockaid.query.errors import SetupError, Unsupported
+from blockaid.query.errors import SetupError
 
 _UNDETERMINED = "it depends on a probe that shadow mode could not send in time"
 
@@ -40,7 +38,7 @@ def explain_last(workspace: Workspace, clock: ClockSettings, records: Sequence[R
     """Explain the last of `records`, which are one request's decisions from its start."""
     last = records[-1]
     if last.has_values and last.sql:
-        script = _script(workspace, clock, records)
+        script = script_of(workspace, clock, records)
         explanation = explain(workspace, last.request, Player(workspace, clock).play(script, afresh=True))
     else:
         explanation = _as_logged(workspace, records)
@@ -71,34 +69,3 @@ def _as_logged(workspace: Workspace, records: Sequence[Record]) -> Explanation:
         probes=[ProbeText(probe.view, probe.table, probe.by, "", probe.found) for probe in last.fields.probes],
         causes=[last.reason] if last.is_block else [_UNDETERMINED] if last.is_undetermined else [],
     )
-
-
-def _script(workspace: Workspace, clock: ClockSettings, records: Sequence[Record]) -> Script:
-    last = records[-1]
-    now = last.time.astimezone(clock.tzinfo).replace(tzinfo=None)
-    return Script(last.request, f"{last.path}:{last.line}", [_step(workspace, record) for record in records], now)
-
-
-def _step(workspace: Workspace, record: Record) -> Step:
-    mode, declared = record.mode, workspace.policy.parameters
-    sql = record.sql.decode("cp1252" if mode.charset == "latin1" else "utf-8", errors="replace")
-    if record.parameters is not None:
-        with suppress(Unsupported):  # the text as it stands is then refused again
-            sql = statement(*record.statement(), backslash_escapes=mode.backslash_escapes)
-    modes = {
-        "ANSI_QUOTES": mode.ansi_quotes,
-        "PIPES_AS_CONCAT": mode.pipes_as_concat,
-        "NO_BACKSLASH_ESCAPES": not mode.backslash_escapes,
-    }
-    circumstances = Circumstances(
-        # Shadow mode keeps the parameters that the policy does not declare.
-        context={name: value for name, value in record.context.items() if name in declared},
-        sql_mode=tuple(name for name, is_on in modes.items() if is_on),
-        error=record.fields.error,
-        warnings=record.fields.warnings,
-        held=record.held,
-    )
-    probes: dict[str, list[NamedRow]] = {}
-    for probe, row in record.probed:
-        probes.setdefault(probe.view, []).append(row)
-    return Step(sql, rows=record.rows, insert_id=record.fields.insert_id, logged=circumstances, probes=probes)

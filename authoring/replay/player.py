@@ -27,7 +27,6 @@ from blockaid.proxy.gate.shapes import Origin, Shape
 from blockaid.proxy.gate.steps import at_once
 from blockaid.proxy.wire.guard import Action, Ask, Command, Forward, Hold, Observer, Refuse, Verdict
 from blockaid.query.errors import SetupError
-from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.values import Value, microseconds
 from blockaid.query.plan.probes import Given
 from blockaid.query.plan.records import Check, Fact, Plan, ResultColumn
@@ -110,28 +109,23 @@ class _Solvers:
         return answer
 
 
-def _new_checker(policy: Policy, solvers: _Solvers) -> Checker:
-    checker = Checker(policy, solvers, CacheSettings())
-    checker.on_template.append(lambda template: solvers.templates.append(template.text))
-    return checker
-
-
 class Player:
     def __init__(self, workspace: Workspace, clock: ClockSettings | None = None) -> None:
         self._settings = Settings(workspace.folder, Upstream(), clock=clock or ClockSettings())
         self._solvers, self._probes = _Solvers(workspace), ProbeAnswers()
-        self._checker = _new_checker(workspace.policy, self._solvers)
+        self.checker = Checker(workspace.policy, self._solvers, CacheSettings())
+        self.checker.on_template.append(lambda template: self._solvers.templates.append(template.text))
 
     def play(self, script: Script, afresh: bool = False) -> list[Played]:
         """Raises `SetupError` if the script does not fit the policy or its own statements.
 
-        `afresh` judges each step anew, not by a template or a remembered refusal of an earlier one.
+        `afresh` judges each step anew, not by the template of an earlier one.
         """
         logger = logging.getLogger(Session.__module__)
         level = logger.level
         logger.setLevel(logging.ERROR)  # a refusal is a result here, not an incident
         try:
-            return asyncio.run(_Run(self._checker, self._solvers, self._probes, self._settings, script).play(afresh))
+            return asyncio.run(_Run(self.checker, self._solvers, self._probes, self._settings, script).play(afresh))
         finally:
             logger.setLevel(level)
 
@@ -189,8 +183,9 @@ class _Run:
             if step.probes and not step.logged:
                 with self._blamed():
                     self._check_probed_names(step)
+            self._checker.refusals.clear()  # so that each one comes with the question that explains it
             if afresh:
-                self._forget_verdicts()
+                self._checker.templates = TemplateIndex(CacheSettings().max_templates)
             played.context = dict(self._session.connection.request.given)
             verdict = await self._ask(step.sql)
             if isinstance(verdict, Forward):
@@ -202,14 +197,6 @@ class _Run:
                 self._reply(played, Recorder(transaction, played.plan.facts, played.literals, False, 0))
             every.append(played)
         return every
-
-    def _forget_verdicts(self) -> None:
-        """Only a new checker has no refusal in mind, and it takes a while to make."""
-        if self._checker.counters[Outcome.REFUTED]:
-            fresh = _new_checker(self._checker.policy, self._solvers)
-            fresh.shapes, fresh.probes = self._checker.shapes, self._checker.probes
-            self._checker = self._session.checker = fresh
-        self._checker.templates = TemplateIndex(CacheSettings().max_templates)
 
     async def _ask(self, sql: str) -> Verdict:
         pending = self._session.decide(Command(Action.QUERY, sql.encode(errors="replace")))

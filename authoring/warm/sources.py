@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from blockaid.authoring.explain.logged import _script
 from blockaid.authoring.replay.log_reader import LogReader, Record, size_of
+from blockaid.authoring.replay.logged_requests import script_of
 from blockaid.authoring.replay.request_files import Script, read_requests
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.settings.model import ClockSettings
@@ -36,7 +36,7 @@ def requests_in(
         raise SetupError(f"{path}: the log has no values; serve with --log-values, or give request files")
     for records in _grouped(record for record in LogReader(path) if record.has_values):
         modes.add(records[-1].mode)
-        yield _script(workspace, clock, records)
+        yield script_of(workspace, clock, records)
         advance(size * len(records) // count)
 
 

@@ -35,7 +35,7 @@ def warm_store(
 ) -> Warmed:
     """Whatever was proved is stored, even if a file turns out to be bad. Raises `SetupError`."""
     player = Player(workspace, settings.clock)
-    checker = player._checker
+    checker = player.checker
     warmed = Warmed(templates_found=asyncio.run(_exchange(checker, settings))["store_loaded"])
     server = LiveRows(settings.upstream, checker.shapes) if has_server else None
     modes: set[Mode] = set()

@@ -27,7 +27,7 @@ _CHECKER_PACKAGES = ("query", "cache", "solverfarm", "proxy")
 
 
 @cache
-def checker_digest() -> bytes:
+def source_digest() -> bytes:
     """Of the source that gives templates their meaning, so that no proof outlives a fix to it."""
     digest = hashlib.sha256()
     for package in _CHECKER_PACKAGES:

@@ -17,7 +17,7 @@ from typing import Any
 
 import uvloop
 
-from blockaid.cache.core.sealing import checker_digest
+from blockaid.cache.core.sealing import source_digest
 from blockaid.cache.core.template import Template
 from blockaid.config.schema.live import SchemaReader
 from blockaid.config.settings.model import Settings
@@ -58,7 +58,7 @@ class Daemon:
             },
         )
         self._tasks: set[asyncio.Task[Any]] = set()
-        checker_digest()  # now, before an upgrade can replace the source that is running
+        source_digest()  # now, before an upgrade can replace the source that is running
         self._drain, self._stop, self._reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._is_open = False
         if group.size > 1:
@@ -164,11 +164,10 @@ class Daemon:
             yield
 
     def _tell_peers(self, template: Template) -> None:
-        self._start(self._peers.ask("learn", checker_digest(), template))
+        self._start(self._peers.ask("learn", source_digest(), template))
 
-    def _learn(self, prover: bytes, template: Template) -> None:
-        if prover == checker_digest():  # a peer that was replaced may run newer source
-            self._proxy.checker.admit(template)
+    def _learn(self, version: bytes, template: Template) -> None:
+        self._proxy.checker.admit_from_peer(version, template)
 
     # Admin pages
 

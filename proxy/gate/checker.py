@@ -13,6 +13,7 @@ from typing import Any, Final, Protocol
 from blockaid.cache import notation
 from blockaid.cache.core.index import TemplateIndex
 from blockaid.cache.core.matcher import Matcher, context_key
+from blockaid.cache.core.sealing import source_digest
 from blockaid.cache.core.template import Template
 from blockaid.cache.witness import witness_of
 from blockaid.config.settings.model import CacheSettings
@@ -72,7 +73,7 @@ class Checker:
         self._suspects_turn = asyncio.Lock()
         self.probes = Probes(policy) if policy.allows_probes else None
         self.needing_probes: set[int] = set()  # the circumstances in which the trace failed
-        self._refusals: Refusals[Ruling] = Refusals(policy)
+        self.refusals: Refusals[Ruling] = Refusals(policy)
         self._suspects: set[int] = set()  # and those in which the last miss was refused
         self._compared: tuple[Schema, frozenset[str]] = policy.schema, frozenset()
 
@@ -137,6 +138,10 @@ class Checker:
         grounded = self.grounded(template) if self._settings.enabled else None
         return grounded is not None and self.templates.add(grounded, hits)
 
+    def admit_from_peer(self, version: bytes, template: Template) -> None:
+        if version == source_digest():  # a peer that was replaced may run newer source
+            self.admit(template)
+
     async def prove_again(self, old: Template) -> bool:
         """One that another version of this program proved. It waits behind every check that is likely to pass."""
         if old.witness is None or self.grounded(old) is None:
@@ -174,7 +179,7 @@ class Checker:
     def rule(
         self, check: Check, values: tuple[Value, ...], request: Request, is_final: bool, was_refused: bool
     ) -> asyncio.Future[tuple[Ruling, bool]]:
-        """And whether the farm was asked. Unless it `is_final`, only a quick proof is looked for.
+        """The ruling, and whether the farm was asked. Unless it `is_final`, only a quick proof is looked for.
 
         Cancelling it drops the check. One that a worker has begun may yet yield a template.
         """
@@ -235,15 +240,15 @@ class Checker:
                 generalise=self._settings.enabled,
             )
             parts = [(check.key, values), *question.facts]
-            likeness = question.is_last, self._refusals.likeness(parts, [*question.context], question.near_now)
-            if (remembered := self._refusals.get(likeness)) is not None:
+            likeness = question.is_last, self.refusals.likeness(parts, [*question.context], question.near_now)
+            if (remembered := self.refusals.get(likeness)) is not None:
                 ruling = remembered
                 continue
             on_template = partial(self._hear_template, miss, question, [row.entry.fact for row in rows])
             ruling, was_asked = await self._solvers.ask(question, on_template, miss.is_suspect), True
             is_certain = ruling.outcome is (Outcome.REFUTED if question.is_last else Outcome.UNKNOWN)
             if is_certain and not ruling.contradicted and self._settings.enabled:
-                self._refusals.remember(likeness, ruling)
+                self.refusals.remember(likeness, ruling)
             for index in ruling.contradicted:
                 rows[index].alive = False
             if ruling.outcome in (Outcome.PROVED, Outcome.DISPUTED, Outcome.ERROR):

@@ -18,7 +18,7 @@ from blockaid.proxy.gate.request import Request
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check
 from blockaid.query.text.lexer import Literal
-from blockaid.query.threads import offer_lock
+from blockaid.query.threads import let_other_threads_run
 from blockaid.query.translate.inputs import EACH, Attempt
 
 _CHOICES_PER_TURN: Final = 1000  # of the event loop
@@ -69,7 +69,7 @@ class Coverage:
             if source.gather is not None:
                 columns.append(source.gather(literals))
             elif source.member == EACH and isinstance(literal, list):
-                offer_lock()
+                let_other_threads_run()
                 read = {member: source.read(member) for member in set(literal)}
                 columns.append([read[member] for member in literal])
             else:

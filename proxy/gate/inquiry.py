@@ -50,7 +50,7 @@ class Inquiry:
         decision = self._decision
         plain = yield from shape.fit(literals)
         decision.tried.append(plain)
-        if self._probing is not None and plain.plan.reads_last_statement:  # which would be the probe
+        if self._probing is not None and plain.plan.reads_last_statement:  # it would report on the probe
             self._probing = None
         elif self._probing is not None:
             self._probing.is_before_locks = plain.plan.takes_locks

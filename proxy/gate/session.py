@@ -61,7 +61,7 @@ class PreparedStatement:
 
 
 class Session:
-    """A `Guard`."""
+    """One connection's gate, and the relay's `Guard`. Nothing in `_pass` runs on after it has yielded a verdict."""
 
     def __init__(
         self,
@@ -173,7 +173,8 @@ class Session:
             verdict = self._conclude(decision, partial(connection.forward, decision.tried[0].plan, literals, size))
             if held is not None and isinstance(verdict, Forward) and verdict.observer and verdict.wants_rows:
                 held.show_to(verdict.observer)
-            connection.warnings_may_quote_rows |= held is not None and bool(decision.probes)  # which came after it
+            # After a held result, the last statement that the server ran was a probe.
+            connection.warnings_may_quote_rows |= held is not None and bool(decision.probes)
             return verdict
         if shape.kind is ControlKind.CACHE_READ:
             key = literal_text(shape.name, literals[0], connection.mode)

@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from blockaid.cache.core.sealing import IDENTITY_BYTES, Seal, checker_digest, identity
+from blockaid.cache.core.sealing import IDENTITY_BYTES, Seal, identity, source_digest
 from blockaid.cache.core.template import Template
 from blockaid.cache.stores import ShelfLostError, Store, open_store
 from blockaid.proxy.gate.checker import Checker
@@ -42,7 +42,7 @@ class Sharing:
         self.problem = ""  # why the store cannot be used
         self._checker, self._location, self._capacity, self._counters = checker, location, capacity, counters
         self._seal, self._usage_seal = Seal(secret, "templates"), Seal(secret, "usage")
-        self._prover = checker_digest()
+        self._version = source_digest()
         self._claims: dict[bytes, Template] = {}  # by identity
         self.recipes: list[Recipe] = []  # these two as reported, once the store has been read
         self._hits: Counter[bytes] = Counter()
@@ -139,7 +139,7 @@ class Sharing:
 
     def _take(self, content: Any, stored: set[bytes]) -> None:
         match content:
-            case (self._prover, Template() as template):
+            case (self._version, Template() as template):
                 if self._checker.grounded(template) is not None:
                     stored.add(identity(template))
                     self._counters["store_loaded"] += self._checker.admit(template)
@@ -159,7 +159,7 @@ class Sharing:
                     self._counters["store_proved_again" if is_proved else "store_outdated"] += 1
 
     def _sealed(self, template: Template) -> bytes:
-        return self._seal.close((self._prover, template))
+        return self._seal.close((self._version, template))
 
     def _report_usage(self, used: list[tuple[int, Template]], recipes: tuple[Recipe, ...]) -> None:
         most_used = sorted(used, key=lambda pair: -pair[0])[:_MAX_REPORTED]

@@ -75,6 +75,9 @@ class Refusals(Generic[_Answer]):
     def get(self, likeness: Hashable) -> _Answer | None:
         return self._answers.get(likeness)
 
+    def clear(self) -> None:
+        self._answers.clear()
+
     def remember(self, likeness: Hashable, answer: _Answer) -> None:
         if len(self._answers) >= _MAX_REMEMBERED:
             del self._answers[next(iter(self._answers))]

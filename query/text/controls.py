@@ -60,7 +60,7 @@ _FORMS = [
     (re.compile(pattern), kind)
     for pattern, kind in (
         (r"BEGIN( WORK)?|START TRANSACTION( READ (ONLY|WRITE))?", ControlKind.BEGIN),
-        (rf"START TRANSACTION ({_START})( , ({_START}))*", ControlKind.COMMIT),
+        (rf"START TRANSACTION ({_START})( , ({_START}))*", ControlKind.COMMIT),  # no BEGIN: it may take a snapshot
         (r"COMMIT( WORK)?( AND( NO)? CHAIN)?", ControlKind.COMMIT),
         (r"ROLLBACK( WORK)?( AND( NO)? CHAIN)?", ControlKind.ROLLBACK),
         (rf"SAVEPOINT {_NAME}", ControlKind.SAVEPOINT),

@@ -16,7 +16,7 @@ from functools import cache, partial
 from typing import Final, NamedTuple, TypeAlias
 
 from blockaid.query.errors import Unsupported
-from blockaid.query.threads import offer_lock
+from blockaid.query.threads import let_other_threads_run
 
 Literal: TypeAlias = bytes | list[bytes]  # as written; the members of an IN list make one literal
 
@@ -278,7 +278,7 @@ def unquote(literal: bytes, backslash_escapes: bool) -> bytes:
 
 
 def _unescaped(quote: bytes, found: re.Match[bytes]) -> bytes:
-    offer_lock()
+    let_other_threads_run()
     return _ESCAPES.get(found[1], found[1] or quote)
 
 

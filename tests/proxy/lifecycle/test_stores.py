@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 import redis
 
-from blockaid.cache.core.sealing import Seal, checker_digest
+from blockaid.cache.core.sealing import Seal, source_digest
 from blockaid.cache.core.template import Template
 from blockaid.cache.stores import ShelfLostError, open_store
 from blockaid.config.settings.model import load_settings
@@ -140,7 +140,7 @@ def test_redis_shares_templates_and_no_forgeries(server, shared_calendar, tmp_pa
             entries = [fields[b"entry"] for _, fields in client.xrange(key)]
             seal = Seal(SECRET, "templates")
             title = next(template for _, template in map(seal.open, entries) if template.premises)
-            any_title = checker_digest(), replace(title, premises=(), widths=title.widths[:1], conditions=())
+            any_title = source_digest(), replace(title, premises=(), widths=title.widths[:1], conditions=())
             forgeries = (
                 codec.pack(any_title),
                 entries[0][:13] + codec.pack(any_title) + entries[0][-16:],

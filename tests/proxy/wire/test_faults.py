@@ -104,15 +104,15 @@ def test_broken_packets_close_the_connection(proxy, raw, junk):
     assert (proxy.listener.counters["protocol_error"], proxy.guard.seen) == (1, [])
 
 
-def test_a_verdict_may_outlive_its_client(proxy):
+def test_a_check_ends_with_its_client(proxy):
     verdict = proxy.call(proxy.loop.create_future)
     with RawClient(proxy.listener.address) as client:
         client.log_in()
         guard = proxy.guard
-        allowed, guard.verdict_on = guard.verdict_on(b""), lambda _: verdict
+        guard.verdict_on = lambda _: verdict
         client.send(b"\x03SELECT 1")
     proxy.until(lambda: guard.closed)
-    proxy.call(lambda: verdict.set_result(allowed))
+    proxy.until(verdict.cancelled)
     assert proxy.call(lambda: guard.heard.events) == []
 
 
