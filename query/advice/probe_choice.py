@@ -128,7 +128,8 @@ class ProbeChoice:
         for rule, alias, _ in self._showing.get(relation, ()):
             for attr, param in _context_pins(rule.body):
                 table = tables(rule.body)[attr.alias]
-                if attr.alias != alias and (self._flags.get(table) or (attr.name,) in self._policy.keys.get(table, ())):
+                is_key = (attr.name,) in self._policy.keys.get(table, ())
+                if attr.alias != alias and (is_key or (table != relation and self._flags.get(table))):
                     yield from self._of_views(table, (attr.name,), (param,))
 
     def _by_reference(self, relation: str, bound: dict[str, Source]) -> Iterator[Candidate]:

@@ -76,6 +76,7 @@ class Probe:
     bare_texts: set[str]  # the strings that the view compares a parameter with directly
     required: set[str]  # without one of these parameters it finds nothing, or else what the view does not grant
     types: dict[str, str]  # of the parameters
+    is_by_key: bool  # all the view's rows for one value of `Target.by` give the same answer
 
     def sql(
         self, keys: Sequence[Sequence[Value]], context: Mapping[str, Given], now: int, seconds: float
@@ -87,16 +88,19 @@ class Probe:
         rows = [[*map(_value, self.columns, key)] for key in keys]
         if self.target.new_rows_sql:
             values[NEW_ROWS] = self._new_rows(rows)
-        values["milliseconds"] = str(round(seconds * 1000))
+        is_one_row = self.is_by_key and len(keys) == 1  # which spares the server a temporary table
+        values["milliseconds"], values["distinct"] = str(round(seconds * 1000)), "" if is_one_row else "DISTINCT"
         text = "".join([piece if isinstance(piece, str) else values[piece.name] for piece in self.pieces])
         if len(self.filtered) == 1:
             text += f" WHERE {self.filtered[0]} IN ({', '.join([row[0] for row in rows])})"
         elif self.filtered:  # the servers misread some comparisons of row values
             tests = (" AND ".join(map("{} = {}".format, self.filtered, row)) for row in rows)
             text += f" WHERE {' OR '.join(tests)}"
-        # With an order, which rows the limit keeps does not depend on hidden data.
-        order = ", ".join(map(str, range(1, len(self.columns) + 1))) or "1"
-        text += f" ORDER BY {order} LIMIT {_ROWS_PER_KEY * len(keys)}"
+        if is_one_row:
+            text += " LIMIT 1"
+        else:  # with an order, which rows the limit keeps does not depend on hidden data
+            order = ", ".join(map(str, range(1, len(self.columns) + 1)))
+            text += f" ORDER BY {order} LIMIT {_ROWS_PER_KEY * len(keys)}"
         return f"/*M! SET STATEMENT max_statement_time = {seconds:f} FOR */ {text}"
 
     def _new_rows(self, rows: list[list[str]]) -> str:
@@ -147,9 +151,7 @@ def _as_stored(column: Column, value: str) -> str:
 
 
 def _keeps_meaning(output: Output, branches: list[Branch]) -> bool:
-    """Whether the condition takes a new value of this column as it will take the stored one. An ENUM is a number
-    too.
-    """
+    """Whether the condition will take a new value as it takes the stored one, which for an ENUM is also a number."""
     column, attr = output.field.column, output.field.attr
     assert column is not None
     uses = [atom for branch in branches for atom in atoms(branch.where) if attr in attrs(atom)]
@@ -186,7 +188,7 @@ def plan_probe(target: Target, policy: Policy) -> Probe | None:
     if target.new_rows_sql:  # its own select list is just these columns
         names = [f"c{position}" for position in positions]
     opening = f"WITH `probed view` ({', '.join(names)}) AS ("
-    middle = ") SELECT /*+ MAX_EXECUTION_TIME(", Hole("milliseconds"), f") */ DISTINCT {', '.join(items) or '1'}"
+    middle = ") SELECT /*+ MAX_EXECUTION_TIME(", Hole("milliseconds"), ") */ ", Hole("distinct")
     holes = [piece.name for piece in view if isinstance(piece, Hole) and piece.name != NEW_ROWS]
     readings = {name: translation.parameter_readings.get(name, set()) for name in holes}
     bare = [atom for branch in branches for atom in atoms(branch.where) if _is_bare_text_test(atom)]
@@ -195,12 +197,13 @@ def plan_probe(target: Target, policy: Policy) -> Probe | None:
         replace(fact, is_from_probe=True),
         columns,
         translation.needs_default_evaluation or bool(bare),
-        [opening, *view, *middle, " FROM `probed view`"],
+        [opening, *view, *middle, f" {', '.join(items) or '1'} FROM `probed view`"],
         [] if target.new_rows_sql else [f"c{position}" for position in positions[: len(target.by)]],
         readings,
         {_text(term.value) for atom in bare for term in atom.args if isinstance(term, Const)},
         {name for name in readings if _is_required(name, branches, translation)},
         {name: parameter.type for name, parameter in policy.parameters.items()},
+        not target.table or any(set(key) <= set(target.by) for key in policy.keys.get(target.table, ())),
     )
 
 
