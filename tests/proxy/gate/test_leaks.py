@@ -274,6 +274,7 @@ def test_what_the_server_looks_up_in_its_own_way_must_be_visible(server):
             COPY_SALARY % "VALUES (99, CONCAT('bob@x'))",
             COPY_SALARY % "SELECT 99, 'bob@x'",
             SEARCH % "0.5 =",
+            "SELECT id FROM mails WHERE UUID_TO_BIN(body) = '' AND name = 'a'",
             "SELECT /*+ INDEX(`a``b` email) */ id FROM emp `a``b`",
         ):
             assert me.refusal(sql), sql
