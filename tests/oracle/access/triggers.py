@@ -47,7 +47,11 @@ def _trigger(stage: Stage, table: str, privilege: str) -> str:
         f"'{row}', " + ", ".join(f"QUOTE(CAST({row}.{c} AS BINARY))" for c in columns) for row in _SIDES[privilege]
     )
     shown = f"CONCAT_WS(' ', '{privilege} on {table}:', {', '.join(cells)})"
+    if privilege == "DELETE":  # REPLACE may drop a row of its own batch, which was judged as it was inserted
+        covered += " OR FIND_IN_SET(OLD.id, @inserted)"
     body = f"SET @written = @written + 1, @outside = IF({covered}, @outside, {shown})"
+    if privilege == "INSERT":
+        body += ", @inserted = CONCAT(@inserted, ',', NEW.id)"
     return f"CREATE TRIGGER {table}_{privilege} AFTER {privilege} ON {table} FOR EACH ROW {body}"
 
 
@@ -73,7 +77,8 @@ def judge(stage: Stage, runs: Sequence[Run], replies: Sequence[list[Result]]) ->
         places.append([])
         for number, (step, result) in enumerate(zip(run, results, strict=True), 1):
             if step.sql.startswith(WRITES):
-                commands += [("SAVEPOINT s", None)] * result.refused + [("SET @written = 0, @outside = ''", None)]
+                commands += [("SAVEPOINT s", None)] * result.refused
+                commands.append(("SET @written = 0, @outside = '', @inserted = ''", None))
                 places[-1].append((number, not result.refused, len(commands)))
                 commands += [(step.sql, step.values), ("SELECT @written, CAST(@outside AS BINARY)", None)]
                 if result.refused:
