@@ -70,18 +70,18 @@ def load(stage: Stage, data: Data) -> None:
 
 
 def judge(stage: Stage, runs: Sequence[Run], replies: Sequence[list[Result]]) -> list[list[Judged]]:
-    """Refused writes are judged too, and undone at once."""
+    """Writes that were refused or failed are judged too, and undone at once: they may succeed on the mirror."""
     before, judged = stage.mirrors
     commands, places = [], []
     for run, results in zip(runs, replies, strict=True):
         places.append([])
         for number, (step, result) in enumerate(zip(run, results, strict=True), 1):
             if step.sql.startswith(WRITES):
-                commands += [("SAVEPOINT s", None)] * result.refused
+                commands += [("SAVEPOINT s", None)] * bool(result.error)
                 commands.append(("SET @written = 0, @outside = '', @inserted = ''", None))
                 places[-1].append((number, not result.refused, len(commands)))
                 commands += [(step.sql, step.values), ("SELECT @written, CAST(@outside AS BINARY)", None)]
-                if result.refused:
+                if result.error:
                     commands.append(("ROLLBACK TO s", None))
                 elif any(later.sql.startswith(WRITES) for later in run[number:]):
                     # The space makes it another prepared statement, which keeps to the other database.
