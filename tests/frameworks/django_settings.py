@@ -2,9 +2,12 @@
 
 import json
 import os
+import sys
 
 import pymysql
 
+for name in [name for name in sys.modules if name.startswith("MySQLdb")]:  # where mysqlclient is installed too
+    del sys.modules[name]
 pymysql.install_as_MySQLdb()
 
 RUN = json.loads(os.environ["ORM_TESTS"])
