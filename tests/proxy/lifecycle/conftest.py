@@ -27,9 +27,9 @@ def shared_calendar(server):
 
 @pytest.fixture(scope="module")
 def migrator(server):
-    """The name of an account that may do anything."""
-    server.execute(None, "CREATE USER migrator", "GRANT ALL ON *.* TO migrator")
+    """The name of an account that may do anything. The clients' tests leave a `migrator` that would match first."""
+    server.execute(None, "CREATE USER changer", "GRANT ALL ON *.* TO changer")
     anonymous = server.execute(None, "SELECT host FROM mysql.user WHERE user = ''")
     server.execute(None, *(f"DROP USER ''@'{host}'" for (host,) in anonymous))  # they would match first
-    yield "migrator"
-    server.execute(None, "DROP USER migrator")
+    yield "changer"
+    server.execute(None, "DROP USER changer")
