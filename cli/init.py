@@ -25,7 +25,7 @@ def init(folder: Path, upstream: str | None, as_json: bool) -> None:
 
     They go in FOLDER, by default the working one. Only the schema is read, and no file is overwritten.
     """
-    from blockaid.authoring.suggest.starter import LOG_NAME, create_files, starter_files
+    from blockaid.authoring.starter.files import LOG_NAME, create_files, starter_files
     from blockaid.config.schema.live import read_schema
     from blockaid.config.settings.model import load_settings
 

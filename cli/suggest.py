@@ -38,8 +38,8 @@ def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None
     its earlier rows. The policy may be empty, and is never edited. A draft also blesses the application's bugs.
     """
     from blockaid.authoring.replay.log_reader import size_of
+    from blockaid.authoring.starter.files import create_files
     from blockaid.authoring.suggest import drafts as drafting
-    from blockaid.authoring.suggest.starter import create_files
 
     log_to_stderr(logging.WARNING)
     workspace, settings = open_policy(**where)

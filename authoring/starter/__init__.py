@@ -1,0 +1,1 @@
+"""`blockaid init`: a first policy and configuration for a database."""
