@@ -10,6 +10,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from harness import recording
 from harness.builds import once
 from harness.servers import ROOT, Server
 
@@ -46,19 +47,6 @@ def install_packages() -> None:
     once(HOME / "packages.stamp", [HERE / "requirements.txt"], [PYTHON], build)
 
 
-def _dump(server: Server, database: str) -> list[str]:
-    statements = ["SET foreign_key_checks = 0"]
-    with server.connect(database) as connection, connection.cursor() as cursor:
-        cursor.execute("SHOW TABLES")
-        for (table,) in cursor.fetchall():
-            cursor.execute(f"SHOW CREATE TABLE `{table}`")
-            statements.append(cursor.fetchall()[0][1])
-            if cursor.execute(f"SELECT * FROM `{table}`"):
-                rows = (cursor.mogrify("%s", (row,)) for row in cursor.fetchall())
-                statements.append(f"INSERT INTO `{table}` VALUES {', '.join(rows)}")
-    return statements
-
-
 def seeded_database(server: Server, folder: Path) -> list[str]:
     """The statements that recreate it. Replaying them is far quicker than seeding."""
     dump = folder / f"{server.flavour}.json"
@@ -67,7 +55,7 @@ def seeded_database(server: Server, folder: Path) -> list[str]:
         shutil.rmtree(FILES, ignore_errors=True)
         with server.scratch_database() as database:
             _run([PYTHON, "-m", "shop.seed"], environment(server.port, database) | {"SHOP_PASSWORD": PASSWORD})
-            dump.write_text(json.dumps(_dump(server, database)))
+            dump.write_text(json.dumps(recording.dump(server, database)))
 
     once(dump.with_suffix(".stamp"), [HERE / "requirements.txt", HERE / "shop/seed.py"], [dump, FILES], build)
     statements: list[str] = json.loads(dump.read_text())
