@@ -133,12 +133,14 @@ class Record:
 
     @property
     def route(self) -> str:
-        """The code that sent the statement, as its query tags name it; empty if it has none."""
+        """The code that sent the statement, as @ROUTE or else its query tags name it; empty if neither does."""
         tags = self.fields.tags
+        if route := tags.get("route"):
+            return route
         controller = tags.get("namespaced_controller") or tags.get("controller")
         if controller:
             return f"{controller}#{tags['action']}" if tags.get("action") else controller
-        return tags.get("route") or tags.get("job") or ""
+        return tags.get("job", "")
 
     @property
     def has_values(self) -> bool:

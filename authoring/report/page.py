@@ -6,16 +6,21 @@ import base64
 import hashlib
 import os
 import shlex
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import jinja2
 
-from blockaid.authoring.report.summary import MAX_GROUPS, PERIODS, Summary, by_count
+from blockaid.authoring.phrases import counted, listed
+from blockaid.authoring.report.bounds import MAX_GROUPS
+from blockaid.authoring.report.causes import ADVICE
+from blockaid.authoring.report.clauses import folded
+from blockaid.authoring.report.summary import PERIODS, Summary, by_count
 from blockaid.config.files import os_cause
 from blockaid.query.errors import SetupError
+from blockaid.query.logic.formula import Attr, tables
+from blockaid.query.logic.policy import Policy
 
 _FOLDER = Path(__file__).parent
 _MAX_BARS = 240
@@ -49,8 +54,20 @@ def _hash_source(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
-def page(summary: Summary, log: str, views: Sequence[str] = ()) -> str:
-    """`views` are the policy's, so that unused ones can be listed."""
+def _views_by_table(policy: Policy) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {table: [] for table in policy.schema.tables}
+    for rule in (rule for rule in policy.theory.views if rule.name in policy.views):
+        table_of = tables(rule.body)
+        shown = {table_of[term.alias] for one in rule.conclusions for _, term in one.links if isinstance(term, Attr)}
+        for table in shown & found.keys():
+            found[table].append(rule.name)
+    return found
+
+
+def page(summary: Summary, log: str, policy: Policy | None = None) -> str:
+    """With the policy, it also lists the unused views, and the views of each table."""
+    views = policy.views if policy else {}
+    obstacles = summary.obstacles
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_FOLDER),
         autoescape=True,
@@ -65,12 +82,19 @@ def page(summary: Summary, log: str, views: Sequence[str] = ()) -> str:
         milliseconds="{:,.3f}".format,
         time=lambda iso: iso[:19].replace("T", " "),
         by_count=by_count,
+        folded=folded,
+        counted=counted,
+        listed=listed,
         hash_source=_hash_source,
         shell_words=shlex.join,
     )
     return templates.get_template("page.html").render(
         summary=summary,
         log=log,
+        obstacles=obstacles,
+        anchors={obstacle.table: f"table-{number}" for number, obstacle in enumerate(obstacles, 1)},
+        advice=ADVICE,
+        views_of=_views_by_table(policy) if policy else {},
         bars=_bars(summary),
         views=[*summary.views.most_common(), *((name, 0) for name in views if name not in summary.views)],
         max_groups=MAX_GROUPS,

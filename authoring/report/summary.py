@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
 from blockaid.authoring.replay.log_reader import LogReader, Record
+from blockaid.authoring.report.bounds import MAX_GROUPS, MAX_NAME_LENGTH, OTHERS, count, cut
+from blockaid.authoring.report.causes import ADVICE, Cause, cause_of
+from blockaid.authoring.report.clauses import clauses, folded
+from blockaid.authoring.report.readiness import Readiness
 
 FORMAT: Final = 1
-MAX_GROUPS: Final = 2000
-MAX_NAMES: Final = 2000
-OTHERS: Final = "(others)"
 _MAX_PER_GROUP = 12  # routes, reasons, and probes
-_MAX_SHAPE, _MAX_NAME = 3000, 300
+_MAX_SHAPE = 3000
+_MAX_CLAUSES, _MAX_CLAUSE = 8, 600
 _MAX_PERIODS = 180
 _STEPS_PER_DOUBLING = 8  # of the durations' histogram
 
@@ -39,23 +41,17 @@ PERIODS: Final = (
 )
 
 
-def _cut(text: str, length: int) -> str:
-    return text if len(text) <= length else f"{text[:length]}…"
-
-
-def _count(counts: Counter[str], name: str, limit: int = MAX_NAMES) -> None:
-    name = _cut(name, _MAX_NAME)
-    counts[name if name in counts or len(counts) < limit else OTHERS] += 1
-
-
 @dataclass
 class Group:
-    """The statements of one shape that were blocked, or undetermined, or allowed by a probe."""
+    """The statements of one shape that were blocked for one cause, or undetermined, or allowed by a probe."""
 
     shape: str
     first: str
     last: str = ""
     is_write: bool = False
+    clauses: list[str] = field(default_factory=list)  # the shape, folded
+    cause: Cause | None = None  # of a violation
+    tables: tuple[str, ...] = ()  # those at fault
     count: int = 0
     enforced: int = 0
     routes: Counter[str] = field(default_factory=Counter)
@@ -72,25 +68,48 @@ def by_count(groups: dict[bytes, Group]) -> list[Group]:
     return sorted(groups.values(), key=lambda group: -group.count)
 
 
-def _add_to_group(groups: dict[bytes, Group], record: Record, time: str, route: str) -> bool:
-    """False if its shape is new and the table is full."""
-    key = hashlib.blake2b(record.shape.encode(errors="replace"), digest_size=12).digest()
+def _add_to_group(
+    groups: dict[bytes, Group], record: Record, time: str, cause: Cause | None = None, tables: tuple[str, ...] = ()
+) -> bool:
+    """False if its group is new and there is no room."""
+    key = hashlib.blake2b(f"{cause} {tables} {record.shape}".encode(errors="replace"), digest_size=12).digest()
     if key not in groups:
         if len(groups) >= MAX_GROUPS:
             return False
-        groups[key] = Group(_cut(record.shape, _MAX_SHAPE), time, is_write=record.is_write)
+        lines = [cut(clause, _MAX_CLAUSE) for clause in clauses(record.shape)]
+        lines[_MAX_CLAUSES:] = ["…"] if lines[_MAX_CLAUSES:] else []
+        groups[key] = Group(cut(record.shape, _MAX_SHAPE), time, time, record.is_write, lines, cause, tables)
     group = groups[key]
     group.count += 1
     group.enforced += record.fields.enforced
     group.first, group.last = min(group.first, time), max(group.last, time)
-    group.decision, group.request = record.id[:_MAX_NAME], record.request[:_MAX_NAME]
-    group.sql = _cut(record.sql.decode(errors="replace"), _MAX_SHAPE)
-    _count(group.routes, route, _MAX_PER_GROUP)
+    group.decision, group.request = record.id[:MAX_NAME_LENGTH], record.request[:MAX_NAME_LENGTH]
+    sql = record.sql.decode(errors="replace")
+    group.sql = sql if len(sql) <= _MAX_SHAPE else cut(folded(sql), _MAX_SHAPE)
+    count(group.routes, record.route, _MAX_PER_GROUP)
     if record.is_block:
-        _count(group.reasons, record.reason, _MAX_PER_GROUP)
+        count(group.reasons, record.reason, _MAX_PER_GROUP)
     for view in {probe.view for probe in record.fields.probes if probe.found}:
-        _count(group.probes, view, _MAX_PER_GROUP)
+        count(group.probes, view, _MAX_PER_GROUP)
     return True
+
+
+@dataclass
+class Obstacle:
+    """One table's violations. A statement with several tables at fault counts for each."""
+
+    table: str  # empty for the statements that name none
+    requests: int  # that it stops
+    requests_alone: int  # that nothing else stops
+    causes: dict[Cause, list[Group]] = field(default_factory=dict)
+
+    @property
+    def violations(self) -> int:
+        return sum(group.count for groups in self.causes.values() for group in groups)
+
+    def document(self) -> dict[str, object]:
+        causes = {cause: sum(group.count for group in groups) for cause, groups in self.causes.items()}
+        return vars(self) | {"violations": self.violations, "causes": causes}
 
 
 @dataclass
@@ -110,8 +129,8 @@ class Durations:
     def percentile(self, share: float) -> float:
         """At most 9% too high."""
         seen = 0
-        for step, count in sorted(self.steps.items()):
-            seen += count
+        for step, times in sorted(self.steps.items()):
+            seen += times
             if seen >= share * self.count:
                 return min(self.longest, math.pow(2, step / _STEPS_PER_DOUBLING))
         return 0.0
@@ -135,6 +154,7 @@ class Summary:
     probed_shapes: dict[bytes, Group] = field(default_factory=dict)
     routes: Counter[str] = field(default_factory=Counter)
     blocked_routes: Counter[str] = field(default_factory=Counter)
+    readiness: Readiness = field(default_factory=Readiness)
     views: Counter[str] = field(default_factory=Counter)
     policies: Counter[str] = field(default_factory=Counter)
     paths: dict[str, Durations] = field(default_factory=dict)  # "gate", "fast accept", "cache" or "solver"
@@ -146,12 +166,24 @@ class Summary:
         summary = cls()
         for record in log:
             summary._add(record)
+        summary.readiness.finish()
         summary.cut_lines = log.cut_lines
         return summary
 
     @property
     def worst(self) -> list[Group]:
         return by_count(self.violations)
+
+    @property
+    def obstacles(self) -> list[Obstacle]:
+        """The tables that stop most requests come first."""
+        found: dict[str, Obstacle] = {}
+        stopped, alone = self.readiness.stopped_by, self.readiness.stopped_only_by
+        for group in self.worst:
+            for table in group.tables:
+                obstacle = found.setdefault(table, Obstacle(table, stopped[table], alone[table]))
+                obstacle.causes.setdefault(group.cause or Cause.OTHER, []).append(group)
+        return sorted(found.values(), key=lambda one: (-one.requests, -one.requests_alone, one.table))
 
     @property
     def hit_rate(self) -> float | None:
@@ -177,6 +209,11 @@ class Summary:
         return {
             "format": FORMAT,
             **{name: getattr(self, name) for name in (*totals, *tables)},
+            "requests": self.readiness.requests,
+            "passing_requests": self.readiness.passing,
+            "readiness": {name: vars(route) for name, route in self.readiness.routes.items()},
+            "tables": [obstacle.document() for obstacle in self.obstacles],
+            "advice": {group.cause: ADVICE[group.cause].action for group in self.worst if group.cause},
             "violations": [vars(violation) for violation in self.worst],
             "undetermined_shapes": [vars(group) for group in by_count(self.undetermined_shapes)],
             "probed_shapes": [vars(group) for group in by_count(self.probed_shapes)],
@@ -191,10 +228,10 @@ class Summary:
         self.decisions += 1
         self.dropped += fields.dropped
         self.first, self.last = min(self.first or time, time), max(self.last, time)
-        _count(self.routes, route)
-        _count(self.policies, fields.policy, 20)
+        count(self.routes, route)
+        count(self.policies, fields.policy, 20)
         for view in fields.views:
-            _count(self.views, view)
+            count(self.views, view)
         path = fields.decided_by or "gate"
         path = path if path in ("gate", "fast accept", "cache") else "solver"
         if path not in self.paths:
@@ -207,12 +244,14 @@ class Summary:
         if record.is_block:
             counts[1] += 1
             self._add_block(record, time, route)
-        elif record.is_undetermined:
+            return
+        self.readiness.add(record, ())
+        if record.is_undetermined:
             self.undetermined += 1
-            _add_to_group(self.undetermined_shapes, record, time, route)
+            _add_to_group(self.undetermined_shapes, record, time)
         elif record.needed_probe and not record.is_write:
             self.probed += 1
-            _add_to_group(self.probed_shapes, record, time, route)
+            _add_to_group(self.probed_shapes, record, time)
 
     def coarsen(self) -> None:
         """Merge the timeline into the next longer period."""
@@ -227,6 +266,9 @@ class Summary:
         self.blocked += 1
         self.blocked_writes += record.is_write
         self.enforced += record.fields.enforced
-        name = _cut(route, _MAX_NAME)
+        name = cut(route)
         self.blocked_routes[name if name in self.routes else OTHERS] += 1
-        self.ungrouped += not _add_to_group(self.violations, record, time, route)
+        cause, named = cause_of(record)
+        tables = tuple(map(cut, named))
+        self.readiness.add(record, tables)
+        self.ungrouped += not _add_to_group(self.violations, record, time, cause, tables)

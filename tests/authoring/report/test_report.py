@@ -9,6 +9,7 @@ import subprocess
 import pytest
 
 from blockaid.authoring.replay.log_reader import LogReader
+from blockaid.authoring.report import bounds, readiness
 from blockaid.authoring.report import summary as report
 from blockaid.authoring.report.page import page
 from tests.support.calendar import FOLDER, POLICY
@@ -19,13 +20,16 @@ EVENT = "SELECT Title FROM Events WHERE EId = ?"
 HOSTILE = '</code></pre></title><script>document.title="run"</script><img src=x onerror="document.title=1">&amp;'
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 # Types into the page's filter, then copies what a reader would see to where --dump-dom shows it.
-DRIVER = """<!doctype html><iframe src="report.html" width="1000" onload="
+DRIVER = """<!doctype html><iframe src="report.html" width="360" onload="
   const page = this.contentDocument, filter = page.querySelector('input');
-  const shown = () => [...page.querySelectorAll('summary code')].filter(c => c.offsetHeight).map(c => c.textContent);
+  const visible = selector => [...page.querySelectorAll(selector)].filter(one => one.checkVisibility());
+  const shown = () => visible('summary code, summary strong, .route td:first-child').map(one => one.textContent);
   const seen = {before: shown(), title: page.title, images: page.images.length, scripts: page.scripts.length};
   filter.value = 'EVENTS#show';
   filter.dispatchEvent(new Event('input'));
+  visible('.route a')[0].click();
   seen.after = shown();
+  seen.overflows = page.documentElement.scrollWidth > page.documentElement.clientWidth;
   seen.layout = this.contentWindow.getComputedStyle(page.querySelector('.figures')).display;
   document.querySelector('output').textContent = JSON.stringify(seen);
 "></iframe><output></output>"""
@@ -66,17 +70,82 @@ def test_writes_probed_reads_and_undetermined_decisions_are_listed_apart(tmp_pat
     ]
     (tmp_path / "log").write_text("".join(lines))
     output = blockaid("report", tmp_path / "log", "-o", tmp_path / "page")[1]
-    assert output.endswith("6 decisions, 2 violations, 1 of them writes, 1 undetermined, 1 needed a probe\n")
-    sections = (part.partition("</h2>") for part in (tmp_path / "page").read_text().split("<h2>")[1:])
-    listed = {title: re.findall(r"</b>\s*<code>(.*?)<", text) for title, _, text in sections if "<details" in text}
+    assert "6 decisions, 2 violations, 1 of them writes, 1 undetermined, 1 needed a probe\n" in output
+    sections = re.findall(r"(?s)<h2.*?>(.*?)</h2>(.*?)(?=<h2|$)", (tmp_path / "page").read_text())
+    listed = {title: re.findall(r"<span>\s*<code>(.*?)<", text) for title, text in sections if "<details" in text}
     assert listed == {
-        "Read violations": ["SELECT hidden"],
-        "Write violations": ["update Events SET Title = ?"],
+        "Tables in the way": ["SELECT hidden", "update Events"],
         "Undetermined": ["SELECT by_slug"],
         "Reads that needed a probe": ["SELECT probed"],
     }
     figures = json.loads(blockaid("report", tmp_path / "log", "--json")[1])
     assert figures["probed_shapes"][0]["probes"] == {"my_events": 1}
+
+
+def unseen(*tables):
+    reason = f"nothing in this request shows that the rows it reads from {', '.join(tables)} are visible"
+    return {"reason": reason, "shape": f"SELECT * FROM {', '.join(tables)}"}
+
+
+@pytest.fixture
+def requests_log(tmp_path):
+    """Its requests interleave."""
+    show, index = {"route": "issues#show", "controller": "overruled"}, {"controller": "issues", "action": "index"}
+    password = {"reason": "no view shows users.password for the rows that it reads", "shape": "SELECT * FROM users"}
+    lines = [
+        line(request="opening", verdict="allow", decided_by="gate", shape="SET NAMES ?"),
+        line(request="a", **unseen("sessions")),  # before the route is known
+        line(request="b", tags=show, **unseen("issues", "users")),
+        line(request="a", tags=show, verdict="allow"),
+        line(request="c", tags=show, verdict="allow"),
+        line(request="b", tags=show, **password),
+        line(request="d", tags=show, verdict="undetermined"),
+        line(request="e", tags=show, enforced=True, **password),
+        line(request="f", tags=index, verdict="allow"),
+    ]
+    (tmp_path / "log").write_text("".join(lines))
+    return tmp_path / "log"
+
+
+def test_how_far_each_route_is_from_enforcement(requests_log):
+    found = json.loads(blockaid("report", requests_log, "--json")[1])
+    assert (found["passing_requests"], found["requests"]) == (2, 6)
+    in_the_way = {"users": 2, "issues": 1, "sessions": 1}
+    assert found["readiness"] == {
+        "issues#show": {"requests": 5, "passing": 1, "undetermined": 1, "tables": in_the_way},
+        "issues#index": {"requests": 1, "passing": 1, "undetermined": 0, "tables": {}},
+    }
+
+
+def test_violations_are_grouped_by_table_and_cause(requests_log, tmp_path):
+    found = json.loads(blockaid("report", requests_log, "--json")[1])
+    assert [(one["table"], one["requests"], one["requests_alone"], one["causes"]) for one in found["tables"]] == [
+        ("users", 2, 1, {"columns": 2, "rows": 1}),
+        ("sessions", 1, 1, {"rows": 1}),
+        ("issues", 1, 0, {"rows": 1}),
+    ]
+    output = blockaid("report", requests_log, "-o", tmp_path / "page")[1].splitlines()
+    assert output[1] == "Passing: 2 of 6 requests, and all those of 1 of 2 routes"
+    assert output[3].split() == ["users", "2", "Hidden", "columns"]
+    assert "leave them out of the query, with <code>defer()</code>" in (tmp_path / "page").read_text()
+
+
+def test_the_where_of_a_wide_statement_shows(tmp_path):
+    wide = f"SELECT {', '.join(f'`users`.`column_{n}`' for n in range(400))} FROM `users` WHERE `id` = "
+    (tmp_path / "log").write_text(line(shape=f"{wide}?", sql=f"{wide}5"))
+    text = page(report.Summary.of(LogReader(tmp_path / "log")), "log")
+    assert "<code>WHERE id = ?</code>" in text
+    assert "<pre>SELECT users.column_0, [399 more] FROM users WHERE id = 5</pre>" in text
+
+
+def test_requests_are_not_held_to_the_end_of_the_log(tmp_path):
+    count, counts = readiness.MAX_OPEN_REQUESTS + 10, readiness.Readiness()
+    (tmp_path / "log").write_text("".join(line(request=f"r{n}") + line(request="long") for n in range(count)))
+    for record in LogReader(tmp_path / "log"):
+        counts.add(record, ["t"])
+    assert counts.requests == 11
+    counts.finish()
+    assert counts.requests == count + 1
 
 
 def test_times_are_in_utc(tmp_path):
@@ -88,6 +157,7 @@ def test_with_a_policy_it_explains_and_lists_unused_views(log, tmp_path):
     output = tmp_path / "report.html"
     assert blockaid("report", log, "-o", output, "--policy", POLICY, "--schema", FOLDER / "schema.sql")[0] == 0
     assert "Nearest view: my_events" in output.read_text()
+    assert "Views of this table: my_events." in output.read_text()
     assert "<td>fellow_attendees</td><td>0</td>" in output.read_text()
 
 
@@ -104,7 +174,8 @@ def test_the_timeline_widens_its_periods_to_fit(tmp_path):
 
 
 def test_text_from_the_log_is_escaped(log):
-    text = page(report.Summary.of(LogReader(log)), HOSTILE, [HOSTILE])
+    log.write_text(line(views=[HOSTILE], id=HOSTILE, **unseen(HOSTILE)) + log.read_text())
+    text = page(report.Summary.of(LogReader(log)), HOSTILE)
     assert (text.count("<script"), text.count("<img")) == (1, 0)
     assert HOSTILE in html.unescape(text)
 
@@ -116,15 +187,16 @@ def test_the_log_is_never_overwritten(log):
 
 
 def test_every_table_is_bounded(tmp_path):
-    count = report.MAX_GROUPS + 500
+    count = bounds.MAX_GROUPS + 500
     with (tmp_path / "log").open("w") as file:
         for n in range(count):
             time = f"2026-03-02T09:{n // 60:02}:{n % 60:02}Z"
-            file.write(line(n, time=time, shape=f"SELECT c{n}", tags={"route": f"r{n}"}, views=[f"v{n}"]))
+            file.write(line(n, time=time, request=f"r{n}", **unseen(f"t{n}"), tags={"route": f"r{n}"}, views=[f"v{n}"]))
     summary = report.Summary.of(LogReader(tmp_path / "log"))
-    assert (len(summary.violations), summary.ungrouped) == (report.MAX_GROUPS, 500)
+    assert (len(summary.violations), summary.ungrouped) == (bounds.MAX_GROUPS, 500)
     for counts in (summary.routes, summary.blocked_routes, summary.views):
-        assert (len(counts), counts.total()) == (report.MAX_NAMES + 1, count)
+        assert (len(counts), counts.total()) == (bounds.MAX_NAMES + 1, count)
+    assert len(summary.readiness.routes) == len(summary.readiness.stopped_by) == bounds.MAX_NAMES + 1
     assert (len(summary.timeline), sum(total for total, _ in summary.timeline.values())) == (42, count)
 
 
@@ -142,8 +214,9 @@ def test_in_a_browser_sql_stays_text_and_the_filter_works(log, tmp_path):
     command += [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", (tmp_path / "driver.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     assert json.loads(html.unescape(re.search("<output>(.*)</output>", dom)[1])) == {
-        "before": [EVENT, HOSTILE],
-        "after": [EVENT],
+        "before": ["Events", "(no table)", "events#show", HOSTILE],
+        "after": ["Events", "SELECT Title", "FROM Events", "WHERE EId = ?", "events#show"],
+        "overflows": False,
         "title": f"Blockaid report: {log}",
         "images": 0,
         "scripts": 1,
