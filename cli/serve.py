@@ -20,7 +20,12 @@ from blockaid.cli.logs import log_to_stderr
     "and its password may be given in BLOCKAID_UPSTREAM_PASSWORD instead.",
 )
 @click.option("--listen", metavar="HOST:PORT", help="Address or Unix socket to listen on.  [default: 127.0.0.1:3307]")
-@click.option("--mode", metavar="enforce|shadow", help="Refuse violations, or only log them.  [default: enforce]")
+@click.option(
+    "--mode",
+    metavar="enforce|shadow|test",
+    help="Refuse violations, only log them, or refuse them only inside a test suite's requests.  [default: enforce]",
+)
+@click.option("--databases", metavar="PATTERNS", help="Also protect these, which have the same schema: 'test_shop*'.")
 @click.option("--probes", is_flag=True, help="Ask the server what a view shows, when the trace does not tell.")
 @click.option("--log", metavar="FILE", help="Append each decision to this file, as JSON Lines.")
 @click.option("--log-values", is_flag=True, help="Also log the context, literals and rows, for explain and suggest.")

@@ -72,13 +72,14 @@ class SchemaReader:
         self._renew_at = 0.0
         self._lock = threading.Lock()
 
-    def schema(self) -> Schema:
+    def schema(self, database: str = "") -> Schema:
+        """Of the upstream's database, unless another is named."""
         self._renew_at = 0.0  # an old session lacks the global privileges that were granted since it began
-        return self._with_cursor(_read)
+        return self._with_cursor(_read, database)
 
-    def fingerprint(self) -> object:
+    def fingerprint(self, database: str = "") -> object:
         """A value that changes whenever the schema does. The server does the work, so it can be asked for often."""
-        return self._with_cursor(_fingerprint)
+        return self._with_cursor(_fingerprint, database)
 
     def close(self) -> None:
         """Unless a thread is still waiting for the server, which may take long."""
@@ -86,24 +87,25 @@ class SchemaReader:
             self._replace(None)
             self._lock.release()
 
-    def _with_cursor(self, read: Callable[[Cursor, Upstream], _Result]) -> _Result:
+    def _with_cursor(self, read: Callable[[Cursor, Upstream], _Result], database: str) -> _Result:
+        upstream = replace(self._upstream, database=database or self._upstream.database)
         try:
-            with self._lock, self._connected().cursor() as cursor:
-                return read(cursor, self._upstream)
+            with self._lock, self._connected(upstream).cursor() as cursor:
+                return read(cursor, upstream)
         except (pymysql.Error, OSError) as error:
-            raise SetupError(" ".join(explain_failure(error, self._upstream).split())) from None
+            raise SetupError(" ".join(explain_failure(error, upstream).split())) from None
 
-    def _connected(self) -> pymysql.Connection[Cursor]:
+    def _connected(self, upstream: Upstream) -> pymysql.Connection[Cursor]:
         """Renewed now and then, as the address may have moved to another server. The old one serves until then."""
         if self._connection is not None:
             try:
-                self._connection.select_db(self._upstream.database)  # which also takes in changed privileges on it
+                self._connection.select_db(upstream.database)  # which also takes in changed privileges on it
             except (pymysql.Error, OSError):
                 self._replace(None)
         if self._connection is None or time.monotonic() >= self._renew_at:
             self._renew_at = time.monotonic() + _RENEW_SECONDS
             try:
-                self._replace(connect(self._upstream))
+                self._replace(connect(upstream))
             except (pymysql.Error, OSError):
                 if self._connection is None:
                     raise

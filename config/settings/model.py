@@ -9,11 +9,13 @@ To add a setting, add a field made by `setting`, and a row to docs/configuration
 from __future__ import annotations
 
 import datetime
+import ipaddress
 import os
 import ssl
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ from blockaid.config.settings.upstream import Upstream as Upstream
 from blockaid.query.errors import Code, SetupError
 
 PROVERS = ("z3", "cvc5", "vampire", "eprover")
-MODES = ("enforce", "shadow")
+MODES = ("enforce", "shadow", "test")
 MIB = 2**20
 _MIN_SECRET_LENGTH = 32
 
@@ -133,6 +135,7 @@ class AdminSettings:
 class Settings:
     policy: Path = setting(kinds.path)
     upstream: Upstream = setting(kinds.url)
+    databases: tuple[str, ...] = setting(kinds.list_of(kinds.text), ())  # patterns, for others with the same schema
     listen: tuple[str, int] | str = setting(kinds.address, ("127.0.0.1", 3307))  # a string is a Unix socket's path
     mode: str = setting(kinds.choice(*MODES), "enforce")
     probes: bool = setting(kinds.boolean, False)
@@ -149,6 +152,12 @@ class Settings:
     schema: SchemaSettings = section(SchemaSettings)
     store: StoreSettings = section(StoreSettings)
     admin: AdminSettings = section(AdminSettings)
+
+    def protects(self, database: str, fold: Callable[[str], str]) -> bool:
+        """`fold` gives a name in the form in which the server compares it."""
+        name = fold(database)
+        is_listed = bool(name) and any(fnmatchcase(name, fold(pattern)) for pattern in self.databases)
+        return is_listed or name == fold(self.upstream.database)
 
     def client_tls(self) -> ssl.SSLContext | None:
         """The context for clients' connections, or None if the proxy has no certificate."""
@@ -215,7 +224,16 @@ def load_settings(
     values["store.secret"] = _store_secret(values, sources)
     values["upstream"] = _complete_upstream(values, sources)
     settings: Settings = _build(Settings, values)
+    if settings.mode == "test" and not _is_local(settings.listen):
+        raise SetupError(f"{sources['listen']} must be on loopback or a Unix socket, since test mode protects nothing")
     return settings
+
+
+def _is_local(address: tuple[str, int] | str) -> bool:
+    try:
+        return isinstance(address, str) or address[0] == "localhost" or ipaddress.ip_address(address[0]).is_loopback
+    except ValueError:
+        return False
 
 
 def _store_secret(values: Mapping[str, Any], sources: Mapping[str, str]) -> str:

@@ -19,6 +19,7 @@ import uvloop
 
 from blockaid.cache.core.sealing import source_digest
 from blockaid.cache.core.template import Template
+from blockaid.config.files import read_text
 from blockaid.config.schema.live import SchemaReader
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.daemon import listing
@@ -28,6 +29,9 @@ from blockaid.proxy.gate.session import IS_COMPILED
 from blockaid.proxy.lifecycle.peers import Group, Peers, Service
 from blockaid.proxy.lifecycle.reload import PolicyFiles, Reloader
 from blockaid.proxy.lifecycle.server import Proxy, cannot_listen, spelt
+from blockaid.proxy.lifecycle.suite_reload import SuiteReloader
+from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.schema import Schema
 
 _logger = logging.getLogger(__name__)
 _UPKEEP_SECONDS = 0.25
@@ -44,9 +48,14 @@ class Daemon:
     def __init__(self, settings: Settings, files: PolicyFiles, reader: SchemaReader, group: Group) -> None:
         """Raises `SetupError`."""
         self._settings, self._group = settings, group
-        fingerprint = reader.fingerprint()
-        self._proxy = Proxy(settings, files.load(reader.schema(), settings.probes))
-        self._reloader = Reloader(self._proxy, files, reader, fingerprint)
+        if settings.mode == "test":  # the schema is read when a request begins
+            read_text(settings.policy / "policies.sql")
+            self._proxy = Proxy(settings, Policy(Schema(settings.upstream.database)))
+            self._reloader: Reloader = SuiteReloader(self._proxy, files, reader, None)
+        else:
+            fingerprint = reader.fingerprint()
+            self._proxy = Proxy(settings, files.load(reader.schema(), settings.probes))
+            self._reloader = Reloader(self._proxy, files, reader, fingerprint)
         self._metrics = Metrics(self._proxy)
         self._peers = Peers(
             group,
@@ -97,6 +106,12 @@ class Daemon:
 
     def _announce(self) -> None:
         proxy, policy = self._proxy, self._proxy.checker.policy
+        if self._settings.mode == "test":
+            _logger.warning(
+                "listening on %s in test mode, which protects nothing: any statement outside a request passes",
+                spelt(proxy.address),
+            )
+            return
         _logger.info(
             "listening on %s in %s mode: %d views, %s, probes %s, policy %s, provers %s; hit path %s",
             spelt(proxy.address),

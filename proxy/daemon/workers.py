@@ -32,7 +32,7 @@ _RESTART_PAUSE = 1.0
 def run(settings: Settings, set_up_logging: Callable[[], None]) -> None:
     """Serve until SIGTERM or SIGINT. Raises `SetupError`."""
     files = PolicyFiles.read(settings.policy)
-    if settings.workers == 1:
+    if settings.workers == 1 or settings.mode == "test":
         daemon.run(settings, files, Group())
         return
     if isinstance(settings.listen, str) or sys.platform != "linux":

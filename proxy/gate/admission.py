@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from blockaid.config.settings.model import Settings
+from blockaid.proxy.gate.siblings import Siblings
 from blockaid.query.errors import Code, Unsupported
 from blockaid.query.text.lexer import Literal
 
@@ -21,6 +22,7 @@ class Admission:
         self.problem = ""  # why no table may be used
         self.is_in_doubt = False  # there is a problem, or some tables are held
         self.schema_is_stale = asyncio.Event()  # a result has shown that
+        self.siblings = Siblings(settings.schema.interval)
         self._holds: dict[asyncio.Event, re.Pattern[bytes]] = {}
 
     def within_limits(self, shape: bytes, literals: Sequence[Literal]) -> tuple[bytes, Sequence[Literal]]:
@@ -56,12 +58,21 @@ class Admission:
             self._update()
             released.set()
 
-    async def settled(self, shapes: Sequence[bytes]) -> None:
+    def doubts(self, sibling: str) -> bool:
+        """Whether a statement must wait until things have `settled`."""
+        return self.is_in_doubt or (bool(sibling) and not self.siblings.is_confirmed(sibling))
+
+    async def settled(self, shapes: Sequence[bytes], sibling: str) -> None:
         """Return once the schema that we know is the one that these statements would meet. Raises `Unsupported`."""
         try:
             async with asyncio.timeout(self._wait):
-                while holds := [done for done, names in self._holds.items() if any(map(names.search, shapes))]:
-                    await holds[0].wait()
+                while True:
+                    if holds := [done for done, names in self._holds.items() if any(map(names.search, shapes))]:
+                        await holds[0].wait()
+                    elif sibling and not self.siblings.is_confirmed(sibling):
+                        await self.siblings.confirm(sibling)
+                    else:
+                        break
         except TimeoutError:
             why = "using a table while a migration is changing it (schema.wait)"
             raise Unsupported(why, Code.SCHEMA_WAIT_LIMIT) from None

@@ -27,6 +27,7 @@ _is_only_a_read: Final = re.compile(
     rb"[\s(]*(?:SELECT|SHOW|DESC|DESCRIBE|EXPLAIN(?!\s+ANALYZE)|CHECK|SET\s+(?:BLOCKAID\s+)?@\w)[^;]*+[;\s]*",
     re.IGNORECASE,
 ).fullmatch
+_ANY_SIBLING: Final = " "  # no database's name ends in a space
 
 
 class _FoundRows:
@@ -53,6 +54,8 @@ class Connection:
         self.knows_mode = False
         self.was_refused = False  # since its last proof, which makes its next miss wait behind others'
         self.mode = Mode()
+        self.database = ""  # the current one
+        self.sibling = ""  # the same, if it is protected but not the one whose schema was read
         self.layouts = layouts(self.mode)
         self._settings, self._counters = settings, counters
         self._time_zone = ""
@@ -67,11 +70,24 @@ class Connection:
         if self.state is None:
             self._found_rows = None
         state = self.state = self.state or (yield from read_state(before_sql))
-        self.mode = state.mode(policy, self._settings.clock.tzinfo)
-        if self._time_zone not in ("", state.time_zone):  # TIMESTAMP values read differently now
+        fold = policy.schema.fold
+        is_own = fold(state.database) == fold(policy.schema.database)
+        is_sibling = not is_own and self._settings.protects(state.database, fold)
+        self.mode = state.mode(policy, self._settings.clock.tzinfo, is_own or is_sibling)
+        if is_sibling:
+            self.mode = self.mode._replace(database=_ANY_SIBLING)
+        # TIMESTAMP values read differently in another zone.
+        if self._time_zone and (self._time_zone, self.database) != (state.time_zone, state.database):
             self.drop_trace()
+        self.database, self.sibling = state.database, state.database if is_sibling else ""
         self.layouts, self._time_zone, self.knows_mode = layouts(self.mode), state.time_zone, True
         self._has_query_cache = state.query_cache != "OFF"
+
+    def mode_of(self, shape: bytes) -> Mode:
+        """Siblings share their plans, but for a statement that may name its database."""
+        if self.sibling and self.sibling.encode() in shape:
+            return self.mode._replace(database=self.sibling)
+        return self.mode
 
     def forget_state(self) -> None:
         self.state, self.knows_mode, self.transaction.is_unused = None, False, False
@@ -172,8 +188,11 @@ class Connection:
             raise Unsupported("SHOW WARNINGS after a statement whose warnings may quote hidden rows")
         if kind is ControlKind.FOUND_ROWS and not (self._found_rows and self._found_rows.is_counted):
             raise Unsupported("FOUND_ROWS() other than straight after this request's SELECT SQL_CALC_FOUND_ROWS")
-        if kind is ControlKind.USE and schema.fold(control.name) != schema.fold(schema.database):
-            raise Unsupported(f"using a database other than {schema.database}")
+        is_leaving = kind is ControlKind.USE and schema.fold(control.name) != schema.fold(schema.database)
+        if is_leaving and not self._settings.protects(control.name, schema.fold):
+            raise Unsupported(
+                f"using a database other than {' or '.join([schema.database, *self._settings.databases])}"
+            )
         self.transaction.is_unused = False  # until its reply tells otherwise
         if kind is ControlKind.USE or kind is ControlKind.SET_MODE:
             self.forget_state()

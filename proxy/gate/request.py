@@ -13,7 +13,7 @@ from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic.formula import NOW
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import Reading, literal_reader, unhex
-from blockaid.query.logic.values import UNKNOWN, Value, decode_text
+from blockaid.query.logic.values import UNKNOWN, Value, codec_of, decode_text
 from blockaid.query.plan.probes import Given
 from blockaid.query.text.controls import Assignment
 from blockaid.query.text.lexer import Kind, Literal, Mode, unquote
@@ -21,6 +21,7 @@ from blockaid.query.trace.trace import Trace
 
 _INTEGER = re.compile(rb"-?[0-9]{1,20}")
 _UTF8 = Mode()
+_ROUTE_LENGTH = 200
 
 
 def clock_of(settings: ClockSettings, nanoseconds: Callable[[], int] = time.time_ns) -> Callable[[], Window]:
@@ -47,10 +48,11 @@ def literal_text(kind: str, literal: Literal, mode: Mode) -> bytes:
 
 
 class Request:
-    __slots__ = ("clock", "context", "false_conditions", "given", "id", "trace")
+    __slots__ = ("clock", "context", "false_conditions", "given", "id", "route", "trace")
 
     def __init__(self, clock: Callable[[], Window], max_trace_bytes: int) -> None:
         self.id = ""  # made when first asked for
+        self.route = ""  # for the log alone
         self.clock = clock
         self.given: dict[str, Given] = {}
         self.context: dict[str, Value] = {}  # each parameter as the views read it; an absent one is NULL
@@ -64,6 +66,10 @@ class Request:
         given, undeclared = dict(self.given), None
         for assignment in assignments:
             name, declared = assignment.name, policy.parameters.get(assignment.name)
+            if name == "ROUTE":
+                text = literal_text(assignment.kind, literals[assignment.slot], mode) if assignment.slot >= 0 else b""
+                self.route = text[: 4 * _ROUTE_LENGTH].decode(codec_of(mode.charset), "replace")[:_ROUTE_LENGTH]
+                continue
             if name == NOW or (declared and declared.is_lookup):
                 raise Unsupported(f"setting @{name}, which Blockaid fills in itself")
             if declared is None:

@@ -83,7 +83,7 @@ class ServerState(NamedTuple):
     local_times: str = ""  # at `_INSTANTS`
     query_cache: str = "OFF"
 
-    def mode(self, policy: Policy, clock_zone: tzinfo) -> Mode:
+    def mode(self, policy: Policy, clock_zone: tzinfo, in_database: bool) -> Mode:
         """Raises `Unsupported` for a state in which we would misread statements."""
         charsets = (self.client_charset, self.connection_charset, self.results_charset)
         client, connection, results = ("utf8mb3" if name == "utf8" else name for name in charsets)
@@ -107,7 +107,7 @@ class ServerState(NamedTuple):
             backslash_escapes="NO_BACKSLASH_ESCAPES" not in modes,
             charset=client,
             results_charset=results,
-            in_database=policy.schema.fold(self.database) == policy.schema.fold(policy.schema.database),
+            in_database=in_database,
             has_default_evaluation=_EVALUATION_MODES.isdisjoint(modes ^ default_modes)
             and (self.collation, self.locale) == (self.default_collation, self.default_locale),
             assigns_in_order="SIMULTANEOUS_ASSIGNMENT" not in modes,

@@ -56,6 +56,7 @@ class PreparedStatement:
     shape: bytes
     literals: Sequence[Literal]
     mode: Mode
+    database: str  # the server runs it in the one that was current when it was prepared
     parameter_count: int
     executed_in: Request | None = None
 
@@ -113,8 +114,9 @@ class Session:
             if len(literals) >= MIN_ITEMS:
                 text, literals = fold_lists(text, literals)
 
-            shape = self.checker.shapes.recent(text, connection.mode)
-            is_routine = size <= LONG_BYTES and not self.listeners and not self._admission.is_in_doubt
+            mode = connection.mode_of(text)
+            shape = self.checker.shapes.recent(text, mode)
+            is_routine = size <= LONG_BYTES and not self.listeners and not self._admission.doubts(connection.sibling)
             if isinstance(shape, Shape) and action is not Action.PREPARE and is_routine:
                 plan = self.checker.lookup(shape, literals, connection.request)
                 if plan is not None:
@@ -125,7 +127,7 @@ class Session:
             if action is Action.PREPARE:
                 yield (yield from self._prepare(text, literals))
             if shape is None:
-                shape = yield from self.checker.shapes.get(text, connection.mode)
+                shape = yield from self.checker.shapes.get(text, mode)
             yield (yield from self._statement(decision, shape, literals, size))
         except Exception as problem:
             yield self._fail(Decision(command, text, started), problem)
@@ -135,7 +137,7 @@ class Session:
     def _read(self, command: Command, is_short: bool) -> _Text:
         statement, admission = command.statement, self._admission
         if isinstance(statement, PreparedStatement):
-            if statement.mode != self.connection.mode:
+            if statement.mode != self.connection.mode or statement.database != self.connection.database:
                 raise Unsupported("a statement prepared under another sql_mode, character set or database")
             text, literals = bind(statement.shape, statement.literals, command.parameters)
         elif (
@@ -154,9 +156,12 @@ class Session:
 
     def _prepare(self, text: bytes, literals: Sequence[Literal]) -> Steps[Verdict]:
         """Preparing shows nothing but the schema. Each execution is checked, with its values."""
-        statement = PreparedStatement(text, literals, self.connection.mode, parameter_count(text, literals))
+        connection = self.connection
+        statement = PreparedStatement(
+            text, literals, connection.mode, connection.database, parameter_count(text, literals)
+        )
         sample, sample_literals = bind(text, literals, [("int", b"2")] * statement.parameter_count)
-        shape = yield from self.checker.shapes.get(sample, statement.mode)
+        shape = yield from self.checker.shapes.get(sample, connection.mode_of(sample))
         if isinstance(shape, Shape):  # so that what we cannot read is refused now, as a syntax error would be
             yield from shape.fit(sample_literals)
         return Forward(statement=statement)
@@ -204,16 +209,14 @@ class Session:
         while True:
             checker, plans, texts = self.checker, list[Plan](), queries()
             inquiry = Inquiry(checker, self.connection, decision, self._limits, self._role)
-            if self._admission.is_in_doubt:
-                yield self._admission.settled([text for text, _ in texts])
+            yield from self._await_schema(texts)
             for text, literals in texts:
                 is_current = known is not None and known.policy is checker.policy
                 shape = known if is_current else (yield from checker.shapes.get(text, mode, origin))
                 assert isinstance(shape, Shape)
                 if decision.verdict is Finding.ALLOW and checker is self.checker:
                     plans.append((yield from inquiry.decide(shape, literals)).plan)
-            if self._admission.is_in_doubt:
-                yield self._admission.settled([text for text, _ in texts])
+            yield from self._await_schema(texts)
             if checker is self.checker:
                 self._count(decision, plans)
                 return inquiry.held
@@ -222,6 +225,11 @@ class Session:
             if inquiry.held is not None:
                 raise Unsupported("a result that was held back while the policy changed; retry")
             decision.start_again()
+
+    def _await_schema(self, texts: Sequence[_Text]) -> Steps[None]:
+        sibling = self.connection.sibling
+        if self._role is not Role.SCOUT and self._admission.doubts(sibling):  # a scout only chooses probes
+            yield self._admission.settled([text for text, _ in texts], sibling)
 
     def _count(self, decision: Decision, plans: list[Plan]) -> None:
         self.counters["cache_misses"] += decision.rulings > 0

@@ -68,6 +68,10 @@ class Reloader:
         self._reader, self._settings = reader, proxy.settings.schema
         self._confirmed = time.monotonic()
         self._lock = asyncio.Lock()
+        self._differences: dict[
+            str, tuple[object, str]
+        ] = {}  # of each sibling from the policy's schema, by fingerprint
+        proxy.admission.siblings.compare = self._compare
 
     async def reload(self) -> None:
         """Read the folder and the schema again. If anything is wrong with either, nothing changes."""
@@ -112,6 +116,7 @@ class Reloader:
             try:
                 yield
             finally:
+                self._proxy.admission.siblings.forget()
                 await self.follow_schema(is_suspect=True)
 
     async def follow_schema(self, is_suspect: bool = False) -> None:
@@ -130,6 +135,22 @@ class Reloader:
         self.sees_server, self._confirmed = True, time.monotonic()
         if schema is not None:
             await self._adapt(schema, fingerprint)
+
+    async def _compare(self, sibling: str) -> None:
+        """Raises `SetupError` unless it has the schema of the policy in force."""
+        async with self._lock:
+            if difference := await self._difference(sibling):
+                raise SetupError(difference)
+
+    async def _difference(self, sibling: str) -> str:
+        fingerprint = await asyncio.to_thread(self._reader.fingerprint, sibling)
+        if sibling not in self._differences or self._differences[sibling][0] != fingerprint:
+            ours = self._proxy.checker.policy.schema
+            theirs = (await asyncio.to_thread(self._reader.schema, sibling)).renamed(ours.database)
+            names = [name for name in ours.tables | theirs.tables if ours.tables.get(name) != theirs.tables.get(name)]
+            difference = f"its schema differs from that of {ours.database}, in {min(names)}" if names else ""
+            self._differences[sibling] = fingerprint, difference
+        return self._differences[sibling][1]
 
     def _lost_sight(self, error: Exception, is_suspect: bool) -> None:
         self._proxy.counters["schema_read_failures"] += 1
@@ -168,6 +189,7 @@ class Reloader:
                 except SetupError as error:
                     raise _Misfit(*error.args) from None
                 await self._proxy.adopt(policy)
+                self._differences.clear()
         self._files, self._fingerprint, self._confirmed = files, fingerprint, time.monotonic()
         self._proxy.admission.suspend("")
 

@@ -21,6 +21,7 @@ from blockaid.proxy.gate.session import Session
 from blockaid.proxy.lifecycle.migrations import Change, MigrationWatch, WatchedShadow
 from blockaid.proxy.lifecycle.rehearsal import Recipe, recipes_of, rehearse
 from blockaid.proxy.lifecycle.sharing import Sharing
+from blockaid.proxy.lifecycle.suite_guard import SuiteGuard
 from blockaid.proxy.log.lines import DecisionLog
 from blockaid.proxy.log.listener import SessionLog
 from blockaid.proxy.shadow.guard import ShadowGuard
@@ -138,6 +139,7 @@ class Proxy:
         retired, recipes = (self.farm, self._sharing), recipes_of(self.checker.shapes)
         self.counters.update(_evictions(self.checker))
         self.farm, self.checker, self._sharing = farm, checker, sharing
+        self.admission.siblings.forget()
         for session in self._sessions:
             session.adopt(checker)
         self._rehearse([*recipes, *(sharing.recipes if sharing else ())])
@@ -185,19 +187,22 @@ class Proxy:
     def guard(self, account: str) -> Guard | None:
         if account and account in self.settings.exempt_accounts:
             return None
+        guard: Guard
         if self.settings.mode == "shadow" or (account and account in self.settings.shadow_accounts):
-            shadow = ShadowGuard(
+            guard = shadow = ShadowGuard(
                 self.checker, self.settings, self.shadow, self.listeners, self.log, account, self.admission
             )
-            if self._change is None or self.settings.mode == "shadow":
-                return self._enrol(shadow.session, shadow)
-            return self._enrol(shadow.session, WatchedShadow(shadow, MigrationWatch(self._change)))
-        session = Session(self.checker, self.settings, self._clock, self.listeners, self.admission)
-        if self.log is not None:
-            session.listeners = [*self.listeners, SessionLog(session, self.log, account)]
-        return self._enrol(session, session)
-
-    def _enrol(self, session: Session, guard: Guard) -> Guard:
+            session = shadow.session
+        else:
+            guard = session = Session(self.checker, self.settings, self._clock, self.listeners, self.admission)
+            if self.log is not None:
+                session.listeners = [*self.listeners, SessionLog(session, self.log, account)]
+        if self._change is not None and self.settings.mode == "test":
+            guard = SuiteGuard(
+                guard, self.settings, self.admission.siblings, MigrationWatch(self._change), self.counters
+            )
+        elif self._change is not None and self.settings.mode == "enforce" and not guard.enforcing:
+            guard = WatchedShadow(guard, MigrationWatch(self._change))
         session.on_miss, session.on_close = self.on_miss, self._discharge
         self._sessions[session] = _Enrolled(guard)
         return guard

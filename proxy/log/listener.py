@@ -61,7 +61,7 @@ class SessionLog:
 
     def __call__(self, decision: Decision) -> Observer | None:
         session, command, shape = self._session, decision.command, decision.shape
-        request, mode = session.connection.request, session.connection.mode
+        request, mode = session.connection.request, session.connection.mode._replace(database="")
         request.id = request.id or new_id()
         fields: Fields = {
             "format": FORMAT,
@@ -79,6 +79,8 @@ class SessionLog:
             "shape": _readable(shape) if len(shape) <= _MAX_SHAPE_BYTES else readable(shape)[:_MAX_SHAPE_BYTES],
             "tags": query_tags(splitter(mode).comments(command.sql)) if b"/*" in command.sql else {},
         }
+        if request.route:
+            fields["tags"] = {**fields["tags"], "route": request.route}
         if decision.code is not Code.OTHER:
             fields["code"] = decision.code
         if decision.probes:

@@ -51,9 +51,9 @@ from blockaid.query.text.lexer import Mode, parameter_count, splitter
 _logger = logging.getLogger(__name__)
 _OVERHEAD = 600  # bytes for each waiting statement, roughly
 _START = rb"(?:[\s(]|/\*(?!M?!).*?\*/|(?:\#|--(?=\s))[^\n]*+|(?!))*+"  # see `lexer.repeated` for the last choice
-_kind_of = re.compile(
+kind_of = re.compile(
     _START + rb"(?:(?P<data>(?:SELECT|INSERT|UPDATE|DELETE|REPLACE|WITH)\b)|(?P<cache>CHECK\s+CACHE\s+READ\b)"
-    rb"|(?P<status>SHOW\s+BLOCKAID\s+STATUS[\s;]*\Z)|(?P<context>SET\s+@(?:_|TRACE\b))"
+    rb"|(?P<status>SHOW\s+BLOCKAID\s+STATUS[\s;]*\Z)|(?P<context>SET\s+@(?:_|TRACE\b|ROUTE\b))"
     rb"|(?P<ours>SET\s+BLOCKAID\s+@)"
     rb"|(?P<inert>(?:BEGIN|START|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|SHOW|SET\s+AUTOCOMMIT\s*=\s*\w+\s*\Z)\b))?",
     re.IGNORECASE | re.DOTALL,
@@ -188,13 +188,13 @@ class ShadowGuard:
 
     def _forward(self, command: Command) -> Steps[None]:
         action, sql = command.action, command.sql
-        kind = "data" if sql.startswith(b"SELECT ") else (found := _kind_of(sql)) and found.lastgroup
+        kind = "data" if sql.startswith(b"SELECT ") else (found := kind_of(sql)) and found.lastgroup
         is_text = action is Action.QUERY
         needs_state = kind in ("data", "cache") if is_text else action in (Action.PREPARE, Action.EXECUTE)
         if needs_state and not self._knows_state and not (is_text and needs_no_state(sql)):
             self._state, self._knows_state = (yield from read_state(sql)), True
         if action is Action.PREPARE:
-            yield Forward(statement=_ShadowStatement(self._parameter_count(sql)))
+            yield Forward(statement=_ShadowStatement(count_parameters(sql, self._state.sql_mode)))
         if is_text and kind == "status":
             own = {"shadow_pending": len(self._waiting), "shadow_dropped": self._dropped}
             rows = [(name, str(count)) for name, count in (self.session.counters | own).items()]
@@ -227,14 +227,6 @@ class ShadowGuard:
             scout.adopt(self.session.checker)
         self._answers = self._answers.as_of(scout.connection)
         return (yield from _verdict_of(scout, command, self._state, self._answers.ask, None))
-
-    def _parameter_count(self, sql: bytes) -> int:
-        modes = self._state.sql_mode.split(",")
-        mode = Mode(ansi_quotes="ANSI_QUOTES" in modes, backslash_escapes="NO_BACKSLASH_ESCAPES" not in modes)
-        try:
-            return parameter_count(*splitter(mode).split(sql))
-        except Unsupported:
-            return sql.count(b"?")
 
     # Queueing
 
@@ -307,6 +299,16 @@ class ShadowGuard:
         if self._waiting:
             self._queue.schedule(self._check_waiting)
         sent.settle(verdict)
+
+
+def count_parameters(sql: bytes, sql_mode: str) -> int:
+    """Of a statement that is prepared whether or not we can read it."""
+    modes = sql_mode.split(",")
+    mode = Mode(ansi_quotes="ANSI_QUOTES" in modes, backslash_escapes="NO_BACKSLASH_ESCAPES" not in modes)
+    try:
+        return parameter_count(*splitter(mode).split(sql))
+    except Unsupported:
+        return sql.count(b"?")
 
 
 def _verdict_of(

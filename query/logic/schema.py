@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -10,6 +11,10 @@ from functools import cached_property
 def fold_case(name: str) -> str:
     """Only ASCII is folded: Python and the servers disagree on the rest, such as the Kelvin sign."""
     return name.lower() if name.isascii() else name
+
+
+# A string, or one part of a quoted name. Only a name's first part takes the dot that follows it.
+_QUOTED = re.compile(r"'(?:[^'\\]|\\.)*+'|(?<!\.)`(?:[^`]|``)*+`\.?|`(?:[^`]|``)*+`", re.DOTALL)
 
 
 class DefaultKind(StrEnum):
@@ -90,3 +95,15 @@ class Schema:
 
     def table(self, name: str) -> Table | None:
         return self._by_name.get(self.fold(name))
+
+    def renamed(self, database: str) -> Schema:
+        """As a copy under that name would have it. The servers qualify each table of a view's definition."""
+        old, new = (f"`{name.replace('`', '``')}`." for name in (self.database, database))
+        swapped = {old: new, new: old}  # both ways, so that a view of the other's tables never looks like its own
+        tables = {
+            name: replace(
+                table, definition=_QUOTED.sub(lambda found: swapped.get(found[0], found[0]), table.definition)
+            )
+            for name, table in self.tables.items()
+        }
+        return replace(self, database=database, tables=tables)

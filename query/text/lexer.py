@@ -29,11 +29,12 @@ class Mode(NamedTuple):
     backslash_escapes: bool = True
     charset: str = "utf8mb4"
     results_charset: str = "utf8mb4"
-    in_database: bool = True  # the current database is the one that the policy is about
+    in_database: bool = True  # the current database is a protected one
     # Functions work as in a session with the server's own sql_mode, collation and locale, which is how views mean them.
     has_default_evaluation: bool = True
     assigns_in_order: bool = True  # an UPDATE's assignment sees the values that those before it gave
     in_clock_zone: bool = True  # the session's time zone is clock.time_zone
+    database: str = ""  # the current one, if it is a sibling of the one whose schema was read
 
 
 class Kind:

@@ -168,7 +168,7 @@ def _read_stored(translation: Translation, node: exp.Table, scope: Scope) -> tup
         with definition_of(translation, table) as query:
             names = [column.name for column in table.columns]
             group, columns = _read_derived(translation, query, names, scope.beside(None, {}))
-        return group, replace(columns, database=scope.schema.database)
+        return group, replace(columns, database=translation.database)
     group, columns = base_table(translation, table)
     if hinted := hinted_columns(translation, node, table):
         translation.why_inexact = "an index hint or PARTITION in a policy; leave it out"
@@ -179,8 +179,9 @@ def _read_stored(translation: Translation, node: exp.Table, scope: Scope) -> tup
 def find_table(translation: Translation, node: exp.Table, is_written: bool = True) -> Table:
     expect_only(node, "this", "db", "alias")
     schema = translation.policy.schema
-    if schema.fold(node.db) != schema.fold(schema.database) if node.db else not translation.mode.in_database:
-        raise Unsupported(f"a table outside the database {schema.database}")
+    if schema.fold(node.db) != schema.fold(translation.database) if node.db else not translation.mode.in_database:
+        own = "connection's database" if translation.mode.database else f"database {schema.database}"
+        raise Unsupported(f"a table outside the {own}")
     table = schema.table(node.name)
     if table is None:
         raise Unsupported(f"the unknown table {node.name}")
@@ -190,7 +191,7 @@ def find_table(translation: Translation, node: exp.Table, is_written: bool = Tru
 
 
 def base_table(translation: Translation, table: Table) -> tuple[Group, Columns]:
-    alias, columns = translation.new_alias(table), Columns(database=translation.policy.schema.database, is_table=True)
+    alias, columns = translation.new_alias(table), Columns(database=translation.database, is_table=True)
     translation.may_warn |= any(column.generated for column in table.columns)  # from the columns behind it
     for column in table.columns:
         reads = [Attr(alias, name) for name in attributes(column)]

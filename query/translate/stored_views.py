@@ -37,7 +37,7 @@ def definition_of(translation: Translation, view: Table) -> Iterator[exp.Expr]:
         raise Unsupported(f"the database view {view.name}; grant the proxy's account SELECT and SHOW VIEW on it")
     # A view keeps the collation of the session that made it, so none of its tests is taken for one of the policy's.
     session = translation.mode
-    translation.mode = session._replace(has_default_evaluation=False, in_database=True)
+    translation.mode = session._replace(has_default_evaluation=False, in_database=True, database="")
     try:
         yield _parse(translation, view.definition)
     except Unsupported as problem:

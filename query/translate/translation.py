@@ -80,6 +80,11 @@ class Translation:
         return self.constants is not None
 
     @property
+    def database(self) -> str:
+        """The only one that may qualify a table."""
+        return self.mode.database or self.policy.schema.database
+
+    @property
     def is_volatile(self) -> bool:
         return not self.parsed.functions.isdisjoint(words.VOLATILE_FUNCTIONS)
 

@@ -1,0 +1,135 @@
+"""Test mode: a guard that checks an application's requests, and lets the test suite around them do anything.
+
+    INSERT INTO users ...                        passes
+    SET @TRACE = NULL, @ROUTE = 'users#show'     begins a request, as does any SET of the context
+    SELECT * FROM users WHERE id = 5             is put to the real guard
+    SET @TRACE = NULL                            ends the request
+    DROP DATABASE test_shop                      passes
+
+A client decides for itself whether it is checked, so this protects nothing.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Awaitable
+from dataclasses import dataclass
+
+from blockaid.config.settings.model import Settings
+from blockaid.proxy.gate.server_state import read_state
+from blockaid.proxy.gate.siblings import Siblings
+from blockaid.proxy.gate.steps import Steps, advance
+from blockaid.proxy.lifecycle.migrations import MigrationWatch
+from blockaid.proxy.shadow.guard import count_parameters, kind_of
+from blockaid.proxy.wire.guard import (
+    Action,
+    Answer,
+    Ask,
+    Command,
+    Forward,
+    Guard,
+    Hold,
+    Pending,
+    Prepared,
+    Refuse,
+    Verdict,
+)
+from blockaid.query.errors import Unsupported
+
+_only_ends_request = re.compile(
+    rb"@TRACE\s*:?=\s*(?:NULL|\?)[\s;]*(?:/\*.*\*/[\s;]*)?\Z", re.IGNORECASE | re.DOTALL
+).search
+
+
+@dataclass
+class _Statement:
+    """It may be executed both inside requests and outside them."""
+
+    parameter_count: int
+    checked: Prepared | None = None  # the real guard's own, if its last execution was inside
+
+
+class SuiteGuard:
+    def __init__(
+        self, guard: Guard, settings: Settings, siblings: Siblings, watch: MigrationWatch, counters: Counter[str]
+    ) -> None:
+        self.enforcing = False
+        self._guard, self._settings, self._siblings, self._watch = guard, settings, siblings, watch
+        self._counters = counters
+        self._seen_changes = -1  # a new connection may be to a database that was made again behind our back
+        self._is_inside = False
+        self._database = ""  # of the last request
+        self._has_passed_some = True  # statements since then, which may have changed anything
+
+    def decide(self, command: Command) -> Pending:
+        return advance(self._decide(command))
+
+    def close(self) -> None:
+        self._watch.close()
+        self._guard.close()
+
+    def _decide(self, command: Command) -> Steps[None]:
+        action, sql = command.action, command.sql
+        if action is Action.PREPARE:
+            self._watch.ddl_of(action, sql)
+            yield Forward(statement=_Statement(count_parameters(sql, "")))
+        kind = (found := kind_of(sql)) and found.lastgroup if action in (Action.QUERY, Action.EXECUTE) else None
+        is_context = kind in ("context", "ours")
+        is_end = action is Action.RESET or (is_context and bool(_only_ends_request(sql)))
+        if is_context or is_end:
+            self._is_inside = not is_end
+            self.enforcing = self._is_inside and self._guard.enforcing
+        if self._is_inside:
+            try:
+                yield from self._catch_up(sql)
+            except Unsupported as problem:
+                yield Refuse(f"blockaid: unsupported: {str(problem)[:400]}")
+            yield (yield from self._checked(command))
+        self._has_passed_some = True
+        if is_context or kind == "cache":
+            yield Answer()
+        if kind == "status":
+            yield (yield from self._checked(command))
+        if isinstance(command.statement, _Statement):
+            command.statement.checked = None
+        passing = self._watch.passing(self._watch.ddl_of(action, sql), Forward())
+        yield (yield passing) if isinstance(passing, Awaitable) else passing
+
+    def _catch_up(self, sql: bytes) -> Steps[None]:
+        """Bring the real guard up to date with the connection, and the policy with its database."""
+        if self._has_passed_some:
+            database = (yield from read_state(sql)).database or self._settings.upstream.database
+            if not self._settings.protects(database, str.lower):
+                raise Unsupported(f"a request in the database {database}; name it in --upstream or --databases")
+            yield from self._ask_guard(Command(Action.RESET))
+            self._database, self._has_passed_some = database, False
+        if self._seen_changes != self._counters["schema_changes"]:
+            self._seen_changes = self._counters["schema_changes"]
+            self._siblings.forget(self._database)
+        while not self._siblings.is_confirmed(self._database):
+            yield self._siblings.confirm(self._database)
+
+    def _checked(self, command: Command) -> Steps[Verdict]:
+        statement = command.statement
+        if isinstance(statement, _Statement):
+            if command.action is Action.EXECUTE:
+                verdict = yield from self._ask_guard(Command(Action.PREPARE, command.sql))
+                if not isinstance(verdict, Forward):
+                    return verdict
+                statement.checked = verdict.statement
+            if statement.checked is None:
+                return Refuse("blockaid: unsupported: fetching from a cursor that was opened outside the request")
+            command = Command(command.action, command.sql, statement.checked, command.parameters, command.opens_cursor)
+        return (yield from self._ask_guard(command))
+
+    def _ask_guard(self, command: Command) -> Steps[Verdict]:
+        pending = self._guard.decide(command)
+        while True:
+            verdict: Verdict = (yield pending) if isinstance(pending, Awaitable) else pending
+            if isinstance(verdict, Ask):
+                pending = verdict.then((yield Ask(verdict.sql, verdict.about)))
+            elif isinstance(verdict, Hold):
+                pending = verdict.then((yield Hold(verdict.forward, verdict.max_bytes)))
+            else:
+                return verdict
