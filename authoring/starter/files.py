@@ -1,99 +1,93 @@
-"""A first policy folder and configuration for a database. The policy grants nothing: it is all commented out."""
+"""A first policy folder and configuration: a framework's own needs, and commented-out guesses at the rest."""
 
 from __future__ import annotations
 
 import json
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
 from blockaid.authoring.sql_text import identifier
-from blockaid.authoring.suggest.columns import Columns
+from blockaid.authoring.starter import django
+from blockaid.authoring.starter.guesses import owners, user_table
+from blockaid.authoring.starter.parts import Part, Starter, parameter_type
 from blockaid.config.files import os_cause
 from blockaid.config.settings.sources import DEFAULT_FILE, FORMAT
 from blockaid.config.settings.upstream import Upstream
 from blockaid.query.errors import SetupError
-from blockaid.query.logic.policy import Policy
-from blockaid.query.logic.readings import TEXT_TYPES
 from blockaid.query.logic.schema import Schema, Table
 
 LOG_NAME = "decisions.jsonl"
-_is_name_of_users = re.compile(r"(\w+_)?(user|account|member|customer)s?", re.IGNORECASE).fullmatch
+# Each returns None for a schema that is not its framework's.
+_FRAMEWORKS: Sequence[Callable[[Schema], Starter | None]] = (django.starter,)
 
 
-def _user_table(schema: Schema) -> Table | None:
-    """A guess at the table of users: among those with a likely name, the one that most others refer to."""
-    referred = Counter(key.parent for table in schema.tables.values() for key in table.foreign_keys)
-    named = [
-        table
-        for table in schema.tables.values()
-        if _is_name_of_users(table.name) and table.keys and len(table.keys[0]) == 1
-    ]
-    return max(named, key=lambda t: ("user" in t.name.lower(), referred[t.name], -len(t.name)), default=None)
+def starter_for(schema: Schema) -> Starter:
+    """With the parts that this schema has the tables for. It has no framework or parts if none is recognised."""
+    found = next(filter(None, (recognise(schema) for recognise in _FRAMEWORKS)), Starter("", None, ()))
+    parts = [part for part in found.parts if all(map(schema.table, part.tables))]
+    return replace(found, users=found.users or user_table(schema), parts=parts)
 
 
-def _owners(table: Table, users: Table, columns: Columns) -> list[str]:
-    """The columns that name a user."""
-    if table is users:
-        return list(users.keys[0])
-    keys = [key for key in table.foreign_keys if (key.parent, key.parent_columns) == (users.name, users.keys[0])]
-    named = [column.name for column in table.columns if columns.entity(table.name, column.name) == users.name]
-    return list(dict.fromkeys([*(key.columns[0] for key in keys), *named]))
+def _comment(text: str) -> str:
+    """A line break in a name must not end it."""
+    return "-- " + re.sub(r"[\r\n]", " ", text)
 
 
-def _views(schema: Schema, users: Table | None) -> str:
-    lines = [
-        "-- The policy: a read is allowed if these views, and what the request has already seen, determine its answer.",
-        "-- With no views, nothing may be read. `blockaid suggest` drafts views from a shadow log.",
-    ]
-    columns, rest = Columns(Policy(schema)), []
-    if users:
-        lines += (
-            "",
-            "-- Guesses from the schema. Uncomment those that are right, and list columns to hide the others.",
-        )
-    for table in (table for table in schema.tables.values() if not table.is_view):
-        owners = _owners(table, users, columns) if users else []
-        for owner in owners:
+def _ready(starter: Starter, statements_of: Callable[[Part], Sequence[str]]) -> Iterator[str]:
+    for part in filter(statements_of, starter.parts):
+        yield from ("", _comment(part.comment), *statements_of(part))
+
+
+def _unsettled(schema: Schema, starter: Starter) -> Iterator[tuple[Table, list[str]]]:
+    """The application's own tables, each with the columns that seem to name its owner."""
+    settled = {schema.fold(name) for part in starter.parts for name in part.tables}
+    for table in schema.tables.values():
+        if not table.is_view and schema.fold(table.name) not in settled:
+            yield table, owners(table, starter.users) if starter.users else []
+
+
+def _views(schema: Schema, starter: Starter) -> Iterator[str]:
+    yield "-- The policy: a read is allowed if these views, and what the request has seen, determine its answer."
+    yield "-- What no view shows may not be read. `blockaid suggest` drafts views from a shadow log."
+    yield from _ready(starter, lambda part: part.views)
+    guesses, rest = [], []
+    for table, columns in _unsettled(schema, starter):
+        for owner in columns:
             name, source = re.sub(r"[^a-z0-9_]", "_", f"{table.name}_by_{owner}".lower()), identifier(table.name)
-            lines.append(f"-- CREATE VIEW {name} AS SELECT * FROM {source} WHERE {identifier(owner)} = _MY_UID;")
-        if not owners:
-            rest.append(f"--   {table.name}")
-    lines += ("", "-- Tables with no evident owner:", *rest) if rest else ()
-    return _as_lines(lines)
-
-
-def _grants(schema: Schema, users: Table | None) -> str:
-    lines = [
-        "-- What may be written: an INSERT, UPDATE or DELETE is allowed if a grant covers each row that it can touch.",
-        "-- With no grants, nothing may be written. Without this file, every write is allowed.",
-        "-- `blockaid suggest` drafts grants from a shadow log, and `blockaid check` warns of ways to escalate.",
-    ]
-    columns = Columns(Policy(schema))
-    tables = [table for table in schema.tables.values() if table is not users and not table.is_view]
-    guesses = [
-        f"-- GRANT INSERT, UPDATE, DELETE ON {identifier(table.name)} WHERE {identifier(owner)} = _MY_UID;"
-        for table in tables
-        for owner in (_owners(table, users, columns) if users else [])
-    ]
-    lines += ("", "-- Guesses from the schema. Uncomment those that are right.", *guesses) if guesses else ()
-    return _as_lines(lines)
-
-
-def _as_lines(lines: list[str]) -> str:
-    """A line break in a name must not end a comment."""
-    return "".join(re.sub(r"[\r\n]", " ", line) + "\n" for line in lines)
-
-
-def _declarations(users: Table | None) -> str:
-    key = users.column(users.keys[0][0]) if users else None
-    is_text = key is not None and key.type in TEXT_TYPES
-    return (
-        "-- What the application sets for each request, as in SET @TRACE = NULL, @_MY_UID = 2.\n"
-        f"_MY_UID:{'string' if is_text else 'int'};\n"
+            guesses.append(f"CREATE VIEW {name} AS SELECT * FROM {source} WHERE {identifier(owner)} = _MY_UID;")
+        if not columns:
+            rest.append(f"  {table.name}")
+    yield from _section(
+        "Guesses from the schema. Uncomment those that are right, and list columns to hide the others.", guesses
     )
+    yield from _section("Tables with no evident owner:", rest)
+
+
+def _grants(schema: Schema, starter: Starter) -> Iterator[str]:
+    yield "-- What may be written: an INSERT, UPDATE or DELETE is allowed if a grant covers each row that it can touch."
+    yield "-- With no grants, nothing may be written. Without this file, every write is allowed."
+    yield "-- `blockaid suggest` drafts grants from a shadow log, and `blockaid check` warns of ways to escalate."
+    yield from _ready(starter, lambda part: part.grants)
+    guesses = [
+        f"GRANT INSERT, UPDATE, DELETE ON {identifier(table.name)} WHERE {identifier(owner)} = _MY_UID;"
+        for table, columns in _unsettled(schema, starter)
+        for owner in columns
+        if table is not starter.users
+    ]
+    yield from _section("Guesses from the schema. Uncomment those that are right.", guesses)
+
+
+def _section(heading: str, comments: list[str]) -> list[str]:
+    return ["", *map(_comment, (heading, *comments))] if comments else []
+
+
+def _declarations(starter: Starter) -> Iterator[str]:
+    yield "-- What the application sets for each request, as in SET @TRACE = NULL, @_MY_UID = 2."
+    yield f"_MY_UID:{parameter_type(starter.users) if starter.users else 'int'};"
+    yield from dict.fromkeys(line for part in starter.parts for line in part.parameters)
 
 
 def _configuration(upstream: Upstream) -> str:
@@ -121,14 +115,14 @@ def _configuration(upstream: Upstream) -> str:
     return "\n".join(lines) + "\n"
 
 
-def starter_files(schema: Schema, upstream: Upstream) -> dict[Path, str]:
-    users = _user_table(schema)
-    return {
-        DEFAULT_FILE: _configuration(upstream),
-        Path("policy/policies.sql"): _views(schema, users),
-        Path("policy/writes.sql"): _grants(schema, users),
-        Path("policy/const-decls.txt"): _declarations(users),
+def starter_files(schema: Schema, starter: Starter, upstream: Upstream) -> dict[Path, str]:
+    policy = {
+        "policies.sql": _views(schema, starter),
+        "writes.sql": _grants(schema, starter),
+        "const-decls.txt": _declarations(starter),
     }
+    files = {Path("policy", name): "\n".join(lines) + "\n" for name, lines in policy.items()}
+    return {DEFAULT_FILE: _configuration(upstream), **files}
 
 
 def create_files(folder: Path, files: Mapping[Path, str]) -> list[Path]:
