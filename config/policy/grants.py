@@ -1,6 +1,7 @@
 """GRANT statements, which writes.sql is made of, and which policies.sql may have too.
 
 GRANT privileges ON table [WHERE condition] [WITH CHECK (condition)]
+GRANT privileges ON table, table, ... [WHERE condition that mentions no row]
 GRANT privileges ON * [EXCEPT (table, ...)] [WHERE condition that mentions no row]
 """
 
@@ -19,7 +20,8 @@ from blockaid.query.text.rendering import quote_name
 
 _FORM = "GRANT privileges ON table [WHERE condition] [WITH CHECK (condition)]"
 _GRANT = re.compile(
-    r"GRANT\s+(?P<privileges>.*?)\s*\bON\s*(?P<table>\*|`+x+`|[\w$]+)\s*(?:EXCEPT\s*\((?P<exceptions>[^)]*)\)\s*)?"
+    r"GRANT\s+(?P<privileges>.*?)\s*\bON\s*(?P<table>\*|(?:`+x+`|[\w$]+)(?:\s*,\s*(?:`+x+`|[\w$]+))*)\s*"
+    r"(?:EXCEPT\s*\((?P<exceptions>[^)]*)\)\s*)?"
     r"(?:WHERE\b\s*(?P<where>\S.*?)\s*)??(?:\bWITH\s+CHECK\s*\((?P<check>.*\S.*)\))?",
     re.IGNORECASE | re.DOTALL,
 )
@@ -32,12 +34,12 @@ class GrantStatement:
     passage: Passage
     privileges: list[tuple[str, str | None]]  # in capitals, each with its list of columns
     tables: list[Table]
-    is_for_all_tables: bool
+    is_for_several_tables: bool
     where: str
     check: str
 
     def name_for(self, table: Table, place: str) -> str:
-        return f"{place} ({table.name})" if self.is_for_all_tables else place
+        return f"{place} ({table.name})" if self.is_for_several_tables else place
 
 
 def is_grant(passage: Passage) -> bool:
@@ -60,18 +62,18 @@ def read_grant(passage: Passage, schema: Schema) -> GrantStatement:
     if not listed or _PRIVILEGE.sub("", listed):
         raise passage.error("expected privileges such as INSERT, UPDATE (column, column), DELETE before ON")
     privileges = [(one[1].split()[0].upper(), one[2]) for one in _PRIVILEGE.finditer(listed)]
+    is_several = part["table"] == "*" or "," in found["table"]
+    if is_several and ("check" in part or any(columns is not None for _, columns in privileges)):
+        raise passage.error("a grant on several tables can have neither WITH CHECK nor a list of columns; name one")
     if part["table"] != "*":
         if "exceptions" in part:
             raise passage.error("EXCEPT goes only with ON *")
-        tables = [find_table(passage, schema, part["table"])]
+        names = part["table"].split(",") if is_several else [part["table"]]
+        tables = list(dict.fromkeys(find_table(passage, schema, name) for name in names))
     else:
-        if "check" in part or any(columns is not None for _, columns in privileges):
-            raise passage.error("a grant ON * can have neither WITH CHECK nor a list of columns; name the table")
         excepted = [find_table(passage, schema, name) for name in part.get("exceptions", "").split(",") if name]
         tables = [table for table in schema.tables.values() if table not in excepted and not table.is_view]
-    return GrantStatement(
-        passage, privileges, tables, part["table"] == "*", part.get("where", ""), part.get("check", "")
-    )
+    return GrantStatement(passage, privileges, tables, is_several, part.get("where", ""), part.get("check", ""))
 
 
 def select_from(table: Table, condition: str, source: str = "", columns: str = "") -> str:

@@ -32,7 +32,7 @@ class ViewSource:
     passage: Passage  # the SELECT as written
     sql: str  # the same, standing alone: the named views that it uses are common table expressions
     rowless_sql: str = ""
-    is_for_all_rows: bool = False  # it comes from a GRANT ON *
+    is_for_all_rows: bool = False  # it comes from a grant on several tables
 
 
 class _Reader:
@@ -81,7 +81,7 @@ class _Reader:
         place, rowless = self.place(grant.passage), self.rowless(grant.where)
         for table in grant.tables:
             sql = self.standalone(select_from(table, grant.where))
-            yield ViewSource(grant.name_for(table, place), grant.passage, sql, rowless, grant.is_for_all_tables)
+            yield ViewSource(grant.name_for(table, place), grant.passage, sql, rowless, grant.is_for_several_tables)
 
 
 def _outer_filter(select: str) -> str:
@@ -119,7 +119,7 @@ def _read_grants(path: Path, reader: _Reader, policy: Policy) -> Iterator[tuple[
     for passage in sql_statements(path, read_text(path)):
         statement = read_grant(passage, policy.schema)
         rowless = reader.rowless(statement.where)
-        if statement.is_for_all_tables:
+        if statement.is_for_several_tables:
             _check_rowless(passage, rowless, policy)
         elif statement.check or not _is_valid(rowless, policy):
             rowless = ""
@@ -142,7 +142,7 @@ def _check_rowless(passage: Passage, select: str, policy: Policy) -> None:
         if select:
             translate_rule(select, policy)
     except Unsupported as problem:
-        raise passage.error(f"unsupported: {problem}; the condition of a grant ON * can mention no row") from None
+        raise passage.error(f"unsupported: {problem}; a grant on several tables can mention no row") from None
 
 
 def _check_probes(passage: Passage, bodies: list[Formula], policy: Policy) -> None:

@@ -14,7 +14,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Awaitable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from blockaid.config.settings.model import Settings
 from blockaid.proxy.gate.server_state import read_state
@@ -75,6 +75,9 @@ class SuiteGuard:
             self._watch.ddl_of(action, sql)
             yield Forward(statement=_Statement(count_parameters(sql, "")))
         kind = (found := kind_of(sql)) and found.lastgroup if action in (Action.QUERY, Action.EXECUTE) else None
+        if kind == "status":
+            status = yield from self._checked(command)
+            yield replace(status, rows=[*status.rows, ("test_mode", "1")]) if isinstance(status, Answer) else status
         is_context = kind in ("context", "ours")
         is_end = action is Action.RESET or (is_context and bool(_only_ends_request(sql)))
         if is_context or is_end:
@@ -89,8 +92,6 @@ class SuiteGuard:
         self._has_passed_some = True
         if is_context or kind == "cache":
             yield Answer()
-        if kind == "status":
-            yield (yield from self._checked(command))
         if isinstance(command.statement, _Statement):
             command.statement.checked = None
         passing = self._watch.passing(self._watch.ddl_of(action, sql), Forward())

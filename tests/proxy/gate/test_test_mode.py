@@ -82,7 +82,7 @@ def test_only_requests_are_enforced_and_each_starts_with_an_empty_trace(proxy):
         assert client(MEMBERSHIP, MINE) == [("mine",)]
         assert refuses(client, THEIRS) and refuses(client, "TRUNCATE posts")
         client(END)
-    assert client.count("blocked") == 6
+    assert client.count("blocked") == 6 and client.count("test_mode") == 1
     assert "protects nothing" in proxy.output
 
 

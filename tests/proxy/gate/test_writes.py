@@ -344,3 +344,14 @@ def test_a_requests_own_update_ends_what_it_knew_of_the_column(corners, server):
         recall = "UPDATE tasks SET title = 'x', state = 'draft' WHERE id = 1"
         assert world.client().refusal(views, recall) is None
         assert world.client().refusal(views, send, recall)
+
+
+def test_a_grant_may_list_tables(server):
+    views, grants = (f"GRANT {privilege} ON tags, `links` WHERE {ADMIN};" for privilege in ("SELECT", "DELETE"))
+    with scene(server, BOARD, views, "--probes", writes_sql=grants) as listed:
+        admin, other = listed.client(_MY_UID=3), listed.client(_MY_UID=1)
+        for statement in ("SELECT * FROM {}", "DELETE FROM {}"):
+            for table in ("tags", "links"):
+                assert admin.refusal(statement.format(table)) is None
+                assert other.refusal(statement.format(table))
+            assert admin.refusal(statement.format("tasks"))
