@@ -15,6 +15,7 @@ from blockaid.cli.terminal import BAD, FAINT, GOOD, WARNING, heading, json_optio
 
 if TYPE_CHECKING:
     from blockaid.authoring.check.data_check import Breach
+    from blockaid.authoring.check.findings import Finding
     from blockaid.authoring.check.policy_tests import Results
     from blockaid.authoring.check.review import Exposure
     from blockaid.authoring.workspace import Workspace
@@ -38,9 +39,12 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
     """Validate a policy, and run REQUESTS files as its unit tests."""
     from blockaid.authoring.check import data_check
     from blockaid.authoring.check.escalation import escalations
+    from blockaid.authoring.check.findings import ADVICE, is_accepted
+    from blockaid.authoring.check.missing_joins import missing_joins
     from blockaid.authoring.check.policy_tests import run_tests
     from blockaid.authoring.check.probe_check import check_probes
     from blockaid.authoring.check.review import review, without_context
+    from blockaid.authoring.check.secrets_check import countable_keys, exposed_secrets
     from blockaid.authoring.phrases import counted
     from blockaid.authoring.replay.request_files import read_requests
 
@@ -51,7 +55,9 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
     scripts = [script for path in requests for script in read_requests(path)]
     workspace, settings = open_policy(**where)
     with progress("Comparing views", len(workspace.views)) as advance:
-        warnings, public = review(workspace, advance), without_context(workspace)
+        warnings = [*exposed_secrets(workspace), *countable_keys(workspace), *missing_joins(workspace)]
+        warnings += review(workspace, advance)
+        public = without_context(workspace)
     with progress("Following grants", len(workspace.policy.grants or ())) as advance:
         warnings += escalations(workspace, advance)
     results, breaches, errors = None, None, None
@@ -59,6 +65,8 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
         with progress("Trying probes"):
             slow, errors = check_probes(workspace, settings)
         warnings += slow
+    accepted = [warning for warning in warnings if is_accepted(workspace, warning)]
+    warnings = [warning for warning in warnings if warning not in accepted]
     if scripts:
         with progress("Running requests", len(scripts)) as advance:
             results = run_tests(workspace, settings.clock, scripts, advance)
@@ -72,16 +80,16 @@ def check(requests: tuple[Path, ...], verify_data: bool, strict: bool, as_json: 
         data = None if breaches is None else {"checked": len(assumed), "failures": [*map(asdict, breaches)]}
         print_json(
             {"format": _FORMAT, "ok": not has_failed, "policy": workspace.policy.digest, "views": [*workspace.views]}
-            | {"warnings": [*map(asdict, warnings)], "without_context": [*map(asdict, public)]}
+            | {"warnings": [asdict(warning) | {"advice": ADVICE[warning.kind]} for warning in warnings]}
+            | {"accepted": [*map(asdict, accepted)], "without_context": [*map(asdict, public)]}
             | {"tests": results and asdict(results), "constraints": data}
             | {"probe_failures": None if errors is None else [*map(asdict, errors)]}
         )
     else:
         say(f"{workspace.folder}: {_contents(workspace)}, policy {workspace.policy.digest}")
-        for warning in warnings:
-            say(f"{warning.place}: ", ("warning", WARNING), f": {warning.message}")
+        _print_warnings(warnings)
         _print_public(public)
-        summary = [counted(len(warnings), "warning")]
+        summary = [counted(len(warnings), "warning") + (f", besides {len(accepted)} accepted" if accepted else "")]
         if errors:
             _print_breaches("Probes", errors)
             summary.append(f"{counted(len(errors), 'probe')} failed")
@@ -103,6 +111,19 @@ def _contents(workspace: Workspace) -> str:
 
     views, grants = counted(len({*map(statement_of, workspace.views)}), "view"), workspace.policy.grants
     return views if grants is None else f"{views}, {counted(len({statement_of(g.name) for g in grants}), 'grant')}"
+
+
+def _print_warnings(warnings: list[Finding]) -> None:
+    from blockaid.authoring.check.findings import ADVICE
+
+    for kind in dict.fromkeys(warning.kind for warning in warnings):
+        say()
+        for warning in (warning for warning in warnings if warning.kind == kind):
+            say(f"{warning.place}: ", ("warning", WARNING), f": {warning.message} ", (f"[{kind}]", FAINT))
+        say(ADVICE[kind], indent=2)
+    if any(warning.view for warning in warnings):
+        say()
+        say(("If a warning's statement is as you mean it, write above it:  -- accept KIND: the reason", FAINT))
 
 
 def _print_public(public: list[Exposure]) -> None:

@@ -18,7 +18,8 @@ from dataclasses import replace
 import sqlglot
 from sqlglot import exp
 
-from blockaid.authoring.check.review import Finding, as_problem, shown_by
+from blockaid.authoring.check.findings import Finding
+from blockaid.authoring.check.review import as_problem, shown_by
 from blockaid.authoring.phrases import Phrases, change_of, listed
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.suggest.columns import Columns

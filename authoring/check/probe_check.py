@@ -9,7 +9,8 @@ import pymysql
 from pymysql.cursors import Cursor, DictCursor
 
 from blockaid.authoring.check.data_check import Breach
-from blockaid.authoring.check.review import Finding, shown_by
+from blockaid.authoring.check.findings import Finding
+from blockaid.authoring.check.review import shown_by
 from blockaid.authoring.phrases import change_of, listed
 from blockaid.authoring.workspace import Workspace, statement_of
 from blockaid.config.schema.live import connect, explain_failure

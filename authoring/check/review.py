@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from blockaid.authoring.check.missing_joins import JoinFinder
+from blockaid.authoring.check.findings import Finding
 from blockaid.authoring.phrases import Phrases, listed
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
@@ -43,14 +43,6 @@ _SECONDS = 2.0  # of CPU time, for one question about one view
 
 
 @dataclass(frozen=True)
-class Finding:
-    kind: str
-    place: str  # file and line
-    message: str
-    view: str = ""
-
-
-@dataclass(frozen=True)
 class Exposure:
     """What a view shows to a request that has set no parameter."""
 
@@ -63,14 +55,14 @@ class Exposure:
 
 def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None) -> list[Finding]:
     """`advance` is called once for each view."""
-    theory, joins = workspace.policy.theory, JoinFinder(workspace.policy)
+    theory = workspace.policy.theory
     constraints: list[Axiom] = [*theory.keys, *theory.references, *theory.constraints]
     bare, kept = workspace.book.only(constraints), list(theory.views)
     findings: list[Finding] = []
     # From the last view back, so that of two that say the same it is the later that is reported.
     for name, rules in reversed(workspace.rules.items()):
         advance(1)
-        if workspace.views[name].is_for_all_rows:  # a GRANT ON * is meant to repeat other views, and to join nothing
+        if workspace.views[name].is_for_all_rows:  # a GRANT ON * is meant to repeat other views
             continue
         found: list[tuple[str, str]] = []
         others = [rule for rule in kept if rule.name != name]
@@ -85,12 +77,9 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
                 found.append(("subsumed", f"adds nothing: {because}"))
         except TooHard:
             found.append(("unchecked", "is too complex to compare with the other views in the time allowed"))
-        found += (("missing-join", text) for text in dict.fromkeys(t for rule in rules for t in joins.missing(rule)))
         if not workspace.policy.allows_probes and (tests := _unmodelled_tests(rules)):
             found.append(("needs-probes", f"serves only the queries that repeat its {tests} test, as probes are off"))
-        passage = workspace.views[name].passage
-        subject = "this view" if name.startswith(passage.place) else f"view {name}"
-        findings += (Finding(kind, f"{passage.path}:{passage.line}", f"{subject} {text}", name) for kind, text in found)
+        findings += (Finding.about(workspace, name, kind, text) for kind, text in found)
     return [*reversed(findings), *_about_declarations(workspace)]
 
 
@@ -162,7 +151,9 @@ def _about_declarations(workspace: Workspace) -> Iterator[Finding]:
             yield Finding("unused-parameter", f"{entry.path}:{entry.line}", f"no view uses the parameter {name}")
 
 
-def without_context(workspace: Workspace) -> list[Exposure]:
+def public_rules(workspace: Workspace) -> Iterator[Rule]:
+    """The views' rules that can apply to a request that has set no parameter, as they then read."""
+
     def unset(leaf: Leaf) -> Formula:
         if isinstance(leaf, Atom) and any(isinstance(term, Param) for term in leaf.args):
             return TRUE if leaf.op == Op.NULL else FALSE
@@ -170,15 +161,21 @@ def without_context(workspace: Workspace) -> list[Exposure]:
 
     theory = workspace.policy.theory
     bare = workspace.book.only([*theory.keys, *theory.references, *theory.constraints])
-    spellings, found = Spellings(workspace.policy_texts), list[Exposure]()
     for rule in (rule for rules in workspace.rules.values() for rule in rules):
-        body, table_of = rewrite(rule.body, unset), tables(rule.body)
+        body = rewrite(rule.body, unset)
         try:
             if body == FALSE or _is_impossible(bare, Rule(rule.name, body, ())):
                 continue
         except TooHard:
             pass  # when in doubt, it is listed
-        condition, shown = Phrases(table_of, spellings).formula(body), shown_by(rule)
+        yield Rule(rule.name, body, rule.conclusions)
+
+
+def without_context(workspace: Workspace) -> list[Exposure]:
+    spellings, found = Spellings(workspace.policy_texts), list[Exposure]()
+    for rule in public_rules(workspace):
+        table_of = tables(rule.body)
+        condition, shown = Phrases(table_of, spellings).formula(rule.body), shown_by(rule)
         for alias in dict.fromkeys(attr.alias for attr in shown if not is_server_condition(table_of[attr.alias])):
             names = {column_name(attr.name) for attr in shown if attr.alias == alias and attr.name != ROW_ID}
             table = workspace.policy.schema.tables[table_of[alias]]

@@ -60,25 +60,25 @@ def test_a_view_that_can_never_match(tmp_path, condition):
     assert [warning[:2] for warning in found] == [("never-matches", "policies.sql:2")]
 
 
+def test_a_warning_says_what_to_do(tmp_path):
+    project = Project.at(tmp_path, "SELECT * FROM users", "")
+    assert "with no context [public-secret]\n  List the other columns in place of *." in project.run("check").stdout
+    assert project.json("check")["warnings"][0]["advice"].startswith("List the other columns")
+
+
 @pytest.mark.parametrize(
-    ("view", "hint"),
+    ("above", "is_accepted"),
     [
-        (
-            "SELECT x.* FROM exams x, enrolments e WHERE e.user_id = _UID AND e.role = 'Teacher'",
-            "joins exams to enrolments; is exams.course_id = enrolments.course_id missing?",
-        ),
-        ("SELECT e.* FROM enrolments e, users u WHERE u.id = _UID", "is enrolments.user_id = users.id missing?"),
-        ("SELECT c.id, s.id FROM courses c, secrets s", "has no condition that joins courses to secrets"),
+        ("-- accept public-secret: these accounts are a demonstration\n", True),
+        ("\ufeff--  Accept subsumed, public-secret\r\n-- Everybody\r\n", True),
+        ("-- accept subsumed: not public-secret\n", False),
+        ("-- accept public-secret\nSELECT * FROM courses;\n", False),
     ],
 )
-def test_a_missing_join_condition(tmp_path, view, hint):
-    ((kind, _, message),) = warnings(tmp_path, view)
-    assert kind == "missing-join"
-    assert message.endswith(hint)
-
-
-def test_an_administrators_view_needs_no_join(tmp_path):
-    assert warnings(tmp_path, "SELECT e.* FROM enrolments e, users u WHERE u.id = _UID AND u.is_admin = 1") == []
+def test_a_comment_accepts_one_kind_of_warning_for_one_statement(tmp_path, above, is_accepted):
+    project = Project.at(tmp_path, f"{above}SELECT * FROM users", "")
+    report = project.json("check", "--strict", status=0 if is_accepted else 1)
+    assert (len(report["accepted"]), len(report["warnings"])) == (is_accepted, not is_accepted)
 
 
 def test_declarations_that_have_no_effect(tmp_path):
