@@ -14,7 +14,7 @@ from blockaid_django.cache import CheckedCache
 from blockaid_django.storage import UnguessableFileSystemStorage
 from blockaid_django.testing import assert_allowed, assert_refused, status
 from django.conf import settings
-from django.contrib.auth import get_user_model, user_logged_in
+from django.contrib.auth import authenticate, get_user_model, user_logged_in
 from django.core.exceptions import ImproperlyConfigured
 from django.core.files.base import ContentFile
 from django.core.handlers.asgi import ASGIHandler
@@ -147,7 +147,7 @@ def test_round_trips(sent, monkeypatch, max_age, ending):
         sent.clear()
         with closing(serve("/notes", cookie)) as response:
             assert response.content.decode() == FIRST
-        assert sent == ["SET BLOCKAID @_MY_UID = 1", *ending]
+        assert sent == ["SET BLOCKAID @TRACE = NULL, @ROUTE = 'GET /notes'", "SET BLOCKAID @_MY_UID = 1", *ending]
 
 
 def test_a_response_that_is_never_closed_lends_nothing_to_the_next_request():
@@ -478,12 +478,34 @@ def test_an_exempt_account_migrates():
     assert get(client_of("ann"), "/notes") == FIRST  # once the proxy has read the schema again
 
 
-def test_the_check_costs_a_visitor_nothing(sent):
-    client_of("ann")
+@pytest.mark.parametrize(
+    ("method", "path", "route"),
+    [
+        ("GET", "/notes?secret", "GET /notes"),
+        ("POST", "/elsewhere/default", "POST /elsewhere/<using>"),
+        ("SECRET", "/notes", "OTHER /notes"),
+    ],
+)
+def test_one_statement_names_a_visitors_route_and_checks_for_the_proxy(sent, method, path, route):
     connection.close()
-    sent.clear()
-    assert get(client_of(None), "/notes") == NEITHER
-    assert not any("BLOCKAID" in statement for statement in sent)
+    assert Client().generic(method, path).content.decode() == NEITHER
+    assert sent == [f"SET BLOCKAID @TRACE = NULL, @ROUTE = '{route}'", "SET @TRACE = NULL"]
+
+
+def test_a_job_can_be_given_any_name(sent):
+    connection.close()
+    with context("it's " + "long" * 60, _MY_UID=1):
+        assert both() == FIRST
+    assert sent[0].startswith(r"SET BLOCKAID @TRACE = NULL, @ROUTE = 'it\'s longlong")
+
+
+def test_a_policy_need_not_declare_the_parameters_of_login():
+    from django.contrib.auth.forms import PasswordResetForm  # it needs the settings
+
+    with context(), assert_refused() as refusals:
+        assert authenticate(username="ann", password="made up").pk == 1
+        list(PasswordResetForm().get_users("ann@example.test"))  # this policy has no _LOGIN_PATTERN
+    assert ["_LOGIN_PATTERN" in refusal.message for refusal in refusals] == [False]
 
 
 @override_settings(BLOCKAID_REQUIRE_PROXY=False)

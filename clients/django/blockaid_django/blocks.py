@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import _GeneratorContextManager, contextmanager
 
 from blockaid_django import sessions, work
 
 
-@contextmanager
-def context(**parameters: work.Value | None) -> Iterator[None]:
-    """Run a job as a request of its own, with these parameters and no others."""
-    with _apart(parameters, needs_proxy=True):
-        yield
+def context(route: str = "", /, **parameters: work.Value | None) -> _GeneratorContextManager[None]:
+    """Run a job as a request of its own, with these parameters and no others.
+
+    `route` names it in the proxy's log. By default that is the code which calls this function.
+    """
+    caller = sys._getframe(1)
+    place = f"{caller.f_globals.get('__name__')}.{caller.f_code.co_qualname}".removesuffix(".<module>")
+    return _apart(parameters, route or f"job {place}")
 
 
 @contextmanager
-def _apart(parameters: work.Parameters, *, needs_proxy: bool) -> Iterator[None]:
+def _apart(parameters: work.Parameters, route: str) -> Iterator[None]:
     sessions.attach_existing()
-    job = work.begin(parameters, is_request=False, needs_proxy=needs_proxy)
+    job = work.begin(parameters, is_request=False, route=route)
     try:
         yield
     finally:
@@ -30,13 +34,5 @@ def _apart(parameters: work.Parameters, *, needs_proxy: bool) -> Iterator[None]:
 def scoped(**parameters: work.Value | None) -> Iterator[None]:
     """Add parameters to the current context, or withdraw them with None, until the block ends. The trace is kept."""
     current = work.current()
-    if current is None:
-        with _apart(parameters, needs_proxy=False):
-            yield
-        return
-    scope = work.Scope(current, work.checked(parameters))
-    work.scopes_variable.set((*(outer for outer in work.scopes_variable.get() if outer.is_open), scope))
-    try:
+    with work.within(work.Scope(current, work.checked(parameters))) if current else _apart(parameters, route=""):
         yield
-    finally:
-        scope.is_open = False

@@ -14,7 +14,8 @@ from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 from django.utils.module_loading import import_string
 
-from blockaid_django import responses, sessions, work
+from blockaid_django import logins, responses, sessions, work
+from blockaid_django.routes import route_of
 from blockaid_django.secret_columns import secret_fields
 
 
@@ -31,7 +32,7 @@ def _identify(current: work.Work, request: HttpRequest) -> None:
 
 def _begin(request: HttpRequest) -> work.Work:
     work.abandon_request()
-    current = work.begin({}, is_request=True)
+    current = work.begin({}, is_request=True, route=route_of(request))
     close_files = request.close
 
     def close() -> None:
@@ -50,6 +51,7 @@ class BlockaidMiddleware:
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         for read_setting in (_context_function, secret_fields, responses.stand_in_for_refusals):
             read_setting()  # a wrong one should stop start-up
+        logins.cover_views()
         self._get_response = get_response
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:

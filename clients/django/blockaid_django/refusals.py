@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from django.core.exceptions import ImproperlyConfigured
 from django.db import Error, OperationalError
 from django.dispatch import Signal
 
 _ACCESS_DENIED = 1142
 
-# Sent with `refusal` and `alias` before the exception is raised, so that it is heard even if the caller swallows it.
+# Sent with `refusal`, `alias` and `sql` before the exception is raised, so it is heard even if the caller swallows it.
 statement_refused = Signal()
 
 
@@ -28,19 +25,13 @@ class Unprotected(ImproperlyConfigured):
     """A request or job was about to use a connection that no proxy checks. Its statement was not sent."""
 
 
-def raise_if_refusal(error: Error, alias: str) -> None:
-    if isinstance(error, Refused) or len(error.args) < 2:
-        return
-    if error.args[0] == _ACCESS_DENIED and str(error.args[1]).startswith("blockaid:"):
+def is_refusal(error: Error) -> bool:
+    return len(error.args) > 1 and error.args[0] == _ACCESS_DENIED and str(error.args[1]).startswith("blockaid:")
+
+
+def raise_if_refusal(error: Error, alias: str, sql: str) -> None:
+    """`sql` has placeholders, and not the values."""
+    if is_refusal(error) and not isinstance(error, Refused):
         refusal = Refused(*error.args)
-        statement_refused.send(Refused, refusal=refusal, alias=alias)
+        statement_refused.send(Refused, refusal=refusal, alias=alias, sql=sql)
         raise refusal from error
-
-
-@contextmanager
-def typed_refusals(alias: str) -> Iterator[None]:
-    try:
-        yield
-    except Error as error:
-        raise_if_refusal(error, alias)
-        raise

@@ -1,7 +1,7 @@
 """Leaves the fields in BLOCKAID_SECRET_COLUMNS out of the queries that load models.
 
 Django treats a field that a query left out as deferred: it fetches it when it is read, and saves it only if it was set.
-It has no hook for the columns of every query and join, so three of its functions are wrapped here.
+It has no hook for the columns of every query and join, so two of its functions are wrapped here.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
-from inspect import iscoroutinefunction
 from typing import Any
 
 from django.apps import apps
@@ -20,9 +19,7 @@ from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
 from django.db.models import Field, Model
 from django.db.models.sql.compiler import SQLCompiler
 
-# Django reads these of each user whom it logs in or finds in a session, and in async code it cannot fetch them late.
-_READ_AT_LOGIN = ("password", "is_active")
-_is_logging_in: ContextVar[bool] = ContextVar("blockaid_logging_in", default=False)
+_loaded_at_once: ContextVar[tuple[str, ...]] = ContextVar("blockaid_loaded_at_once", default=())
 
 
 def secret_fields() -> frozenset[Field[Any, Any]]:
@@ -60,9 +57,9 @@ def _without_secrets(get_default_columns: Callable[..., list[Any]]) -> Callable[
         is_named_by_only = select_mask and not self.query.deferred_loading[1]  # as when Django fetches a deferred field
         if not secrets or is_named_by_only:
             return columns
-        if start_alias is None and _is_logging_in.get():
+        if start_alias is None and (names := _loaded_at_once.get()):
             user = auth.get_user_model()._meta
-            secrets -= {field for field in user.concrete_fields if field.name in _READ_AT_LOGIN}
+            secrets -= {field for field in user.concrete_fields if field.name in names}
         return [column for column in columns if column.target not in secrets]
 
     return wrapper
@@ -83,38 +80,16 @@ def _forgetting_secrets(refresh_from_db: Callable[..., None]) -> Callable[..., N
     return wrapper
 
 
-def _marking_logins(load_backend: Callable[[str], Any]) -> Callable[[str], Any]:
-    @wraps(load_backend)
-    def wrapper(path: str) -> Any:
-        backend = load_backend(path)  # a new instance
-        if secret_fields():
-            for name in ("authenticate", "aauthenticate", "get_user", "aget_user"):
-                if method := getattr(backend, name, None):
-                    setattr(backend, name, _as_login(method))
-        return backend
-
-    return wrapper
-
-
-def _as_login(method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    async def awaited(*arguments: Any, **named: Any) -> Any:
-        with _logging_in():
-            return await method(*arguments, **named)
-
-    return awaited if iscoroutinefunction(method) else _logging_in()(method)
-
-
 @contextmanager
-def _logging_in() -> Iterator[None]:
-    token = _is_logging_in.set(True)
+def loading_secrets(*names: str) -> Iterator[None]:
+    """In this block, a query for users selects these fields of theirs, secret or not."""
+    token = _loaded_at_once.set(names)
     try:
         yield
     finally:
-        _is_logging_in.reset(token)
+        _loaded_at_once.reset(token)
 
 
 def install() -> None:
     SQLCompiler.get_default_columns = _without_secrets(SQLCompiler.get_default_columns)  # type: ignore[method-assign]
     Model.refresh_from_db = _forgetting_secrets(Model.refresh_from_db)  # type: ignore[method-assign]
-    auth.load_backend = _marking_logins(auth.load_backend)  # type: ignore[assignment]

@@ -17,13 +17,11 @@ from django.db import Error, connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.signals import connection_created
 
-from blockaid_django.refusals import Unprotected, raise_if_refusal, typed_refusals
-from blockaid_django.work import Value, Work, wanted
+from blockaid_django.refusals import Unprotected, is_refusal, raise_if_refusal
+from blockaid_django.work import Value, Work, offered, wanted
 
 _SYNTAX_ERROR = 1064
 _UNKNOWN = object()
-# Where a proxy has answered. A new connection with no context has nothing to say, so for it this stands in for asking.
-_proxied_destinations: set[tuple[object, ...]] = set()
 
 
 @dataclass
@@ -48,16 +46,19 @@ def _session(connection: BaseDatabaseWrapper) -> _Session:
     return session
 
 
-def _run(connection: BaseDatabaseWrapper, sql: str, values: Sequence[object] = ()) -> list[tuple[Any, ...]]:
+def _send(connection: BaseDatabaseWrapper, sql: str, values: Sequence[object] = ()) -> list[tuple[Any, ...]]:
     """On the driver's cursor, so that credentials stay out of Django's query log and query counts do not change."""
-    with typed_refusals(connection.alias), connection.wrap_database_errors:  # noqa: SIM117
-        with closing(connection.connection.cursor()) as cursor:
-            cursor.execute(sql, values or None)
-            return list(cursor.fetchall())
+    with connection.wrap_database_errors, closing(connection.connection.cursor()) as cursor:
+        cursor.execute(sql, values or None)
+        return list(cursor.fetchall())
 
 
-def _destination(connection: BaseDatabaseWrapper) -> tuple[object, ...]:
-    return (connection.alias, *(connection.settings_dict[name] for name in ("HOST", "PORT", "USER")))
+def _run(connection: BaseDatabaseWrapper, sql: str, values: Sequence[object] = ()) -> list[tuple[Any, ...]]:
+    try:
+        return _send(connection, sql, values)
+    except Error as error:
+        raise_if_refusal(error, connection.alias, sql)
+        raise
 
 
 def _assign(
@@ -76,32 +77,46 @@ def _assign(
     except Error as error:
         if error.args[:1] != (_SYNTAX_ERROR,):
             raise
-        _proxied_destinations.discard(_destination(connection))
         raise Unprotected(
             f"No Blockaid proxy checks the database {connection.alias!r}: its HOST and PORT are the server's own, or "
             "its USER is an exempt account. Point it at the proxy with an ordinary account, or leave it out of "
             "BLOCKAID_DATABASES. To develop without a proxy, set BLOCKAID_REQUIRE_PROXY = False."
         ) from None  # the server's error quotes the context, which may hold a credential
-    _proxied_destinations.add(_destination(connection))
 
 
-def _synchronise(connection: BaseDatabaseWrapper) -> _Session:
+def _accepts(connection: BaseDatabaseWrapper, name: str, value: Value) -> bool:
+    """Set a parameter that the policy may not declare. It has no value yet."""
+    try:
+        _send(connection, f"SET @{name} = %s", [value])
+    except Error as error:
+        if not is_refusal(error):
+            raise
+        return False
+    return True
+
+
+def _synchronise(connection: BaseDatabaseWrapper, sql: str = "", values: object = None) -> _Session:
     session = _session(connection)
     work, parameters = wanted()
+    offers = offered(work, sql, values if isinstance(values, Sequence) else ()) if sql else {}
     trace, held = work.trace, session.parameters
-    if session.trace is trace and held == parameters:
+    if session.trace is trace and held == parameters | offers:
         return session
-    needs_proxy = work.needs_proxy and getattr(settings, "BLOCKAID_REQUIRE_PROXY", True)
+    needs_proxy = bool(work.route) and is_proxy_required()
     previous, session.trace = session.trace, _UNKNOWN  # until the proxy has answered
+    parameters = {name: value for name, value in parameters.items() if name not in offers}
     if previous is trace:
         changed = {
             name: parameters.get(name) for name in (*held, *parameters) if held.get(name) != parameters.get(name)
         }
         if replaced := [name for name in changed if name in held and name in parameters]:
             _assign(connection, dict.fromkeys(replaced), needs_proxy)  # the proxy refuses to overwrite a value
-        _assign(connection, changed, needs_proxy)
-    elif parameters or previous is not None or (needs_proxy and _destination(connection) not in _proxied_destinations):
-        _assign(connection, {"TRACE": None, **parameters}, needs_proxy)
+        if changed:
+            _assign(connection, changed, needs_proxy)
+    elif work.route or parameters or previous is not None:
+        route = {"ROUTE": work.route} if work.route else {}
+        _assign(connection, {"TRACE": None, **route, **parameters}, needs_proxy)
+    parameters |= {name: value for name, value in offers.items() if _accepts(connection, name, value)}
     session.trace, session.work, session.parameters = trace, work, parameters
     return session
 
@@ -109,12 +124,16 @@ def _synchronise(connection: BaseDatabaseWrapper) -> _Session:
 def _execute(execute: Callable[..., Any], sql: str, params: Any, many: bool, context: dict[str, Any]) -> Any:
     connection = context["connection"]
     if connection.connection is not None and not connection.needs_rollback:  # else Django raises its own error
-        _synchronise(connection)
+        _synchronise(connection, sql, params)
     try:
         return execute(sql, params, many, context)
     except Error as error:
-        raise_if_refusal(error, connection.alias)
+        raise_if_refusal(error, connection.alias, sql)
         raise
+
+
+def is_proxy_required() -> bool:
+    return bool(getattr(settings, "BLOCKAID_REQUIRE_PROXY", True))
 
 
 def is_guarded(connection: BaseDatabaseWrapper) -> bool:
@@ -165,6 +184,10 @@ def ask_proxy(alias: str, sql: str) -> list[tuple[Any, ...]] | None:
     connection.close_if_health_check_failed()
     connection.ensure_connection()
     _attach(connection)
+    return ask_connection(connection, sql)
+
+
+def ask_connection(connection: BaseDatabaseWrapper, sql: str) -> list[tuple[Any, ...]] | None:
     session = _synchronise(connection)
     if session.is_proxied:
         try:

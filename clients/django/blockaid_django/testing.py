@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from django.db import DEFAULT_DB_ALIAS
+from django.db import DEFAULT_DB_ALIAS, connections
 
 from blockaid_django.refusals import Refused, statement_refused
 from blockaid_django.sessions import ask_proxy, attach_existing
+from blockaid_django.suites import expect
 
 
 def status(using: str = DEFAULT_DB_ALIAS) -> dict[str, int]:
@@ -33,13 +34,17 @@ def _recorded() -> Iterator[list[Refused]]:
             yield refusals
     finally:
         statement_refused.disconnect(record)
+        expect(refusals)
 
 
 @contextmanager
 def assert_refused() -> Iterator[list[Refused]]:
     """The proxy refuses at least one statement of the block. Yields the refusals."""
+    usable = [connection for connection in connections.all(initialized_only=True) if not connection.needs_rollback]
     with _recorded() as refusals:
         yield refusals
+    for connection in usable:
+        connection.needs_rollback = False  # a refused save() marks TestCase's transaction, though nothing has failed
     if not refusals:
         raise AssertionError("Blockaid refused nothing.")
 

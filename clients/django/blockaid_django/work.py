@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import datetime
 
 Value = int | str | bytes | datetime
 Parameters = Mapping[str, Value | None]
+Offer = Callable[[str, Sequence[object]], Parameters]  # from a statement and its values
 
+_MAX_ROUTE = 200
 _NAME = re.compile(r"_\w+", re.ASCII)
 
 
@@ -31,7 +34,8 @@ class Work:
     parameters: Parameters
     is_request: bool
     outer: Work | None
-    needs_proxy: bool = True  # false for code outside any request or job, which an exempt account may run
+    route: str = ""  # empty for code outside any request or job, which an exempt account may run
+    user_parameter: str = "_MY_UID"
     trace: object = field(default_factory=object)  # statements share a trace on the proxy only if they share this
     is_open: bool = True
 
@@ -43,12 +47,13 @@ class Work:
 class Scope:
     work: Work
     parameters: Parameters
+    offer: Offer | None = None
     is_open: bool = True
 
 
 work_variable: ContextVar[Work | None] = ContextVar("blockaid_work", default=None)
 scopes_variable: ContextVar[tuple[Scope, ...]] = ContextVar("blockaid_scopes", default=())
-_OUTSIDE = Work({}, is_request=False, outer=None, needs_proxy=False)
+_OUTSIDE = Work({}, is_request=False, outer=None)
 
 
 def current() -> Work | None:
@@ -64,17 +69,40 @@ def abandon_request() -> None:
         work.is_open = False
 
 
-def begin(parameters: Parameters, *, is_request: bool, needs_proxy: bool = True) -> Work:
-    work = Work(checked(parameters), is_request, current(), needs_proxy)
+def begin(parameters: Parameters, *, is_request: bool, route: str) -> Work:
+    work = Work(checked(parameters), is_request, current(), route[:_MAX_ROUTE])
     work_variable.set(work)
     return work
+
+
+@contextmanager
+def within(scope: Scope) -> Iterator[None]:
+    scopes_variable.set((*(outer for outer in scopes_variable.get() if outer.is_open), scope))
+    try:
+        yield
+    finally:
+        scope.is_open = False
+
+
+def offering(offer: Offer) -> AbstractContextManager[None]:
+    """Add parameters that the application has not asked for, so its policy need not declare them."""
+    work = current()
+    return within(Scope(work, {}, offer)) if work else nullcontext()
+
+
+def _scopes(work: Work) -> list[Scope]:
+    return [scope for scope in scopes_variable.get() if scope.is_open and scope.work is work]
 
 
 def wanted() -> tuple[Work, dict[str, Value]]:
     """The work under way, and the parameters that are set for it here."""
     work = current() or _OUTSIDE
     parameters = dict(work.parameters)
-    for scope in scopes_variable.get():
-        if scope.is_open and scope.work is work:
-            parameters.update(scope.parameters)
+    for scope in _scopes(work):
+        parameters.update(scope.parameters)
     return work, {name: value for name, value in parameters.items() if value is not None}
+
+
+def offered(work: Work, sql: str, values: Sequence[object]) -> dict[str, Value]:
+    offers = (scope.offer(sql, values) for scope in _scopes(work) if scope.offer)
+    return {name: value for offer in offers for name, value in offer.items() if value is not None}

@@ -1,0 +1,84 @@
+"""`blockaid init` on Django schemas. tests/clients/test_django_project.py runs the stock one for real."""
+
+import json
+
+import pytest
+
+from tests.support.command import blockaid
+
+MIGRATIONS = "CREATE TABLE django_migrations (id INT PRIMARY KEY, app TEXT, name TEXT, applied DATETIME)"
+CUSTOM_USERS = (
+    "CREATE TABLE auth_user (id INT PRIMARY KEY, password VARCHAR(128), last_login DATETIME)",  # no longer in use
+    """CREATE TABLE club_person (
+        uid CHAR(32) PRIMARY KEY, password VARCHAR(128) NOT NULL, last_login DATETIME, is_superuser BOOL NOT NULL,
+        phone VARCHAR(20) NOT NULL UNIQUE, api_key VARCHAR(40) UNIQUE)""",
+    """CREATE TABLE django_admin_log (
+        id INT PRIMARY KEY, user_id CHAR(32), FOREIGN KEY (user_id) REFERENCES club_person (uid))""",
+    "CREATE TABLE club_person_user_permissions (id INT PRIMARY KEY, person_id CHAR(32), permission_id INT)",
+    "CREATE TABLE authtoken_token (`key` VARCHAR(40) PRIMARY KEY, user_id CHAR(32))",
+)
+ME = "SELECT * FROM club_person WHERE uid = 'a1'"
+
+
+@pytest.fixture
+def init(server, database, tmp_path):
+    def run(*tables):
+        server.execute(database, *tables)
+        return json.loads(blockaid("init", tmp_path, "--upstream", server.url(database), "--json")[1])["framework"]
+
+    return run
+
+
+@pytest.fixture
+def check(tmp_path):
+    def run(*requests):
+        (tmp_path / "requests.json").write_text("\n".join(map(json.dumps, requests)))
+        code, output, messages = blockaid("check", "--config", tmp_path / "blockaid.toml", tmp_path / "requests.json")
+        assert code == 0, output + messages
+
+    return run
+
+
+def request(context, *first, allow=(), block=()):
+    steps = [{"sql": sql, "expect": expect} for expect, sqls in (("allow", allow), ("block", block)) for sql in sqls]
+    return {"context": context, "steps": [*first, *steps]}
+
+
+def test_a_custom_user_model(init, check):
+    assert init(MIGRATIONS, *CUSTOM_USERS) == "Django"
+    as_superuser = {"sql": ME, "rows": [{"uid": "a1", "is_superuser": 1}]}
+    by_phone, by_key = (f"SELECT * FROM club_person WHERE {column} = '555'" for column in ("phone", "api_key"))
+    check(
+        request({}, allow=["SELECT * FROM django_migrations"], block=[ME, by_phone]),
+        request({"_LOGIN": "555"}, allow=[by_phone], block=[by_key]),
+        request(
+            {"_MY_UID": "a1"},
+            allow=[
+                ME,
+                "SELECT * FROM club_person_user_permissions WHERE person_id = 'a1'",
+                "UPDATE club_person SET password = 'x' WHERE uid = 'a1'",
+            ],
+            block=[
+                "SELECT phone FROM club_person",
+                "UPDATE club_person SET password = 'x' WHERE uid = 'b2'",
+                "UPDATE club_person SET is_superuser = 1 WHERE uid = 'a1'",
+                "INSERT INTO club_person_user_permissions VALUES (1, 'a1', 1)",
+            ],
+        ),
+        request(
+            {"_MY_UID": "a1"},
+            as_superuser,
+            allow=["SELECT phone FROM club_person", "SELECT * FROM django_admin_log"],
+            block=["SELECT api_key FROM club_person", "SELECT * FROM authtoken_token", "SELECT * FROM auth_user"],
+        ),
+    )
+
+
+def test_a_project_with_no_users(init, check):
+    assert init(MIGRATIONS) == "Django"
+    check(request({}, allow=["SELECT * FROM django_migrations"], block=["DELETE FROM django_migrations"]))
+
+
+def test_a_table_that_only_has_the_name_is_not_shown(init, check):
+    assert init("CREATE TABLE django_migrations (id INT PRIMARY KEY, notes TEXT)") is None
+    check(request({}, block=["SELECT * FROM django_migrations"]))
