@@ -20,7 +20,7 @@ class _Side(NamedTuple):
     text: str
     column: TableColumn
     targets: frozenset[TableColumn]  # the keys to which it refers, or may by its name
-    is_of_role: bool  # it belongs to one row that is tested, as the user's own is for a role
+    describes_role: bool
 
 
 class LikelyJoins:
@@ -59,7 +59,7 @@ class LikelyJoins:
             pair = frozenset((left.column, right.column))
             refers = left.column in right.targets or right.column in left.targets
             are_alike = left.column[1] == right.column[1] and bool(left.targets & right.targets)
-            if (left.is_of_role or right.is_of_role) and not are_alike:
+            if (left.describes_role or right.describes_role) and not are_alike:
                 continue  # an administrator's row has many references, but only one such as company_id limits them
             signs = 2 * bool(self._equated[pair]) + 2 * refers + are_alike
             if (rank := (signs + 2 * bool(self._tied[pair]), self._equated[pair])) > best:
@@ -77,8 +77,7 @@ class LikelyJoins:
             tests = (atom for atom in group.tests if Attr(attr.alias, f"{stem}_type") in atom.args)
             models = [str(term.value) for atom in tests for term in atom.args if isinstance(term, Const)]
             targets = {key for model in models or [stem] for key in self._keys_of(model)} - {column}
-        is_of_role = group.is_filtered and not group.is_shown and attr in group.fixed
-        return _Side(f"{group.names[attr.alias]}.{attr.name}", column, frozenset(targets), is_of_role)
+        return _Side(f"{group.names[attr.alias]}.{attr.name}", column, frozenset(targets), group.describes_role(attr))
 
     def _keys_named(self, model: str) -> list[TableColumn]:
         """The key of the table that "user" names: `users`, or failing that `shop_users` or `auth_user`."""

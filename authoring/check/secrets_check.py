@@ -17,7 +17,7 @@ from blockaid.query.logic.schema import Column, Table
 
 _MAX_SHORT_TEXT, _MAX_SHORT_DIGITS = 8, 12
 _FEW_VALUES = (INTEGER_TYPES - {"bigint"}) | {"bit", "enum", "set", "year", "date", "time", "datetime", "timestamp"}
-_IS_NUMBERED = re.compile(r"(^|_)(number|no|nr|serial|pin)$", re.IGNORECASE).search
+_IS_NUMBERED = re.compile(r"(^|_)(number|no|nr|serial)$", re.IGNORECASE).search
 _IS_RANDOM = re.compile(r"(^|_)(uuid|guid|key|nonce|hash|digest)$", re.IGNORECASE).search
 
 _Stored = tuple[Table, Column]
@@ -63,8 +63,9 @@ def _counting(rule: Rule, policy: Policy) -> str:
     reasons = [_why_countable(policy, *key) for key in keys]
     if not keys or not all(reasons):
         return ""
-    if all(stored in keys and stored[1].auto_increment for stored in _stored(rule, policy, shown_by(rule))):
-        return ""  # it only tells which ids exist
+    shown = _stored(rule, policy, shown_by(rule))
+    if all((table, c) in keys and (c.auto_increment or _IS_NUMBERED(c.name)) for table, c in shown):
+        return ""  # it only tells which numbers are taken
     counted = listed(f"{_name(*key)} ({reason})" for key, reason in zip(keys, reasons, strict=True))
     return f"shows all its rows to anybody who counts through {counted}"
 

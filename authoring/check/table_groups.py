@@ -53,7 +53,7 @@ class Group:
 
     @property
     def is_one_row(self) -> bool:
-        return all(self._has_fixed_key(alias, self.fixed) for alias in self.names)
+        return all(self._has_fixed_key(alias, self._fixed) for alias in self.names)
 
     @cached_property
     def sole_key(self) -> Attr | None:
@@ -71,10 +71,19 @@ class Group:
     def open_columns(self) -> list[Attr]:
         """Those that a forgotten condition could be about."""
         tested = {attr for atom in self.tests for attr in f.attrs(atom)}
-        keys = {Attr(a, name) for a in self.names for key in self.policy.keys.get(self.table_of[a], ()) for name in key}
-        settled = (self.fixed & (tested | keys)) | (set() if self.is_shown else self._role_columns())
+        known = (tested | self._keys) if self.is_about_user else tested
+        settled = (self._fixed & known) | (set() if self.is_shown else self._role_columns())
         every = (attr for alias in self.names for attr in self._columns(alias))
         return [attr for attr in every if attr not in settled or attr == self.sole_key]
+
+    def describes_role(self, attr: Attr) -> bool:
+        """Whether it is a detail of one row that is only tested, as the user's own is for is_admin."""
+        return self.is_filtered and not self.is_shown and attr in self._fixed and attr not in self._keys
+
+    @cached_property
+    def _keys(self) -> set[Attr]:
+        keys = ((alias, key) for alias in self.names for key in self.policy.keys.get(self.table_of[alias], ()))
+        return {Attr(alias, name) for alias, key in keys for name in key}
 
     def _is_stored(self, alias: int) -> bool:
         return self.table_of[alias] in self.policy.schema.tables
@@ -98,7 +107,7 @@ class Group:
         return {alias for atom in self.tests if any(map(is_given, atom.args)) for alias in self._aliases_in(atom)}
 
     @cached_property
-    def fixed(self) -> set[Attr]:
+    def _fixed(self) -> set[Attr]:
         """The columns for which the context and the constants leave only one choice."""
         equalities = [atom for atom in self.tests if atom.op == Op.EQUAL and atom in f.conjuncts(self.body)]
         fixed, size = set[Attr](), -1
@@ -158,16 +167,16 @@ def groups_of(rules: Sequence[Rule], policy: Policy) -> list[list[Group]]:
 
 
 def stored_form(body: Formula) -> Formula:
-    """With a grant's old and new row as one row of its table."""
+    """With one attribute for each column, and a grant's old and new row as one row of its table."""
     written = {alias: change[1] for alias, table in f.tables(body).items() if (change := change_of(table))}
 
     def stored(term: Term) -> Term:
-        return Attr(term.alias, written_column(term.name)) if isinstance(term, Attr) and term.alias in written else term
+        return Attr(term.alias, written_column(term.name)) if isinstance(term, Attr) else term
 
     def row(leaf: f.Leaf) -> Formula:
         return Row(leaf.alias, written.get(leaf.alias, leaf.table)) if isinstance(leaf, Row) else leaf
 
-    return f.substitute(f.rewrite(body, row), stored) if written else body
+    return f.substitute(f.rewrite(body, row), stored)
 
 
 def _connected(aliases: set[int], ties: Iterable[frozenset[int]]) -> list[set[int]]:

@@ -78,6 +78,7 @@ def test_a_key_that_can_be_counted_through(tmp_path, condition, key):
         "SELECT * FROM orders WHERE id = _N AND token = _TEXT",
         "SELECT * FROM orders WHERE id = _N AND user_id = _UID",
         "SELECT id FROM orders WHERE id = _N",
+        "SELECT order_number FROM orders WHERE order_number = _TEXT",
     ],
 )
 def test_a_lookup_that_counting_does_not_open(tmp_path, view):
