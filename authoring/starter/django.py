@@ -103,25 +103,48 @@ def _links(schema: Schema, users: Table, field: str, target: str) -> tuple[str, 
 
 
 def _rights(schema: Schema, users: Table) -> Iterator[Part]:
-    if links := _links(schema, users, "user_permissions", "permission_id"):
-        table, user = map(identifier, links)
-        yield Part(
-            "The permissions that the user holds directly.",
-            links[:1],
-            [f"CREATE VIEW my_user_permissions AS SELECT * FROM {table} WHERE {user} = _MY_UID;"],
-        )
-    if links := _links(schema, users, "groups", "group_id"):
-        table, user = map(identifier, links)
-        yield Part(
-            "The user's groups, and their permissions.",
-            [links[0], "auth_group", "auth_group_permissions"],
-            [
-                f"CREATE VIEW my_memberships AS SELECT * FROM {table} WHERE {user} = _MY_UID;",
-                "CREATE VIEW my_groups AS SELECT * FROM auth_group WHERE id IN (SELECT group_id FROM my_memberships);",
-                "CREATE VIEW my_group_permissions AS\n"
-                "  SELECT * FROM auth_group_permissions WHERE group_id IN (SELECT group_id FROM my_memberships);",
-            ],
-        )
+    direct = _links(schema, users, "user_permissions", "permission_id")
+    groups = _links(schema, users, "groups", "group_id")
+    if direct is None or groups is None:
+        return  # the model lacks PermissionsMixin
+    tables = [direct[0], groups[0], "auth_group", "auth_group_permissions", "auth_permission", "django_content_type"]
+    mine = "SELECT * FROM {} WHERE {} = _MY_UID;"
+    yield Part(
+        "The user's own permissions and groups.",
+        tables,
+        [
+            "CREATE VIEW my_user_permissions AS " + mine.format(*map(identifier, direct)),
+            "CREATE VIEW my_memberships AS " + mine.format(*map(identifier, groups)),
+            "CREATE VIEW my_groups AS SELECT * FROM auth_group WHERE id IN (SELECT group_id FROM my_memberships);",
+            "CREATE VIEW my_group_permissions AS\n"
+            "  SELECT * FROM auth_group_permissions WHERE group_id IN (SELECT group_id FROM my_memberships);",
+            "-- accept subsumed: it is here for your own views and grants to test",
+            "CREATE VIEW my_permissions AS\n"
+            "  SELECT p.id, p.content_type_id, t.app_label, p.codename\n"
+            "  FROM auth_permission p JOIN django_content_type t ON t.id = p.content_type_id\n"
+            "  WHERE p.id IN (SELECT permission_id FROM my_user_permissions)\n"
+            "  OR p.id IN (SELECT permission_id FROM my_group_permissions);",
+        ],
+    )
+    yield Part(
+        "The admin's history of a model, and who made it, for staff who hold a permission on that model.",
+        [*tables, "django_admin_log"],
+        [
+            "CREATE VIEW admin_history AS\n  SELECT * FROM django_admin_log "
+            f"WHERE content_type_id IN (SELECT content_type_id FROM my_permissions){_and_is_staff(users)};",
+            f"CREATE VIEW admin_history_authors AS\n  {_without_credentials(users)} "
+            f"WHERE {identifier(users.keys[0][0])} IN (SELECT user_id FROM admin_history);",
+        ],
+    )
+
+
+def _without_credentials(users: Table) -> str:
+    shown = ", ".join(identifier(column.name) for column in users.columns if column.name not in credentials(users))
+    return f"SELECT {shown}\n  FROM {identifier(users.name)}"
+
+
+def _and_is_staff(users: Table) -> str:
+    return f"\n  AND {_has_flag(users, 'is_staff')}" if users.column("is_staff") else ""
 
 
 def _has_flag(users: Table, flag: str) -> str:
@@ -131,24 +154,22 @@ def _has_flag(users: Table, flag: str) -> str:
 
 
 def _admin(schema: Schema, users: Table) -> Iterator[Part]:
-    is_staff = f"\n  AND {_has_flag(users, 'is_staff')}" if users.column("is_staff") else ""
     yield Part(
         "The user's own actions in the admin.",
         ["django_admin_log"],
         ["CREATE VIEW my_admin_actions AS SELECT * FROM django_admin_log WHERE user_id = _MY_UID;"],
-        [f"GRANT INSERT ON django_admin_log WHERE user_id = _MY_UID{is_staff};"],
+        [f"GRANT INSERT ON django_admin_log WHERE user_id = _MY_UID{_and_is_staff(users)};"],
     )
     if not users.column("is_superuser"):
         return
     table, key, is_superuser = identifier(users.name), identifier(users.keys[0][0]), _has_flag(users, "is_superuser")
     hidden = ", ".join(identifier(other.name) for other in schema.tables.values() if credentials(other))
-    shown = ", ".join(identifier(column.name) for column in users.columns if column.name not in credentials(users))
     yield Part(
         "A superuser may do anything but read credentials. The admin's page of one user loads that user's hash.",
         [users.name],
         [
             f"GRANT SELECT ON * EXCEPT ({hidden})\n  WHERE {is_superuser};",
-            f"CREATE VIEW accounts_for_superusers AS\n  SELECT {shown}\n  FROM {table} WHERE {is_superuser};",
+            f"CREATE VIEW accounts_for_superusers AS\n  {_without_credentials(users)} WHERE {is_superuser};",
             "CREATE VIEW managed_account AS\n"
             f"  SELECT * FROM {table} WHERE {key} = _MANAGED_UID\n  AND {is_superuser};",
         ],

@@ -104,7 +104,7 @@ def enforcing(project):
 
 def test_the_stock_views_need_nothing_but_the_starter_policy(project, testing):
     output = project.run(testing.port, "manage.py", "test", "notes.suite_accounts")
-    assert "Ran 11 tests" in output
+    assert "Ran 12 tests" in output
     routes = ["POST admin:login", "POST password_reset_confirm", "GET /promote/"]
     routes.append("job notes.suite_accounts.Accounts.test_nobody_lists_credentials")
     wait_until(lambda: all(f'"{route}"' in (testing.folder / LOG[1]).read_text() for route in routes))

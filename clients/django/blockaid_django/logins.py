@@ -98,7 +98,7 @@ def _authenticating(*_: object, **credentials: object) -> Iterator[None]:
 def _checking_password(user: Any, *_: object, **__: object) -> AbstractContextManager[None]:
     """If the password is right and its hash outdated, Django stores a new hash."""
     user.password  # noqa: B018 (a deferred hash must be fetched with the caller's own rights)
-    return _acting_as(user.pk)
+    return _acting_as(user.pk) if isinstance(user, auth.get_user_model()) else nullcontext()
 
 
 @contextmanager

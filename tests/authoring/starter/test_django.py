@@ -13,8 +13,14 @@ CUSTOM_USERS = (
         uid CHAR(32) PRIMARY KEY, password VARCHAR(128) NOT NULL, last_login DATETIME, is_superuser BOOL NOT NULL,
         phone VARCHAR(20) NOT NULL UNIQUE, api_key VARCHAR(40) UNIQUE)""",
     """CREATE TABLE django_admin_log (
-        id INT PRIMARY KEY, user_id CHAR(32), FOREIGN KEY (user_id) REFERENCES club_person (uid))""",
+        id INT PRIMARY KEY, content_type_id INT, user_id CHAR(32),
+        FOREIGN KEY (user_id) REFERENCES club_person (uid))""",
     "CREATE TABLE club_person_user_permissions (id INT PRIMARY KEY, person_id CHAR(32), permission_id INT)",
+    "CREATE TABLE club_person_groups (id INT PRIMARY KEY, person_id CHAR(32), group_id INT)",
+    "CREATE TABLE auth_group (id INT PRIMARY KEY, name TEXT)",
+    "CREATE TABLE auth_group_permissions (id INT PRIMARY KEY, group_id INT, permission_id INT)",
+    "CREATE TABLE auth_permission (id INT PRIMARY KEY, content_type_id INT, codename VARCHAR(100))",
+    "CREATE TABLE django_content_type (id INT PRIMARY KEY, app_label VARCHAR(100))",
     "CREATE TABLE authtoken_token (`key` VARCHAR(40) PRIMARY KEY, user_id CHAR(32))",
 )
 ME = "SELECT * FROM club_person WHERE uid = 'a1'"

@@ -4,12 +4,14 @@ import re
 
 from blockaid_django import context
 from blockaid_django.testing import assert_refused
-from django.contrib.admin.models import LogEntry
+from django.contrib.admin.models import CHANGE, LogEntry
 from django.contrib.auth.hashers import make_password
 from django.contrib.auth.models import Group, Permission, User
 from django.contrib.sessions.models import Session
 from django.core import mail
 from django.test import TestCase, override_settings
+
+from .models import Note
 
 OLD, NEW = "made up", "another made-up one"
 NEW_TWICE = {"new_password1": NEW, "new_password2": NEW}
@@ -85,6 +87,19 @@ class Accounts(TestCase):
         page = self.client.get("/admin/")
         self.assertContains(page, "/admin/auth/group/")
         self.assertContains(page, "/admin/auth/user/")
+
+    def test_staff_see_the_history_of_their_models_only(self):
+        group, note = Group.objects.create(name="readers"), Note.objects.get(pk=2)
+        LogEntry.objects.log_actions(2, [group, note], CHANGE)
+        of_group, of_note = LogEntry.objects.order_by("pk")
+        group.permissions.add(Permission.objects.get(codename="view_group"))
+        group.user_set.add(1)
+        with context(_MY_UID=1), assert_refused():
+            of_group.refresh_from_db()
+        self.log_in(is_staff=True)
+        self.assertContains(self.client.get(f"/admin/auth/group/{group.pk}/history/"), "ben")
+        with context(_MY_UID=1), assert_refused():
+            of_note.refresh_from_db()
 
     def test_a_superuser_manages_users(self):
         self.log_in(is_staff=True, is_superuser=True)
