@@ -10,7 +10,7 @@ COMPILED := $(if $(IS_PLAIN),,scripts/tools.sh compiler && built=$$($(BIN)/pytho
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: help install demo lint format test test-all test-slow test-mysql test-clients test-stores test-django-orm
-.PHONY: oracle wild mutants fuzz soak bench redmine
+.PHONY: test-redmine oracle wild mutants fuzz soak bench redmine
 .NOTPARALLEL:
 
 help:
@@ -21,6 +21,7 @@ help:
 	@echo "make test-mysql  the tests that depend on the server, on a scratch MySQL and the compiled build"
 	@echo "make test-clients  compare nine client libraries directly and through the proxy, on both servers"
 	@echo "make test-django-orm  run Django's own ORM tests through the proxy, under a policy that shows everything"
+	@echo "make test-redmine ARGS=SOURCE  run Redmine's own functional tests in test mode, from its source tree"
 	@echo "make oracle      search for leaks until 100,000 allowed reads are checked"
 	@echo "make wild        search for leaks with wild statements, which is cheaper"
 	@echo "make mutants     take soundness rules out, and see the oracle notice"
@@ -93,6 +94,10 @@ bench: $(INSTALLED)
 test-django-orm: $(INSTALLED)
 	@scripts/tools.sh mariadb eprover
 	$(COMPILED) $(BIN)/python -m tests.frameworks.django_orm $(ARGS)
+
+test-redmine: $(INSTALLED)
+	@scripts/tools.sh eprover
+	$(COMPILED) $(BIN)/python -m tests.frameworks.redmine $(ARGS)
 
 soak: $(INSTALLED)
 	@scripts/tools.sh mariadb redis
