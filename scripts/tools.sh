@@ -70,6 +70,11 @@ get_rails() {
         "  sudo apt-get install --no-install-recommends ruby-rails ruby-mysql2 ruby-redis ruby-minitest"
 }
 
+get_devise() {
+    /usr/bin/ruby -e 'gem "devise"; gem "bcrypt"' 2>/dev/null || from_debian ruby-devise ruby-bcrypt || give_up \
+        "The tests of Rails logins need Debian's ruby-devise and ruby-bcrypt."
+}
+
 get_redmine() {
     [ -d /usr/share/redmine/app ] && /usr/bin/ruby -e 'gem "mysql2"; gem "puma"' 2>/dev/null && return
     # With no instances named, the package touches no database.
@@ -133,7 +138,7 @@ get_chromium() {
 for tool in "$@"; do
     case $tool in
         mariadb | mysql | eprover) "get_$tool" ;;
-        rails | redmine) "get_$tool" ;;
+        rails | devise | redmine) "get_$tool" ;;
         mariadb_headers | redis | ruby_mysql2 | other_clients) "get_$tool" ;;
         haproxy | chromium | compiler) "get_$tool" ;;
         *) give_up "$0: unknown tool: $tool" ;;

@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from blockaid.authoring.sql_text import identifier
-from blockaid.authoring.starter import django
+from blockaid.authoring.starter import django, rails
 from blockaid.authoring.starter.guesses import owners, user_table
 from blockaid.authoring.starter.parts import Part, Starter, parameter_type
 from blockaid.config.files import os_cause
@@ -21,7 +21,7 @@ from blockaid.query.logic.schema import Schema, Table
 
 LOG_NAME = "decisions.jsonl"
 # Each returns None for a schema that is not its framework's.
-_FRAMEWORKS: Sequence[Callable[[Schema], Starter | None]] = (django.starter,)
+_FRAMEWORKS: Sequence[Callable[[Schema], Starter | None]] = (django.starter, rails.starter)
 
 
 def starter_for(schema: Schema) -> Starter:

@@ -1,10 +1,5 @@
-"""The Rails gem's own Minitest suite, run against a real proxy, server and Redis.
+"""The Rails gem's own Minitest suite, run against a real proxy, server and Redis."""
 
-To try another Rails, set RUBYLIB to its libraries, TEST_RUBY to the interpreter and TEST_ADAPTER to mysql2 or trilogy.
-"""
-
-import os
-import re
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,14 +8,13 @@ import pytest
 
 from harness.processes import LOOPBACK, accepts, free_port, running
 from harness.proxies import running_proxy
-from harness.servers import ROOT, Server, load_folder
-
-GEM = ROOT / "clients/rails"
+from harness.servers import Server, load_folder
+from tests.clients.rails_programs import GEM, assert_minitest_passes, install, ruby
 
 
 @pytest.fixture(scope="module")
 def environment(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterator[dict[str, str]]:
-    subprocess.run([ROOT / "scripts/tools.sh", "rails", "redis"], check=True)
+    install("redis")
     redis_port = free_port()
     redis = ["redis-server", "--bind", LOOPBACK, "--port", str(redis_port), "--save", ""]
     with server.scratch_database() as database:
@@ -32,8 +26,7 @@ def environment(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Ite
             running(redis, tmp_path_factory.mktemp("redis") / "log", lambda: accepts(redis_port)),
             running_proxy(GEM / "test/policy", server, database, toml='exempt_accounts = ["migrator"]') as proxy,
         ):
-            yield os.environ | {
-                "LANG": "C.UTF-8",
+            yield {
                 "RAILS_ENV": "production",
                 "TEST_DATABASE": database,
                 "TEST_PROXY_PORT": str(proxy.port),
@@ -44,10 +37,7 @@ def environment(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Ite
 
 @pytest.mark.parametrize("suite", sorted((GEM / "test").glob("*_test.rb")), ids=lambda path: path.stem)
 def test_gem(environment: dict[str, str], suite: Path) -> None:
-    command = [os.environ.get("TEST_RUBY", "/usr/bin/ruby"), "-Ilib", "-Itest", str(suite)]
-    done = subprocess.run(command, cwd=GEM, env=environment, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert re.search(r"^[1-9]\d* runs, .* 0 skips$", done.stdout, re.MULTILINE), done.stdout
+    assert_minitest_passes(*ruby("-Itest", suite, **environment))
 
 
 def test_the_gem_builds(environment: dict[str, str], tmp_path: Path) -> None:

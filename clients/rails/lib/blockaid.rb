@@ -10,24 +10,33 @@ require "blockaid/unit"
 # current scope just before its next statement.
 module Blockaid
   autoload :Cache, "blockaid/cache"
+  autoload :Command, "blockaid/command"
+  autoload :Logins, "blockaid/logins"
   autoload :Refused, "blockaid/refused"
   autoload :SecretColumns, "blockaid/secret_columns"
+  autoload :StoredSession, "blockaid/stored_session"
   autoload :TestHelper, "blockaid/test_helper"
   autoload :Unprotected, "blockaid/unprotected"
 
   # In a Rails application this is `config.blockaid`. Settings are read as they are needed, so initializers may set them.
   CONFIG = ActiveSupport::OrderedOptions.new.update(
-    context: ->(_request) {}, require_proxy: true, secret_columns: [], refusal_status: 403, check_cache: false
+    context: ->(_request) {}, login: nil, secret_columns: [],
+    require_proxy: true, refusal_status: 403, check_cache: false
   )
 
   class << self
-    # Runs the block as a request of its own, with this context and an empty trace.
-    def request(context = {}, &block)
-      Scope.new(Unit.new(context)).enter(&block)
+    # Runs the block as a request of its own, with this context and an empty trace. The log calls it by `route`, or
+    # else by the file that this is called from.
+    def request(route = nil, context = {}, &block)
+      route, context = nil, route unless route.is_a?(String) || route.is_a?(Symbol) || route.nil?
+      route ||= File.basename(caller_locations(1, 1).first.path)
+      Scope.new(Unit.new(route, context)).enter(&block)
     end
 
     # Adds parameters for the length of the block, within the current request. A nil withdraws one.
     def with(parameters, &block)
+      return yield if Scope.current.nil? && Unit::Outside.passes
+
       (Scope.current || Scope.new(Unit::Outside.new)).with(parameters).enter(&block)
     end
 

@@ -145,7 +145,7 @@ class ConnectionsTest < BlockaidTest
       as(1) { assert_equal [2, 2], [direct.count, direct.maximum(:id)] }
       as(2) { nil }
     end
-    assert_equal ["SET @TRACE = NULL, @_MY_UID = 1"], log.grep(/\ASET @/)
+    assert_equal ["SET @TRACE = NULL, @_MY_UID = 1, @ROUTE = 'application.rb'"], log.grep(/\ASET @/)
     assert_nil Blockaid.status(direct)
     assert_nil Blockaid.check_cache_read("anything", direct)
   ensure

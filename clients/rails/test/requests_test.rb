@@ -66,7 +66,7 @@ class RequestsTest < BlockaidTest
 
   def test_a_context_function_that_raises_drops_the_old_user
     answers = [{my_uid: 1}]
-    Blockaid::Scope.new(Blockaid::Unit.new { answers.pop or raise IOError }).enter do
+    Blockaid::Scope.new(Blockaid::Unit.new("test") { answers.pop or raise IOError }).enter do
       Blockaid.refresh
       assert_equal "note of ann", Note.of(1)
       assert_raises(IOError) { Blockaid.refresh }

@@ -84,7 +84,9 @@ module Blockaid
     rescue StandardError => e
       raise unless error_number(e) == SYNTAX_ERROR
 
-      raise Unprotected.for(@config[:database]), cause: nil # the server's error quotes the context
+      error = Unprotected.for(@config[:database])
+      ActiveSupport::Notifications.instrument(Unprotected::EVENT, error: error)
+      raise error, cause: nil # the server's error quotes the context
     end
 
     def translate_exception(exception, message:, sql:, binds:)

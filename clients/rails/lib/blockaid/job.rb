@@ -22,10 +22,12 @@ module Blockaid
 
     # This is outside the callbacks because records among the arguments are loaded before those run.
     def perform_now
-      unit = Unit.new(blockaid_carried)
+      unit = Unit.new(self.class.name || "job", blockaid_carried)
       outer = Scope.current&.unit
+      return Scope.new(unit).enter { super } unless outer.instance_of?(Unit) && outer.context == unit.context
+
       # A job performed inside a request with the same context shares its trace, which would otherwise be lost.
-      Scope.new(outer.instance_of?(Unit) && outer.context == unit.context ? outer : unit).enter { super }
+      outer.routed_as(unit.route) { Scope.new(outer).enter { super } }
     end
 
     private

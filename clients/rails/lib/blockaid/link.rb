@@ -15,6 +15,7 @@ module Blockaid
       @session = session_of(client)
       @names = names
       @trace = nil
+      @route = nil
       @context = Context::EMPTY
     end
 
@@ -24,15 +25,19 @@ module Blockaid
 
     def follow(scope)
       trace = scope&.unit&.trace
+      route = scope&.unit&.route
       context = scope ? scope.context : Context::EMPTY
       context = context.slice(*@names) if @names
-      return if trace.equal?(@trace) && context == @context
+      return if trace.equal?(@trace) && route == @route && context == @context
 
-      statements = trace.equal?(@trace) ? changes_to(context) : [["@TRACE = NULL", *assignments(context)]]
+      same = trace.equal?(@trace)
+      statements = same ? changes_to(context) : [["@TRACE = NULL", *assignments(context)]]
+      statements.first << "@ROUTE = '#{@client.escape(route)}'" if route && !(same && route == @route)
       @trace = UNKNOWN # in case we are refused or interrupted half-way
       verb = scope&.unit&.needs_proxy? ? "SET BLOCKAID" : "SET" # to a server, the first is a syntax error
       statements.each { |parts| @client.query("#{verb} #{parts.join(', ')}") }
       @context = context
+      @route = route
       @trace = trace
     end
 

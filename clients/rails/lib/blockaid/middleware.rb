@@ -3,19 +3,27 @@
 module Blockaid
   # Runs each request, and the streaming of its response, in a scope of its own.
   class Middleware
+    UNROUTED = "rack" # until a controller takes the request, and for a mounted Rack application
+
+    # Yields the scope of a new request, from inside it.
+    def self.serve(request, context)
+      scope = Scope.new(Unit.new(UNROUTED) { context.call(request) })
+      scope.enter_alone do
+        scope.unit.refresh
+        yield scope
+      end
+    end
+
     def initialize(app, context)
       @app = app
       @context = context
     end
 
     def call(env)
-      request = ActionDispatch::Request.new(env)
-      scope = Scope.new(Unit.new { @context.call(request) })
-      status, headers, body = scope.enter_alone do
-        scope.unit.refresh
-        @app.call(env)
+      Middleware.serve(ActionDispatch::Request.new(env), @context) do |scope|
+        status, headers, body = @app.call(env)
+        [status, headers, body.instance_of?(Array) ? body : Body.new(body, scope)]
       end
-      [status, headers, body.instance_of?(Array) ? body : Body.new(body, scope)]
     end
 
     # Enters the scope for each call, so that nothing depends on the server closing the body, or on which thread.

@@ -13,17 +13,25 @@ module Blockaid
       require "action_dispatch/http/request"
       require "blockaid/middleware"
 
-      # The setting is read late, since the application's initializers may not have run yet.
-      app.middleware.use Middleware, ->(request) { app.config.blockaid.context.call(request) }
+      app.middleware.use Middleware, Logins.method(:context)
       Middleware::SESSION.prepend(Middleware::SessionWrites)
       ActiveSupport.on_load(:action_controller, run_once: true) { ActionController::Live.prepend(Middleware::Live) }
+      # This comes before the controller's callbacks, so the route goes out with the context.
+      ActiveSupport::Notifications.subscribe("start_processing.action_controller") do |*, event|
+        Scope.current&.unit&.route = "#{event[:request].controller_instance.controller_path}##{event[:action]}"
+      end
     end
+
+    runner { Command.begin_script }
+    rake_tasks { Rake::Task.prepend(Command::Task) }
 
     initializer "blockaid.jobs" do
       require "blockaid/job"
 
       ActiveSupport.on_load(:active_job) { include Job }
     end
+
+    config.to_prepare { Logins.install }
 
     config.after_initialize do |app|
       SecretColumns.install(app.config.blockaid.secret_columns)

@@ -15,6 +15,7 @@ module Blockaid
       rescue StandardError => e
         raise unless refusals.include?(e) || refusals.include?(e.cause)
       end
+      @blockaid_errors&.reject! { |error| refusals.any? { _1.equal?(error) } } # GuardedTest's: these were expected
       refusals
     end
 

@@ -1,0 +1,1 @@
+SELECT * FROM notes WHERE user_id = _MY_UID;

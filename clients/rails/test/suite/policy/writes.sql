@@ -1,0 +1,1 @@
+GRANT INSERT ON notes WHERE user_id = _MY_UID;
