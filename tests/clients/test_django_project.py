@@ -68,9 +68,9 @@ class Project:
         assert done.returncode == status, done.stdout
         return done.stdout
 
-    def proxy(self, *flags):
+    def proxy(self, *flags, toml=None):
         policy = self.folder / "policy"
-        return running_proxy(policy, self.server, self.database, "--probes", *flags, env=PATIENT)
+        return running_proxy(policy, self.server, self.database, "--probes", *flags, env=PATIENT, toml=toml)
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +133,12 @@ def test_a_suite_that_no_test_proxy_guards_does_not_pass(project):
         for port, cause in ((project.server.port, "no proxy"), (shadow.port, "not in test mode")):
             assert cause in project.run(port, "manage.py", "test", "notes.suite_guard", status=1)
     assert "no proxy" in project.run(project.server.port, *PYTEST, ONE_TEST, status=1)
+
+
+def test_a_suite_whose_account_is_shadowed_says_so(project):
+    with project.proxy("--mode", "test", "--databases", "test_*", toml='shadow_accounts = ["root"]') as proxy:
+        output = project.run(proxy.port, *PYTEST, "notes/suite_functions.py::test_fails_in_a_fixture")
+    assert "does NOT guard" in output
 
 
 def test_a_suite_that_needs_no_proxy_says_so(project):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -42,6 +43,8 @@ def _require_test_mode(connection: BaseDatabaseWrapper, **_: object) -> None:
         return
     status = dict(sessions.ask_connection(connection, "SHOW BLOCKAID STATUS") or ())
     if "test_mode" in status:
+        if "shadow_pending" in status:
+            warnings.warn("Blockaid does NOT guard these tests, since their account is shadowed.", stacklevel=1)
         return
     connection.close()  # so that the next use fails too
     found = "a proxy that is not in test mode" if status else "no proxy, or their account is exempt"
