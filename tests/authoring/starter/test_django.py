@@ -1,10 +1,6 @@
 """`blockaid init` on Django schemas. tests/clients/test_django_project.py runs the stock one for real."""
 
-import json
-
-import pytest
-
-from tests.support.command import blockaid
+from tests.authoring.starter.policies import request
 
 MIGRATIONS = "CREATE TABLE django_migrations (id INT PRIMARY KEY, app TEXT, name TEXT, applied DATETIME)"
 CUSTOM_USERS = (
@@ -24,30 +20,6 @@ CUSTOM_USERS = (
     "CREATE TABLE authtoken_token (`key` VARCHAR(40) PRIMARY KEY, user_id CHAR(32))",
 )
 ME = "SELECT * FROM club_person WHERE uid = 'a1'"
-
-
-@pytest.fixture
-def init(server, database, tmp_path):
-    def run(*tables):
-        server.execute(database, *tables)
-        return json.loads(blockaid("init", tmp_path, "--upstream", server.url(database), "--json")[1])["framework"]
-
-    return run
-
-
-@pytest.fixture
-def check(tmp_path):
-    def run(*requests):
-        (tmp_path / "requests.json").write_text("\n".join(map(json.dumps, requests)))
-        code, output, messages = blockaid("check", "--config", tmp_path / "blockaid.toml", tmp_path / "requests.json")
-        assert code == 0, output + messages
-
-    return run
-
-
-def request(context, *first, allow=(), block=()):
-    steps = [{"sql": sql, "expect": expect} for expect, sqls in (("allow", allow), ("block", block)) for sql in sqls]
-    return {"context": context, "steps": [*first, *steps]}
 
 
 def test_a_custom_user_model(init, check):
