@@ -23,7 +23,7 @@ from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
 from blockaid.query.advice.refusals import Refusals
 from blockaid.query.advice.relevance import Links, mentions, widening
-from blockaid.query.logic.formula import NOW, Param
+from blockaid.query.logic.formula import NOW, Param, tables
 from blockaid.query.logic.policy import Policy, Rule
 from blockaid.query.logic.schema import Schema
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
@@ -75,12 +75,13 @@ class Checker:
         self.needing_probes: set[int] = set()  # the circumstances in which the trace failed
         self.refusals: Refusals[Ruling] = Refusals(policy)
         self._suspects: set[int] = set()  # and those in which the last miss was refused
+        self._too_few_rows: dict[frozenset[str], int] = {}  # for the last proof about these tables that needed more
         self._compared: tuple[Schema, frozenset[str]] = policy.schema, frozenset()
 
     def tables_changed_since(self, old: Schema) -> frozenset[str]:
         if self._compared[0] is not old:  # every connection asks
-            tables = self.policy.schema.tables
-            self._compared = old, frozenset([name for name, table in old.tables.items() if table != tables.get(name)])
+            new = self.policy.schema.tables
+            self._compared = old, frozenset([name for name, table in old.tables.items() if table != new.get(name)])
         return self._compared[1]
 
     def limit_behind_refusal(self, check: Check, request: Request) -> str:
@@ -227,8 +228,11 @@ class Checker:
         ruling, was_asked = Ruling(Outcome.ERROR), False
         earliest, now, latest = request.clock()
         context = {param: request.context.get(context_key(param)) for param in self.policy.params}
+        subject, failed = frozenset(tables(check.query.where).values()), -1
         await self._take_turn(miss)
         for rows, is_last in widening(request.trace, self._links, check, values, context):
+            if not is_last and len(rows) <= self._too_few_rows.get(subject, -1):
+                continue
             question = Question(
                 query=check.key,
                 values=values,
@@ -251,8 +255,11 @@ class Checker:
                 self.refusals.remember(likeness, ruling)
             for index in ruling.contradicted:
                 rows[index].alive = False
+            if ruling.outcome is Outcome.PROVED and failed >= 0 and len(self._too_few_rows) < _MAX_CIRCUMSTANCES:
+                self._too_few_rows[subject] = failed
             if ruling.outcome in (Outcome.PROVED, Outcome.DISPUTED, Outcome.ERROR):
                 break
+            failed = len(rows)
         return ruling, was_asked
 
     async def _take_turn(self, miss: _Miss) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from enum import StrEnum
 from functools import cache
@@ -21,11 +20,11 @@ _DECIMAL, _UNKNOWN, _MEMBER = 1, 2, 3
 
 
 def record(cls: _Record) -> _Record:
-    """Let a dataclass or a StrEnum be packed. Fields hold scalars, tuples and other records, never dictionaries."""
+    """Let a record or a StrEnum be packed. Fields hold scalars, tuples and other records, never dictionaries."""
     if issubclass(cls, StrEnum):
         _ENUMS[cls.__name__] = cls
     else:
-        _FIELDS[cls] = tuple(field.name for field in fields(cls)) if is_dataclass(cls) else vars(cls)["_fields"]
+        _FIELDS[cls] = cls.__match_args__  # type: ignore[attr-defined]
         _CLASSES[cls.__name__] = cls
     return cls
 

@@ -6,14 +6,19 @@ and atoms speak of that row's attributes. An atom is true only when SQL would ca
 
 A text column is two attributes: its name stands for the value's class under the collation, which is what comparisons
 see, and `spelling(name)` for the stored characters, which only a projection shows.
+
+The parts are made, hashed and compared all the time, which a `Struct` does in C.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Final, NamedTuple, TypeAlias
+
+from msgspec import Struct
 
 from blockaid.query.logic.values import Value
 
@@ -35,8 +40,7 @@ class Op(StrEnum):
     NEAR = "near"  # in a template: this time is close enough to the clock to stand for _NOW
 
 
-@dataclass(frozen=True, slots=True)
-class Predicate:
+class Predicate(Struct, frozen=True, gc=False):
     """A test such as LIKE, of which we know only that equal arguments give equal results."""
 
     text: str  # the test with holes for its arguments, such as "like(<varchar(40) ...>, s)"
@@ -44,28 +48,23 @@ class Predicate:
 
 
 class Attr(NamedTuple):
-    """A tuple, unlike the other terms, because attributes are hashed all the time."""
-
     alias: int
     name: str
 
 
-@dataclass(frozen=True, slots=True)
-class Const:
+class Const(Struct, frozen=True, gc=False):
     domain: str
     value: Value
 
 
-@dataclass(frozen=True, slots=True)
-class Var:
+class Var(Struct, frozen=True, gc=False):
     """A literal of a query, or a value in a trace row."""
 
     domain: str
     index: int
 
 
-@dataclass(frozen=True, slots=True)
-class Param:
+class Param(Struct, frozen=True, gc=False):
     """A context parameter, as it compares with the columns of one domain."""
 
     name: str
@@ -75,14 +74,12 @@ class Param:
 Term: TypeAlias = Attr | Const | Var | Param
 
 
-@dataclass(frozen=True, slots=True)
-class Row:
+class Row(Struct, frozen=True, gc=False):
     alias: int
     table: str
 
 
-@dataclass(frozen=True, slots=True)
-class Atom:
+class Atom(Struct, frozen=True, gc=False):
     op: Op | Predicate
     args: tuple[Term, ...]
 
@@ -96,14 +93,30 @@ class Unmodelled:
     what: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class And:
+class _Junction(Struct, frozen=True, dict=True, cache_hash=True):
     parts: tuple[Formula, ...]
 
+    @cached_property
+    def leaves(self) -> tuple[Leaf, ...]:
+        found: list[Leaf] = []
+        for part in self.parts:
+            if isinstance(part, _Junction):
+                found += part.leaves
+            else:
+                found.append(part)
+        return tuple(found)
 
-@dataclass(frozen=True, slots=True)
-class Or:
-    parts: tuple[Formula, ...]
+    @cached_property
+    def tables(self) -> dict[int, str]:
+        return {leaf.alias: leaf.table for leaf in self.leaves if isinstance(leaf, Row)}
+
+
+class And(_Junction, frozen=True):
+    pass
+
+
+class Or(_Junction, frozen=True):
+    pass
 
 
 Leaf: TypeAlias = Row | Atom | Unmodelled
@@ -131,9 +144,12 @@ def column_name(attribute: str) -> str:
 def conjoin(*parts: Formula) -> Formula:
     flat: dict[Formula, None] = {}
     for part in parts:
-        if isinstance(part, Or) and not part.parts:
+        if isinstance(part, And):
+            flat.update(dict.fromkeys(part.parts))
+        elif isinstance(part, Or) and not part.parts:
             return FALSE
-        flat.update(dict.fromkeys(conjuncts(part)))
+        else:
+            flat[part] = None
     return next(iter(flat)) if len(flat) == 1 else And(tuple(flat))
 
 
@@ -150,14 +166,8 @@ def conjuncts(formula: Formula) -> tuple[Formula, ...]:
     return formula.parts if isinstance(formula, And) else (formula,)
 
 
-def leaves(formula: Formula) -> Iterator[Leaf]:
-    pending = [formula]
-    while pending:
-        part = pending.pop()
-        if isinstance(part, And | Or):
-            pending.extend(reversed(part.parts))
-        else:
-            yield part
+def leaves(formula: Formula) -> Sequence[Leaf]:
+    return formula.leaves if isinstance(formula, _Junction) else (formula,)
 
 
 def atoms(formula: Formula) -> list[Atom]:
@@ -166,14 +176,18 @@ def atoms(formula: Formula) -> list[Atom]:
 
 def tables(formula: Formula) -> dict[int, str]:
     """The table of each alias."""
-    return {leaf.alias: leaf.table for leaf in leaves(formula) if isinstance(leaf, Row)}
+    if isinstance(formula, _Junction):
+        return formula.tables.copy()
+    return {formula.alias: formula.table} if isinstance(formula, Row) else {}
 
 
 def attrs(formula: Formula) -> set[Attr]:
     found: set[Attr] = set()
     for leaf in leaves(formula):
         if isinstance(leaf, Atom):
-            found.update(term for term in leaf.args if isinstance(term, Attr))
+            for term in leaf.args:
+                if isinstance(term, Attr):
+                    found.add(term)
         elif isinstance(leaf, Unmodelled):
             found.update(leaf.reads)
     return found

@@ -127,8 +127,9 @@ def _columns(theory: Theory, problem: Problem) -> dict[str, list[str]]:
     for premise in problem.premises:
         table_of = tables(premise.formula)
         # A column that one atom alone speaks of cannot pass anything on.
-        mentions = Counter(term for atom in atoms(premise.formula) for term in atom.args if isinstance(term, Attr))
-        joined = {attr for atom in atoms(premise.formula) if len(attrs(atom)) > 1 for attr in attrs(atom)}
+        spoken = [[term for term in atom.args if isinstance(term, Attr)] for atom in atoms(premise.formula)]
+        mentions = Counter([attr for own in spoken for attr in own])
+        joined = {attr for own in spoken if len(own) > 1 for attr in own}
         for attr, count in mentions.items():
             # Nor may one that a premise constrains stand for others.
             if count > 1 or attr in joined or (table_of[attr.alias], attr.name) in shown:
@@ -158,6 +159,7 @@ class Encoder:
         self._names: dict[object, str] = {}
         self._values: dict[str, dict[Any, str]] = {}
         self._variables = 0
+        self._cells: dict[tuple[int, str], list[Attr]] = {}
         self._used_tables: dict[tuple[str, Side], None] = {}
 
     def encode(self, labels: bool = False) -> Encoding:
@@ -228,7 +230,12 @@ class Encoder:
         return Holds(self._names[key], arguments)
 
     def cells(self, table_of: Mapping[int, str]) -> list[Attr]:
-        return [Attr(alias, name) for alias, table in table_of.items() for name in self.columns.get(table, ())]
+        return [attr for alias, table in table_of.items() for attr in self._cells_of(alias, table)]
+
+    def _cells_of(self, alias: int, table: str) -> list[Attr]:
+        if (alias, table) not in self._cells:
+            self._cells[alias, table] = [Attr(alias, name) for name in self.columns.get(table, ())]
+        return self._cells[alias, table]
 
     # Formulas
 
@@ -245,7 +252,7 @@ class Encoder:
     def row(self, row: Row, names: Names, side: Side) -> Holds:
         side = D1 if is_pseudo(row.table) else side
         self.note_table(row.table, side)
-        return self.predicate((row.table, side), [names[attr] for attr in self.cells({row.alias: row.table})])
+        return self.predicate((row.table, side), [names[attr] for attr in self._cells_of(row.alias, row.table)])
 
     def grant(self, table: str, term: Term) -> Sentence:
         name = self.term(term, {})
@@ -255,7 +262,7 @@ class Encoder:
     def sentence(self, formula: Formula, names: Names, side: Side, offset: int = 0) -> Sentence:
         if isinstance(formula, Row):
             return self.row(formula, names, side)
-        if isinstance(formula, And | Or):
+        if isinstance(formula, (And, Or)):
             parts = [self.sentence(part, names, side, offset) for part in formula.parts]
             return AllOf(parts) if isinstance(formula, And) else AnyOf(parts)
         if not isinstance(formula, Atom):
@@ -268,9 +275,11 @@ class Encoder:
             return self.predicate(op, terms)
         if op in (Op.NULL, Op.SAME):
             return Equal(terms[0], terms[1] if op == Op.SAME else NULL)
-        present = [not_null(term) for term in dict.fromkeys(terms)]
-        if op == Op.NOT_NULL or (op == Op.EQUAL and len(present) == 1):  # the latter is a join, on one shared name
-            return present[0]
+        if op == Op.NOT_NULL or (op == Op.EQUAL and terms[0] == terms[1]):  # the latter is a join, on one shared name
+            return not_null(terms[0])
+        # `distinct` says that no constant is NULL, and of two equal terms either both are or neither is.
+        unknown = [name for name, term in zip(terms, formula.args, strict=True) if not isinstance(term, Const)]
+        present = [not_null(name) for name in (unknown[1:] if op == Op.EQUAL else unknown)]
         self.out.uses_order |= op in (Op.LESS, Op.AT_MOST)
         equal, less = Equal(*terms), Less(*terms)
         meanings: dict[Op, Sentence] = {

@@ -79,8 +79,8 @@ class Problem:
     def keeping(self, origins: Collection[int]) -> Problem:
         """With only these premises, and only the conditions that speak of nothing else."""
         kept = tuple(premise for premise in self.premises if premise.origin in origins)
-        indexes = {*range(self.width), *(index for premise in kept for index in premise.indexes)}
-        conditions = [c for c in self.conditions if all(t.index in indexes for t in c.args if isinstance(t, Var))]
+        indexes = set(range(self.width)).union(*[premise.indexes for premise in kept])
+        conditions = [c for c in self.conditions if {t.index for t in c.args if isinstance(t, Var)} <= indexes]
         return Problem(self.query, kept, tuple(conditions), self.width)
 
     def has_term(self, term: Term) -> bool:

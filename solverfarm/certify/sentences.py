@@ -8,53 +8,46 @@ Terms are plain names: `null`, constants such as `c3`, and variables such as `X7
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Final, TypeAlias
+
+from msgspec import Struct
 
 NULL: Final = "null"
 
 
-@dataclass(slots=True)
-class Equal:
+class Equal(Struct):
     left: str
     right: str
 
 
-@dataclass(slots=True)
-class Less:
+class Less(Struct):
     left: str
     right: str
 
 
-@dataclass(slots=True)
-class Holds:
+class Holds(Struct):
     predicate: str
     terms: Sequence[str]
 
 
-@dataclass(slots=True)
-class Not:
+class Not(Struct):
     part: Sentence
 
 
-@dataclass(slots=True)
-class AllOf:
+class AllOf(Struct):
     parts: Sequence[Sentence]
 
 
-@dataclass(slots=True)
-class AnyOf:
+class AnyOf(Struct):
     parts: Sequence[Sentence]
 
 
-@dataclass(slots=True)
-class Exists:
+class Exists(Struct):
     variables: Sequence[str]
     body: Sentence
 
 
-@dataclass(slots=True)
-class ForAll:
+class ForAll(Struct):
     variables: Sequence[str]
     triggers: Sequence[Holds]  # a hint, with no meaning: an SMT solver tries the values at which these are known
     body: Sentence

@@ -255,6 +255,7 @@ class Instance:
         """Why one identity is known to lie below another, if it is."""
         identity, reached, seen = self.identity, [(lower, False, 0)], {(lower, False)}
         for at, is_strict, why in reached:
+            self.budget.spend(len(self.order))
             is_constant = at < NULL
             if (at == upper and (is_strict or not strictly)) or (is_constant and self._precedes(at, upper)):
                 return why

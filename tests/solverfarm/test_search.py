@@ -15,7 +15,7 @@ from blockaid.solverfarm.generalise.reach import Reach
 from blockaid.solverfarm.messages import Generalisation, Options, Outcome, Question, Ready, Ruling, Setup
 from blockaid.solverfarm.pool.judge import Judge
 from blockaid.solverfarm.search import budget, chase, proposer
-from tests.solverfarm import projects
+from tests.solverfarm import offers, projects
 from tests.solverfarm.offers import judged
 from tests.solverfarm.projects import ME, equal, row, var
 
@@ -123,3 +123,16 @@ def test_a_worker_rules_on_every_waiting_question_before_it_sends_a_template():
             received += stream
     assert list(map(type, received)) == [Ready, *[Ruling] * 3, *[Generalisation] * 3]
     assert worker.returncode == 0
+
+
+def test_a_template_that_would_relate_many_bounds_is_given_up_within_its_budget():
+    """Each bound would be compared with each other one. Walking those comparisons must be charged to the budget."""
+    price, bounds = Attr(0, "price"), [var(number) for number in range(150)]
+    ranges = [
+        And((Atom(Op.LESS, (low, price)), Atom(Op.LESS, (price, high))))
+        for low, high in zip(bounds[::2], bounds[1::2], strict=True)
+    ]
+    query = BasicQuery((Attr(0, "label"),), And((Row(0, "offers"), Or(tuple(ranges)))))
+    question = Question(codec.pack(query), tuple(range(-150, 0)), (), (), (), (0, 0), generalise=True)
+    ruling, template = judged(offers.THEORY, question, template_budget=0.5)
+    assert ruling.outcome == Outcome.PROVED and template.premises == ()
