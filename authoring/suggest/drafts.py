@@ -1,68 +1,57 @@
-"""Drafting views and grants from the statements that a log shows to have been blocked.
+"""Drafting a policy from a log, as a person would: a rule or two for each table, saying whose rows they are.
 
-    logged, with _ME = 7:  SELECT id FROM orders WHERE user_id = 7
-    drafted:               SELECT orders.id FROM orders WHERE orders.user_id = _ME
+    logged, with _ME = 7:  SELECT * FROM orders WHERE id = 3;  SELECT * FROM items WHERE order_id = 3
+    drafted:               my_orders:      SELECT * FROM orders WHERE user_id = _ME
+                           visible_items:  SELECT * FROM items WHERE order_id IN (SELECT id FROM my_orders)
 
-The log is read twice: first to count the values of each literal, which tells constants from input, then to draft.
+`accesses` reads the log, `candidates` proposes conditions, `choice` picks among them, and `text` writes them down.
 """
 
 from __future__ import annotations
 
-import itertools
 import re
-import textwrap
-from collections import Counter, OrderedDict
-from collections.abc import Callable, Collection, Iterator
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from blockaid.authoring.phrases import counted
-from blockaid.authoring.replay.log_reader import LogReader, Record
-from blockaid.authoring.suggest import text as suggest_text
+import pymysql
+
+from blockaid.authoring.check.escalation import escalations
+from blockaid.authoring.phrases import listed
+from blockaid.authoring.replay.log_reader import LogReader
+from blockaid.authoring.secrets import credentials
+from blockaid.authoring.sql_text import Spellings
+from blockaid.authoring.suggest.accesses import READ, Access, Survey, Usage
+from blockaid.authoring.suggest.candidates import Candidates
+from blockaid.authoring.suggest.choice import Chooser, Rule, is_covered
 from blockaid.authoring.suggest.columns import Columns
-from blockaid.authoring.suggest.grants import DraftedGrant, GrantDrafter
-from blockaid.authoring.suggest.origins import Census, Draft, History
-from blockaid.authoring.suggest.pruning import answered_by
-from blockaid.authoring.suggest.statements import LoggedStatement, Statements
-from blockaid.authoring.suggest.written_rows import KnownRows
+from blockaid.authoring.suggest.conditions import Is, Options, shown_by, tests_within
+from blockaid.authoring.suggest.text import Draft, Writer, comment, wrapped
+from blockaid.authoring.suggest.world import World
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.files import read_text
 from blockaid.config.policy.folder import FILES
 from blockaid.config.policy.passages import sql_statements
 from blockaid.config.settings.model import ClockSettings
-from blockaid.query.errors import Code, SetupError, Unsupported
-from blockaid.query.logic.formula import Attr, Formula, conjuncts
-from blockaid.query.logic.policy import Parameter, Policy
+from blockaid.query.errors import SetupError
+from blockaid.query.logic.policy import Privilege
 from blockaid.query.plan.views import view_rules
 
-FORMAT = 1
+FORMAT = 2
 CAUTION = (
     "A draft allows what the application was seen to do, so it also blesses the application's bugs, and any attack "
     "that is in the log. Read every line before you enforce it."
 )
-_OPEN_REQUESTS = 1000  # how many requests' rows are remembered at a time
+_MARKS = {
+    "public": "PUBLIC: also with no context.",
+    "lookup": "LOOKUP: for whoever presents the key. Safe only if that cannot be guessed.",
+    "users": "EVERY USER: for all who are logged in.",
+}
 _SHAPES_SHOWN = 3
-_EXPOSURES = ("unconditional", "lookup", "public", "context")  # riskiest first
-
-
-@dataclass
-class _Use:
-    """Gathered from all the statements that led to one draft: the columns to show, and who asked for them."""
-
-    head: set[Attr] = field(default_factory=set)
-    found_by: set[str] = field(default_factory=set)
-    shapes: Counter[str] = field(default_factory=Counter)
-    routes: Counter[str] = field(default_factory=Counter)
-
-
-@dataclass(frozen=True)
-class View:
-    name: str
-    sql: str
-    exposure: str  # one of _EXPOSURES
-    warning: str
-    shapes: list[str]  # of the statements that it is for, the most frequent first
-    routes: list[str]
+_GRANT_PLACE = re.compile(r"grant writes\.sql:[\d#]+")
 
 
 @dataclass(frozen=True)
@@ -74,43 +63,29 @@ class Undrafted:
 
 @dataclass
 class Suggestion:
-    views: list[View] = field(default_factory=list)
-    grants: list[DraftedGrant] = field(default_factory=list)
+    views: list[Draft] = field(default_factory=list)
+    grants: list[Draft] = field(default_factory=list)
     declarations: list[str] = field(default_factory=list)  # the lines that const-decls.txt lacks
     undrafted: list[Undrafted] = field(default_factory=list)
     blocked: int = 0
     undetermined: int = 0
-    subsumed: int = 0
     cut_lines: int = 0
 
     def sql(self) -> str:
-        lines = _wrapped(f"Drafted by blockaid suggest. {CAUTION}")
-        if self.declarations:
-            lines += (
-                "--",
-                "-- These views need, in const-decls.txt:",
-                *(_comment(f"  {d}") for d in self.declarations),
-            )
-        for view in self.views:
-            lines += ("", *_wrapped(view.warning), *_evidence(view.shapes, view.routes))
-            lines.append(f"CREATE VIEW {view.name} AS\n{view.sql};")
+        lines = [*wrapped(f"Drafted by blockaid suggest. {CAUTION}"), *_statements(self.views)]
         for left in self.undrafted:
-            lines += ("", _comment(f"NOT DRAFTED (seen {left.count}): {left.reason}"), _comment(f"  {left.shape}"))
+            lines += ("", comment(f"NOT DRAFTED (seen {left.count}): {left.reason}"), comment(f"  {left.shape}"))
         return "\n".join(lines) + "\n"
 
     def grants_sql(self) -> str:
-        lines = ["-- Drafted by blockaid suggest, for writes.sql."]
-        for grant in self.grants:
-            warning = grant.unsafe and f"UNSAFE ({counted(grant.rows, 'row')} seen): {grant.unsafe}."
-            lines += ("", *_wrapped(warning), *_evidence(grant.shapes, grant.routes))
-            lines.append("-- " + re.sub(r"[\r\n]", " ", f"{grant.sql};") if grant.unsafe else f"{grant.sql};")
+        lines = ["-- Drafted by blockaid suggest, for writes.sql.", *_statements(self.grants)]
         return "\n".join(lines) + "\n" if self.grants else ""
 
     def added_to(self, folder: Path) -> dict[Path, str]:
         """The files of a policy folder, with these views, grants and declarations at the end."""
         files = {Path(name): read_text(folder / name) for name in FILES if (folder / name).exists()}
         additions = {
-            Path("policies.sql"): replace(self, declarations=[]).sql(),
+            Path("policies.sql"): self.sql(),
             Path("const-decls.txt"): "".join(f"{line}\n" for line in self.declarations),
         }
         if self.grants:
@@ -121,178 +96,163 @@ class Suggestion:
         return files | {name: f"{files.get(name, '').rstrip()}\n\n{text}".lstrip() for name, text in additions.items()}
 
 
-def _evidence(shapes: list[str], routes: list[str]) -> list[str]:
-    lines = [f"For: {shape}" for shape in shapes[:_SHAPES_SHOWN]]
-    lines += [f"and {len(shapes) - _SHAPES_SHOWN} more"] * (len(shapes) > _SHAPES_SHOWN)
-    return [*map(_comment, lines + [f"From: {', '.join(routes)}"] * bool(routes))]
+def _statements(drafts: list[Draft]) -> Iterator[str]:
+    for draft in drafts:
+        yield ""
+        yield from wrapped(f"UNSAFE: {draft.unsafe}." if draft.unsafe else _MARKS.get(draft.exposure, ""))
+        if draft.unsafe:
+            yield from (comment(f"For: {_folded(shape)}") for shape in draft.shapes[:_SHAPES_SHOWN])
+        yield from [comment(f"From: {listed(draft.routes, 4)}")] * bool(draft.routes)
+        yield from (f"-- {line}" if draft.unsafe else line for line in re.split(r"[\r\n]", f"{draft.sql};"))
 
 
-def _wrapped(text: str) -> list[str]:
-    return [*map(_comment, textwrap.wrap(text, 117))]
-
-
-def _comment(text: str) -> str:
-    """One line, whatever the text holds."""
-    text = "".join(character if character.isprintable() else " " for character in text)
-    return "-- " + (text if len(text) <= 237 else f"{text[:100]} ... {text[-132:]}").rstrip()
+def _folded(shape: str) -> str:
+    return re.sub(r"^(SELECT .{60}).{20,}?( FROM )", r"\1 ...\2", shape, flags=re.IGNORECASE)
 
 
 class _Drafter:
-    def __init__(self, policy: Policy, clock: ClockSettings) -> None:
-        self._policy = replace(policy, theory=replace(policy.theory, views=()), grants=None, allows_probes=False)
-        # None if writes need no grant.
-        self._granted = None if policy.grants is None else {(grant.privilege, grant.table) for grant in policy.grants}
-        self.grants = GrantDrafter(policy.schema)
-        self._clock = clock
-        self._statements, self._columns = Statements(self._policy), Columns(self._policy)
-        self._census = Census(self._columns)
-        self._requests: OrderedDict[str, tuple[History, KnownRows]] = OrderedDict()
-        self._uses: dict[tuple[Formula, frozenset[int]], _Use] = {}
-        self._undrafted: Counter[tuple[str, str]] = Counter()
-        self._types: dict[str, str] = {}
-        self._blocked = self._undetermined = 0
+    def __init__(self, workspace: Workspace, world: World, survey: Survey) -> None:
+        self._policy, self._world, self._survey = workspace.policy, world, survey
+        self._columns = Columns(self._policy, survey.joined, survey.kinds)
+        self.candidates = Candidates(self._columns, world, survey)
+        self._named = {
+            name: [Rule(READ, table, options, columns) for (table, columns), options in shown_by(rules).items()]
+            for name, rules in workspace.rules.items()
+        }
+        self._had: dict[tuple[str, str], list[Rule]] = defaultdict(list)
+        for rule in (*(rule for rules in self._named.values() for rule in rules), *self._granted()):
+            self._had[rule.privilege, rule.table].append(rule)
+        self._drafted: dict[tuple[str, str], list[Rule]] = {}
 
-    def survey(self, record: Record) -> None:
-        context = record.context
-        for name, value in context.items():
-            if not re.fullmatch(r"_\w+", name, re.ASCII):
-                raise record.error("context has a name that is not a parameter's")
-            is_integer = isinstance(value, int) and self._types.get(name) != "string"
-            self._types[name] = "int" if is_integer else "string"
-        try:
-            if statement := self._statements.read(record):
-                self._census.add(statement, context)
-        except Unsupported:
-            pass  # reported when it comes up for drafting
+    def _granted(self) -> Iterator[Rule]:
+        for grant in self._policy.grants or ():
+            sql = grant.new_rows if grant.privilege is Privilege.INSERT else grant.old_rows
+            for (table, columns), options in shown_by(view_rules(grant.name, sql, self._policy)).items():
+                yield Rule(grant.privilege, table, options, grant.columns or columns)
 
-    def draft(self, record: Record) -> None:
-        fresh = History(self._columns, self._census, self._clock), KnownRows(self._columns, self._census)
-        history, known = self._requests.setdefault(record.request, fresh)
-        self._requests.move_to_end(record.request)
-        if len(self._requests) > _OPEN_REQUESTS:
-            self._requests.popitem(last=False)
-        history.advance(record)
-        # An undeclared parameter is mended by a declaration, not by a view.
-        needs_view = record.is_block and record.fields.code != Code.UNDECLARED_PARAMETER
-        self._blocked += needs_view
-        self._undetermined += record.is_undetermined
-        try:
-            if not record.has_values:
-                raise Unsupported("it was logged without --log-values")
-            if record.shape.upper().startswith("CHECK"):
-                raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
-            statement = self._statements.read(record)
-            known.learn_probes(record)
-            needs_grant = statement is not None and not statement.plan.is_read and self._granted is not None
-            if statement and needs_grant:
-                self._draft_grants(record, statement, known)
-            if needs_view and not (statement and needs_grant and not statement.plan.checks):
-                self._draft(record, statement, history)
-            if statement and statement.plan.is_read and (rows := record.rows):
-                evidence = self._statements.evidence(statement.shape.text, statement.shape.mode)
-                history.learn(statement, evidence, rows)
-                if self._granted is not None:
-                    known.learn_result(record, statement, evidence)
-        except Unsupported as problem:
-            if needs_view:
-                self._undrafted[record.shape, str(problem)] += 1
+    def _views(self) -> dict[str, list[tuple[Options, frozenset[str]]]]:
+        """Those that others may build on: they have a name, show one table, and are not for a role or a lookup."""
+        named = (rules[0] for name, rules in self._named.items() if len(rules) == 1 and ":" not in name)
+        found = defaultdict(list)
+        for rule in (*named, *(rule for (kind, _), rules in self._drafted.items() if kind == READ for rule in rules)):
+            is_lookup = any(test.op is Is.LOOKUP for option in rule.options for test in tests_within(option))
+            is_role = any(not part.column and part[1] is not Is.GIVEN for option in rule.options for part in option)
+            if not (rule.withheld or is_lookup or is_role):
+                found[rule.table].append((rule.options, rule.columns))
+        return found
 
-    def _draft(self, record: Record, statement: LoggedStatement | None, history: History) -> None:
-        if statement is None or not statement.plan.checks:
-            raise Unsupported(record.reason.removeprefix("unsupported: "))
-        for draft in [draft for check in statement.plan.checks for draft in history.drafts(statement, check)]:
-            use = self._uses.setdefault((draft.where, draft.own), _Use())
-            use.head |= draft.head
-            use.found_by |= draft.found_by
-            use.shapes[record.shape] += 1
-            if record.route and (record.route in use.routes or len(use.routes) < 100):
-                use.routes[record.route] += 1
+    def _parents_first(self) -> list[str]:
+        order: dict[str, None] = {}
 
-    def _draft_grants(self, record: Record, statement: LoggedStatement, known: KnownRows) -> None:
-        """For a violation, and for a write that passed only because the log is older than writes.sql."""
-        translation, changes = self._statements.changes(statement.shape.text, statement.shape.mode)
-        for change in changes:
-            for row in known.written(record, statement, translation, change):
-                if record.is_block or (row.privilege, row.table) not in (self._granted or ()):
-                    self.grants.add(row, record)
+        def visit(table: str, below: frozenset[str]) -> None:
+            if table not in order and table not in below:
+                for link in self._columns.links(table):
+                    visit(link.parent, below | {table})
+                order[table] = None
 
-    def _pruned(self) -> dict[Draft, _Use]:
-        uses = {Draft(where, own, frozenset(use.head)): use for (where, own), use in self._uses.items()}
-        for draft in sorted(uses, key=lambda draft: (-len(conjuncts(draft.where)), repr(draft.where))):
-            use = uses.pop(draft)
-            wider = answered_by(draft, sorted(uses, key=lambda other: -len(other.own)))
-            for other in wider:
-                uses[other].shapes += use.shapes
-                uses[other].routes += use.routes
-            if not wider:
-                uses[draft] = use
-        return uses
+        for table in sorted(self._policy.schema.tables):
+            visit(table, frozenset())
+        return list(order)
 
-    def finish(self, taken: Collection[str]) -> Suggestion:
-        schema, uses = self._policy.schema, self._pruned()
-        needed = {name: Parameter(kind) for name, kind in self._types.items()}
-        for draft in uses:
-            needed |= {name: Parameter(kind, True) for name, kind in suggest_text.lookups(draft, schema).items()}
-        policy = replace(self._policy, parameters=needed | self._policy.parameters)
-        names = {name.lower() for name in (*taken, *schema.tables)}
-        views = []
-        written = [(suggest_text.view_name(draft), suggest_text.view_sql(draft, schema), draft) for draft in uses]
-        for stem, sql, draft in sorted(written, key=lambda entry: entry[:2]):
-            use = uses[draft]
-            name = next(name for name in _numbered_names(stem) if name not in names)
-            try:
-                view_rules(name, sql, policy)
-            except Unsupported as problem:
-                self._undrafted.update({(shape, str(problem)): count for shape, count in use.shapes.items()})
+    def draft(self) -> Suggestion:
+        survey, tables = self._survey, self._policy.schema.tables
+        guarded = sorted(name for name, table in tables.items() if credentials(table) and not table.is_view)
+        every = frozenset(column.name for table in tables.values() for column in table.columns)
+        admins = Rule(READ, "*", frozenset(self.candidates.administrators()), every)
+        wanted: dict[tuple[str, str], dict[Access, Usage]] = defaultdict(dict)
+        of_admins: dict[Access, Usage] = {}
+        for access, usage in survey.accesses.items():
+            if not usage.is_violation or any(is_covered(self._world, access, rule) for rule in self._had[access[:2]]):
                 continue
-            names.add(name)
-            shapes, routes = ([text for text, _ in counts.most_common()] for counts in (use.shapes, use.routes))
-            exposure, warning = suggest_text.exposure(draft, schema)
-            if warning and use.found_by:
-                keys = ", ".join(sorted(use.found_by))
-                warning += f" The request began from {keys}; to narrow this, set that as a context parameter."
-            views.append(View(name, sql, exposure, warning, shapes, routes))
-        return Suggestion(
-            views=sorted(views, key=lambda view: _EXPOSURES.index(view.exposure)),
-            declarations=[
-                f"{name}:{parameter.type}{' lookup' * parameter.is_lookup};"
-                for name, parameter in needed.items()
-                if name not in self._policy.parameters
-            ],
-            undrafted=[Undrafted(*key, count) for key, count in self._undrafted.most_common()],
-            blocked=self._blocked,
-            undetermined=self._undetermined,
-            subsumed=len(self._uses) - len(uses),
-        )
+            if survey.has_routes and not usage.is_in_request:
+                why = "it was sent outside any request; run such work under a context, or as an exempt account"
+                survey.undrafted.update({(shape, why): count for shape, count in usage.shapes.items()})
+            elif access.table not in guarded and is_covered(self._world, access, admins):
+                of_admins[access] = usage
+            else:
+                wanted[access[:2]][access] = usage
+        # Twice, since a parent may be visible through its children, as an address is through an order.
+        order = self._parents_first()
+        for place in (
+            *[(READ, table) for table in order] * 2,
+            *((kind, table) for table in order for kind in Privilege),
+        ):
+            if place in wanted:
+                self._drafted[place] = Chooser(self._world, self.candidates, wanted[place], self._views()).rules()
+        rules = [rule for place in sorted(self._drafted, key=lambda place: place[1]) for rule in self._drafted[place]]
+        writer = Writer(self._columns, Spellings(values=sorted(survey.texts)), self.candidates.user, self._named)
+        writer.add_views([rule for rule in rules if rule.privilege == READ])
+        found = Suggestion(writer.views, writer.grants([rule for rule in rules if rule.privilege != READ]))
+        for drafts, is_read in ((found.views, True), (found.grants, False)):
+            rule = Rule(READ if is_read else "ALL", "*", admins.options, every)
+            for access, usage in of_admins.items():
+                if (access.privilege == READ) == is_read and not any(
+                    is_covered(self._world, access, other)
+                    for other in self._drafted.get(access[:2], ())
+                    if not other.withheld
+                ):
+                    rule.usage.absorb(usage)
+            drafts += [writer.for_all_tables(rule, guarded)] if rule.usage.shapes else []
+        types: dict[str, str] = {}
+        for name, value in sorted((pair for context in survey.contexts for pair in context), key=repr):
+            types[name] = "int" if isinstance(value, int) and types.get(name) != "string" else "string"
+        types |= dict.fromkeys(sorted(writer.lookups), "string lookup")
+        found.declarations = [f"{name}:{kind};" for name, kind in types.items() if name not in self._policy.parameters]
+        found.undrafted = [Undrafted(*key, count) for key, count in survey.undrafted.most_common()]
+        found.blocked, found.undetermined = survey.blocked, survey.undetermined
+        return found
 
 
-def _numbered_names(stem: str) -> Iterator[str]:
-    yield stem
-    yield from (f"{stem}_{number}" for number in itertools.count(2))
+def _vet(found: Suggestion, workspace: Workspace, telling: set[str]) -> None:
+    """Load the draft as the proxy will. Comment out what does not load, and each grant that is a way to escalate
+    through one of the tables `telling` who a user is.
+    """
+    with tempfile.TemporaryDirectory(prefix="blockaid-") as scratch:
+        folder = Path(scratch)
+
+        def draft_at(place: str) -> Draft | None:
+            name, line = place.removeprefix(f"{folder}/").split(":")[:2]
+            rest = "\n".join(files.get(Path(name), "").split("\n")[int(line) - 1 :]) if line.isdigit() else ""
+            return next((one for one in (*found.views, *found.grants) if rest.startswith(f"{one.sql};")), None)
+
+        while True:
+            files = found.added_to(workspace.folder)
+            for name, text in files.items():
+                (folder / name).write_text(text, encoding="utf-8")
+            try:
+                loaded = Workspace.load(folder, workspace.policy.schema, workspace.policy.allows_probes)
+                break
+            except SetupError as problem:
+                if (draft := draft_at(str(problem))) is None:
+                    raise
+                draft.unsafe = f"it does not load: {str(problem).partition(': ')[2]}"
+        grants = tuple(grant for grant in loaded.policy.grants or () if grant.table in telling)
+        for finding in escalations(replace(loaded, policy=replace(loaded.policy, grants=grants))):
+            if (draft := draft_at(finding.place)) and draft.table != "*":
+                draft.unsafe = _GRANT_PLACE.sub("a grant", finding.message)  # those lines are of the scratch file
 
 
 def suggest(
     log: Path,
     workspace: Workspace,
     clock: ClockSettings | None = None,
+    server: pymysql.Connection[Any] | None = None,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Suggestion:
-    """Reads the log twice, and tells `advance` of the bytes. Raises `SetupError`."""
-    if log.exists() and not log.is_file() and not log.is_dir():
-        raise SetupError(f"{log}: the log is read twice, so it must be a file and not a pipe")
-    drafter, decisions, with_values = _Drafter(workspace.policy, clock or ClockSettings()), 0, 0
-    for record in LogReader.advancing(log, advance):
-        decisions += 1
-        if record.has_values:
-            with_values += 1
-            drafter.survey(record)
-    if decisions and not with_values:
+    """Tells `advance` of the bytes that it reads. Raises `SetupError`."""
+    world = World(workspace.policy, server)
+    survey = Survey(workspace.policy, clock or ClockSettings(), world)
+    reader, has_values = LogReader.advancing(log, advance), set()
+    for record in reader:
+        has_values.add(record.has_values)
+        survey.add(record)
+    if has_values == {False}:
         raise SetupError(
-            f"{log}: the log has no values. To see where each literal came from, suggest needs every request's context,"
+            f"{log}: the log has no values. To see whose rows were read, suggest needs every request's context,"
             " statements and rows: record it with blockaid serve --mode shadow --log FILE --log-values"
         )
-    reader = LogReader.advancing(log, advance)
-    for record in itertools.islice(reader, decisions + 1):  # ignore what the proxy has added since the first pass
-        drafter.draft(record)
-    found = drafter.finish(workspace.views)
-    return replace(found, grants=drafter.grants.finish(found.added_to(workspace.folder)), cut_lines=reader.cut_lines)
+    drafter = _Drafter(workspace, world, survey)
+    found = drafter.draft()
+    found.cut_lines = reader.cut_lines
+    _vet(found, workspace, {grant.table for grant in found.grants if drafter.candidates.gives_rights(grant.table)})
+    return found

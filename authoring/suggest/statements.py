@@ -1,33 +1,29 @@
-"""Logged statements as formulas: what each one read, and what its result showed to exist."""
+"""Logged statements as formulas: what each one reads or changes, and what its result shows to exist."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 from sqlglot import exp
 
 from blockaid.authoring.replay.log_reader import Record
-from blockaid.authoring.sql_text import quoted
-from blockaid.proxy.gate.request import literal_text
-from blockaid.proxy.gate.shapes import Shape, ShapeCache
+from blockaid.proxy.gate.shapes import Planned, Shape, ShapeCache
 from blockaid.proxy.gate.steps import at_once
 from blockaid.query.logic.formula import Attr, Formula, Row, conjoin, conjuncts, tables
 from blockaid.query.logic.policy import Policy
-from blockaid.query.logic.values import Value, decode_text
 from blockaid.query.plan.analysis import recognise
 from blockaid.query.plan.changes import read_change
 from blockaid.query.plan.inserts import read_insert
 from blockaid.query.plan.obligations import Change
-from blockaid.query.plan.records import Plan
-from blockaid.query.text.lexer import Kind, Literal, Mode
+from blockaid.query.text.lexer import Mode
 from blockaid.query.text.parser import Parsed
-from blockaid.query.translate.inputs import EACH, Input
+from blockaid.query.translate.inputs import Input
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import MANY, Select, carried, upper_bound, witness
 from blockaid.query.translate.selects import read_query
-from blockaid.query.translate.translation import Translation, Variant
+from blockaid.query.translate.translation import Approach, Translation, Variant
 
 _MAX_SHAPES = 10_000
 
@@ -42,67 +38,44 @@ class Evidence:
     is_optional: bool = False  # the side of an outer join, which only a field that is not NULL shows to exist
     flag: int | None = None  # the position of a count or EXISTS, without which it shows nothing
 
-    @cached_property
-    def tables(self) -> dict[int, str]:
-        return tables(self.formula)
-
-
-@dataclass(frozen=True)
-class LoggedStatement:
-    shape: Shape
-    literals: Sequence[Literal]
-    plan: Plan
-
-    def members(self, source: Input) -> list[bytes]:
-        literal = self.literals[source.slot]
-        if isinstance(literal, bytes):
-            return [literal]
-        return list(dict.fromkeys(literal)) if source.member == EACH else [literal[source.member or 0]]
-
-    def written(self, source: Input, literal: bytes, value: Value, domain: str) -> str:
-        """A literal as SQL. Text comes from the statement, since `value` is folded as its collation compares it."""
-        if domain == "num":
-            return str(value)
-        kind = chr(self.shape.text.split(b"\0")[source.slot + 1][0])
-        data = literal_text(kind, literal, self.shape.mode)
-        is_binary = domain == "bytes" or kind == Kind.HEX
-        text = None if is_binary else decode_text(data, self.shape.mode.charset)
-        return quoted(data if text is None else text)
-
 
 class Statements:
     def __init__(self, policy: Policy) -> None:
-        """`policy` has neither views nor grants, so that every read has checks, and only reads do."""
-        self._policy = policy
-        self._shapes = ShapeCache(policy, _MAX_SHAPES)
+        # With neither views nor grants, every read has checks, and only reads do.
+        self._policy = replace(policy, theory=replace(policy.theory, views=()), grants=None)
+        self._shapes = ShapeCache(self._policy, _MAX_SHAPES)
         self.evidence = lru_cache(_MAX_SHAPES)(self._evidence)
         self.changes = lru_cache(_MAX_SHAPES)(self._changes)
 
-    def read(self, record: Record) -> LoggedStatement | None:
-        """None unless it touches data. Raises `Unsupported`."""
+    def read(self, record: Record) -> Planned | None:
+        """By its outline, if probes can release its rows. None unless it touches data. Raises `Unsupported`."""
         text, literals = record.statement()
         shape = at_once(self._shapes.get(text, record.mode))
         if not isinstance(shape, Shape):
             return None
-        return LoggedStatement(shape, literals, at_once(shape.fit(literals)).plan)
+        plain = at_once(shape.fit(literals))
+        return (
+            at_once(shape.fit(literals, Approach.OUTLINE)) if Approach.OUTLINE in plain.plan.other_approaches else plain
+        )
+
+    def _translation(self, text: bytes, mode: Mode, policy: Policy) -> Translation:
+        parsed = recognise(text, mode)
+        assert isinstance(parsed, Parsed)
+        return Translation(policy, parsed, mode, read_query, Variant(dict.fromkeys(parsed.counts, MANY)))
 
     def _evidence(self, text: bytes, mode: Mode) -> list[Evidence]:
         """Of a SELECT."""
-        parsed = recognise(text, mode)
-        assert isinstance(parsed, Parsed)
-        translation = Translation(self._policy, parsed, mode, read_query, Variant(dict.fromkeys(parsed.counts, MANY)))
-        query = read_query(translation, parsed.tree, Scope(self._policy.schema))
+        translation = self._translation(text, mode, self._policy)
+        query = read_query(translation, translation.parsed.tree, Scope(self._policy.schema))
         found = self._of_select(query, translation) if isinstance(query, Select) else ()
-        return [one for one in found if one.tables and one.tables.keys() <= _real(translation)]
+        real = {alias for alias, table in enumerate(translation.aliases) if table is not None}
+        return [one for one in found if set() < tables(one.formula).keys() <= real]
 
     def _changes(self, text: bytes, mode: Mode) -> tuple[Translation, list[Change]]:
         """Of a write."""
-        parsed = recognise(text, mode)
-        assert isinstance(parsed, Parsed)
-        variant = Variant(dict.fromkeys(parsed.counts, MANY))
-        translation = Translation(replace(self._policy, grants=()), parsed, mode, read_query, variant)
-        if isinstance(tree := parsed.tree, exp.Insert):
-            return translation, read_insert(translation, tree, parsed.replaces, text).changes
+        translation = self._translation(text, mode, replace(self._policy, grants=()))
+        if isinstance(tree := translation.parsed.tree, exp.Insert):
+            return translation, read_insert(translation, tree, translation.parsed.replaces, text).changes
         assert isinstance(tree, exp.Update | exp.Delete)
         return translation, read_change(translation, tree).changes
 
@@ -121,7 +94,3 @@ class Statements:
                 yield Evidence(upper_bound(select.source.where), inputs, {}, flag=position)
             elif output.proves == "exists" and not output.field.reads:
                 yield Evidence(witness(translation.subqueries[output.field.subqueries[0]]), inputs, {}, flag=position)
-
-
-def _real(translation: Translation) -> set[int]:
-    return {alias for alias, table in enumerate(translation.aliases) if table is not None}

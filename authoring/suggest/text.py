@@ -1,38 +1,50 @@
-"""A draft as SQL, with a name and what a reviewer should be warned of."""
+"""Rules as SQL. Each join goes to a named view where it can, since a probe can ask only about a view."""
 
 from __future__ import annotations
 
+import itertools
 import re
 import textwrap
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 
 from sqlglot.dialects.mysql import MySQL
 
-from blockaid.authoring.phrases import MIRRORED, alias_names
-from blockaid.authoring.sql_text import identifier
-from blockaid.authoring.suggest.origins import CONTEXT, LOOKUP, Draft, parameters
-from blockaid.query.logic.formula import (
-    ROW_ID,
-    And,
-    Atom,
-    Attr,
-    Const,
-    Formula,
-    Op,
-    Or,
-    Param,
-    Row,
-    Term,
-    atoms,
-    attrs,
-    conjuncts,
-    tables,
+from blockaid.authoring.sql_text import Spellings, identifier, quoted
+from blockaid.authoring.suggest.accesses import READ, Usage
+from blockaid.authoring.suggest.candidates import ranks_within
+from blockaid.authoring.suggest.choice import Rule
+from blockaid.authoring.suggest.columns import Columns
+from blockaid.authoring.suggest.conditions import (
+    Condition,
+    Is,
+    Join,
+    Options,
+    Part,
+    is_open,
+    is_rowless,
+    joins_within,
+    needs_server,
+    tests_within,
 )
-from blockaid.query.logic.readings import INTEGER_TYPES
-from blockaid.query.logic.schema import Schema
+from blockaid.query.logic.policy import Privilege
 
 _WIDTH = 116
 _KEYWORDS = {word.lower() for word in (*MySQL.Generator.RESERVED_KEYWORDS, *MySQL.Tokenizer.KEYWORDS)}
+
+
+@dataclass
+class Draft:
+    """One statement of the policy."""
+
+    name: str  # empty for a grant
+    table: str  # or * for all
+    sql: str
+    exposure: str  # "public", "lookup", "users" for all who are logged in, or else "context"
+    unsafe: str = ""  # why it is commented out
+    shapes: list[str] = field(default_factory=list)  # of the statements that it is for, the most frequent first
+    routes: list[str] = field(default_factory=list)
 
 
 def plain_name(name: str) -> str:
@@ -40,116 +52,181 @@ def plain_name(name: str) -> str:
     return name if is_plain else identifier(name)
 
 
-class _Writer:
-    """The tables that the query read go in FROM, and the earlier rows that led to them go in an EXISTS."""
-
-    def __init__(self, draft: Draft, schema: Schema) -> None:
-        self._draft, self._schema, self._tables = draft, schema, tables(draft.where)
-        own_first = sorted(self._tables, key=lambda alias: alias not in draft.own)
-        self._aliases = alias_names({alias: self._tables[alias] for alias in own_first}, "_")
-
-    def sql(self) -> str:
-        own = self._draft.own
-        conditions = [part for part in conjuncts(self._draft.where) if not isinstance(part, Row)]
-        outer = [part for part in conditions if all(attr.alias in own for attr in attrs(part))]
-        source, tests = self._joined(sorted(own), outer)
-        if earlier := sorted(self._tables.keys() - own):
-            inner_source, inner = self._joined(earlier, [part for part in conditions if part not in outer])
-            lines = "\n".join([f"SELECT 1 {inner_source}", *_where(inner)])
-            tests.append("EXISTS (\n" + textwrap.indent(lines, "    ") + ")")
-        return "\n".join([self._select(), source, *_where(tests)])
-
-    def _select(self) -> str:
-        items: list[str] = []
-        for alias in sorted(self._draft.own):
-            shown = {attr.name for attr in self._draft.head if attr.alias == alias}
-            columns = self._schema.tables[self._tables[alias]].columns
-            names = [column.name for column in columns if column.name in shown or ROW_ID in shown]
-            if len(names) == len(columns) and not any(column.invisible for column in columns):
-                items.append(f"{plain_name(self._aliases[alias])}.*")
-            else:
-                items += (self._term(Attr(alias, name)) for name in names)
-        lines = ["SELECT"]
-        for item in items or ["1"]:
-            if len(lines[-1]) + len(item) > _WIDTH:
-                lines.append(" " * len("SELECT"))
-            lines[-1] += f" {item},"
-        return "\n".join(lines).removesuffix(",")
-
-    def _joined(self, aliases: list[int], conditions: Sequence[Formula]) -> tuple[str, list[str]]:
-        """The FROM clause, and the conditions that join nothing in it."""
-        lines, rest = [f"FROM {self._table(aliases[0])}"], conditions
-        for count, alias in enumerate(aliases[1:], 2):
-            used = [(part, {attr.alias for attr in attrs(part)}) for part in rest]
-            on = [part for part, joins in used if len(joins) > 1 and joins <= set(aliases[:count])]
-            rest = [part for part in rest if part not in on]
-            test = " AND ".join(map(self._condition, on))
-            lines.append(f"JOIN {self._table(alias)} ON {test}" if on else f"CROSS JOIN {self._table(alias)}")
-        return "\n".join(lines), [self._condition(part) for part in rest]
-
-    def _table(self, alias: int) -> str:
-        table, name = self._tables[alias], self._aliases[alias]
-        return plain_name(table) if table == name else f"{plain_name(table)} AS {plain_name(name)}"
-
-    def _condition(self, part: Formula) -> str:
-        if isinstance(part, And | Or):
-            return "(" + (" AND " if isinstance(part, And) else " OR ").join(map(self._condition, part.parts)) + ")"
-        assert isinstance(part, Atom)
-        if part.op in (Op.NULL, Op.NOT_NULL):
-            return f"{self._term(part.args[0])} IS {part.op.upper()}"
-        (left, right), op = part.args, "<=>" if part.op == Op.SAME else str(part.op)
-        if not isinstance(left, Attr):
-            left, right, op = right, left, MIRRORED.get(part.op, op)
-        return f"{self._term(left)} {op} {self._term(right)}"
-
-    def _term(self, term: Term) -> str:
-        if isinstance(term, Attr):
-            return f"{plain_name(self._aliases[term.alias])}.{plain_name(term.name)}"
-        assert isinstance(term, Param | Const)
-        return term.name if isinstance(term, Param) else str(term.value)
+def _listed(start: str, names: Iterable[str]) -> str:
+    lines = [start]
+    for name in map(plain_name, names):
+        if len(lines[-1]) + len(name) > _WIDTH:
+            lines.append(" " * 6)
+        lines[-1] += f"{' ' * (not lines[-1].endswith('('))}{name},"
+    return "\n".join(lines).removesuffix(",")
 
 
-def _where(tests: list[str]) -> list[str]:
-    return [f"{'  AND' if index else 'WHERE'} {test}" for index, test in enumerate(tests)]
+class Writer:
+    def __init__(self, columns: Columns, spellings: Spellings, user: str, named: Mapping[str, list[Rule]]) -> None:
+        """`named` are the policy's own views."""
+        self.views: list[Draft] = []
+        self.lookups: set[str] = set()  # the parameters that they need
+        self._columns, self._spellings, self._user = columns, spellings, user
+        self._taken = {name.lower() for name in (*named, *columns.policy.schema.tables)}
+        self._written = [(rule, name) for name, rules in named.items() if len(rules) == 1 for rule in rules]
+        self._waiting: list[Rule] = []
+
+    def add_views(self, rules: list[Rule]) -> None:
+        """Each comes after those that it builds on."""
+        inner = [join for rule in rules if not rule.withheld for one in rule.options for join in joins_within(one)]
+        self._joined = {
+            (join.table, join.options): {j.other for j in inner if (j.table, j.options) == (join.table, join.options)}
+            for join in inner
+        }
+        self._waiting = sorted(rules, key=lambda rule: bool(rule.withheld))
+        while self._waiting:
+            self._view(self._waiting.pop(0))
+
+    def _view(self, rule: Rule) -> str:
+        where = self._where(rule.table, rule.options, may_add=not rule.withheld)
+        stored = self._columns.policy.schema.tables[rule.table].columns
+        is_whole = all(column.name in rule.columns and not column.invisible for column in stored)
+        select = "SELECT *" if is_whole else _listed("SELECT", (c.name for c in stored if c.name in rule.columns))
+        stem = re.sub(r"[^a-z0-9]+", "_", self._name(rule).lower())[:60]
+        names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+        self._taken.add(name := next(name for name in names if name not in self._taken))
+        lines = [f"CREATE VIEW {name} AS", select, f"FROM {plain_name(rule.table)}", where]
+        self.views.append(self._draft(name, rule, _fitted(lines)))
+        self._written += [(rule, name)] * (not rule.withheld)
+        return name
+
+    def _name(self, rule: Rule) -> str:
+        parts = [part for option in rule.options for part in option]
+        rank = ""
+        for test in min(map(ranks_within, rule.options), key=repr)[:1]:
+            word = test.column.removeprefix("is_")
+            rank = word.replace("_id", f"_{test.value!s}") if isinstance(test.value, int) else str(test.value)
+        if lookups := [part.column for part in parts if part[1] is Is.LOOKUP]:
+            return f"{rule.table}_by_{lookups[0]}"
+        if all(map(is_rowless, rule.options)) and any(isinstance(part, Join) for part in parts):
+            return f"{rule.table}_for_{rank or 'role'}"
+        if all(any(part[1] is Is.PARAMETER for part in option) for option in rule.options):
+            return f"my_{rule.table}" + f"_as_{rank}" * bool(rank)
+        names = self._columns.names(rule.table)
+        if not any(self._columns.is_content(rule.table, name) for name in rule.columns) and rule.columns != set(names):
+            return f"{rule.table}_outline"
+        return f"all_{rule.table}" if any(map(is_rowless, rule.options)) else f"visible_{rule.table}"
+
+    def _draft(self, name: str, rule: Rule, sql: str) -> Draft:
+        def is_for_all(condition: Condition, given: Collection[str]) -> bool:
+            return is_open(frozenset(part for part in condition if part[1] is not Is.GIVEN or part[2] not in given))
+
+        kinds = {
+            "lookup": any(test.op is Is.LOOKUP for option in rule.options for test in tests_within(option)),
+            "public": any(map(is_open, rule.options)),
+            "users": any(is_for_all(one, [self._user]) and not [*joins_within(one)] for one in rule.options),
+            "context": True,
+        }
+        shapes, routes = ([text for text, _ in seen.most_common()] for seen in (rule.usage.shapes, rule.usage.routes))
+        return Draft(name, rule.table, sql, next(filter(kinds.get, kinds)), rule.withheld, shapes, routes)
+
+    def grants(self, rules: list[Rule]) -> list[Draft]:
+        """Privileges with one condition and one verdict share a statement."""
+        alike: dict[tuple[str, Options, str], list[Rule]] = {}
+        for rule in rules:
+            alike.setdefault((rule.table, rule.options, rule.withheld), []).append(rule)
+        found = []
+        for (table, options, _), shared in alike.items():
+            usage, privileges = Usage(), []
+            for rule in sorted(shared, key=lambda rule: list(Privilege).index(Privilege(rule.privilege))):
+                usage.absorb(rule.usage)
+                names = [name for name in self._columns.names(table) if name in rule.columns]
+                privileges.append(_listed("UPDATE (", names) + ")" if names else str(rule.privilege))
+            lines = [f"GRANT {', '.join(privileges)} ON {plain_name(table)}", self._where(table, options, False)]
+            found.append(
+                self._draft("", Rule("", table, options, frozenset(), shared[0].withheld, usage), _fitted(lines))
+            )
+        return found
+
+    def for_all_tables(self, rule: Rule, but: list[str]) -> Draft:
+        start = f"GRANT {READ if rule.privilege == READ else 'ALL'} ON *"
+        lines = [_listed(f"{start} EXCEPT (", but) + ")" if but else start, self._where("", rule.options, False)]
+        return self._draft("", rule, _fitted(lines))
+
+    def _where(self, table: str, options: Options, may_add: bool) -> str:
+        texts = [sorted((self._part(table, part, may_add) for part in option), key=_plain_first) for option in options]
+        return "WHERE " + "\n   OR ".join(_factored(texts)) if all(texts) else ""
+
+    def _part(self, table: str, part: Part, may_add: bool) -> str:
+        column = plain_name(part.column)
+        if isinstance(part, Join):
+            no, other = "NOT " * part.is_negated, plain_name(part.other)
+            if part.is_prefix:
+                (tests,) = _factored([[self._part(table, one, may_add) for one in option] for option in part.options])
+                below = f"{plain_name(table)}.{column} LIKE CONCAT(above.{other}, '%')"
+                return f"{no}EXISTS (SELECT 1 FROM {plain_name(table)} above WHERE {below} AND {tests})"
+            source = self._source(part, may_add)
+            return (
+                f"{column} {no}IN (SELECT {other} FROM {source})" if part.column else f"EXISTS (SELECT 1 FROM {source})"
+            )
+        if part.op is Is.LOOKUP:
+            self.lookups.add(name := re.sub(r"[^A-Z0-9]", "_", f"_{table}_{part.column}".upper()))
+            return f"{column} = {name}"
+        if part.op in (Is.PARAMETER, Is.GIVEN):
+            return f"{column} = {part.value!s}" if part.column else f"{part.value!s} IS NOT NULL"
+        if part.op in (Is.EQUAL, Is.UNEQUAL):
+            assert isinstance(part.value, int | str)
+            value = self._spellings.of(part.value) if isinstance(part.value, str) else part.value
+            return f"{column} {part.op} {quoted(value)}"
+        return f"{column} {part.op}"
+
+    def _source(self, join: Join, may_add: bool) -> str:
+        def fits(rule: Rule) -> bool:
+            return (
+                (rule.table, rule.options) == (join.table, join.options)
+                and join.other in rule.columns
+                and not rule.withheld
+            )
+
+        if name := next((name for rule, name in self._written if fits(rule)), ""):
+            return plain_name(name)
+        if rule := next(filter(fits, self._waiting), None):
+            self._waiting.remove(rule)
+            return self._view(rule)
+        if may_add and join.column and any(needs_server(one) or not is_open(one) for one in join.options):
+            shown = self._joined[join.table, join.options] | {self._columns.key(join.table)} - {""}
+            return self._view(Rule(READ, join.table, join.options, frozenset(shown)))
+        where = self._where(join.table, join.options, may_add and bool(join.column))
+        return f"{plain_name(join.table)} {' '.join(map(str.strip, where.splitlines()))}".rstrip()
 
 
-def view_sql(draft: Draft, schema: Schema) -> str:
-    return _Writer(draft, schema).sql()
+def _plain_first(text: str) -> tuple[bool, bool, str]:
+    return text.startswith("_"), "(SELECT" not in text, text
 
 
-def view_name(draft: Draft) -> str:
-    """Such as comments_via_posts or contacts_by_user_id. It may be taken already."""
-    table_of = tables(draft.where)
-    words = [*dict.fromkeys(table_of[alias] for alias in sorted(draft.own))][:2]
-    tested = [atom for atom in atoms(draft.where) if len(attrs(atom)) == 1]
-    tested.sort(key=lambda atom: not any(isinstance(term, Param) for term in atom.args))
-    if earlier := sorted(table_of.keys() - draft.own):
-        words += ("via", table_of[earlier[0]])
-    else:
-        words += ("by", min(attrs(tested[0])).name) if tested else ("all",)
-    return re.sub(r"[^a-z0-9]+", "_", "_".join(words).lower())[:60].strip("_")
+def _factored(options: list[list[str]]) -> list[str]:
+    """Alternatives, in which a test that several of them share is said once."""
+    options = sorted(options, key=lambda tests: (len(tests), tests))
+    shared, count = Counter(test for tests in options for test in tests).most_common(1)[0]
+    if count == 1:
+        return [" AND ".join(tests) for tests in options]
+    inner = [[test for test in tests if test != shared] for tests in options if shared in tests]
+    rest = [tests for tests in options if shared not in tests]
+    return [
+        *(_factored(rest) if rest else ()),
+        f"{shared} AND ({' OR '.join(_factored(inner))})" if all(inner) else shared,
+    ]
 
 
-def lookups(draft: Draft, schema: Schema) -> dict[str, str]:
-    """The type of each lookup parameter."""
-    found, table_of = {}, tables(draft.where)
-    for atom in atoms(draft.where):
-        match atom.args:
-            case (Attr(alias, name), Param(parameter, reading)) if reading == LOOKUP:
-                column = schema.tables[table_of[alias]].column(name)
-                found[parameter] = "int" if column and column.type in INTEGER_TYPES else "string"
-    return found
+def _fitted(lines: list[str]) -> str:
+    """On as few lines as fit."""
+    found = lines[:1]
+    for line in filter(None, lines[1:]):
+        is_short = "\n" not in line and len(found[-1].rpartition("\n")[2]) + len(line) < _WIDTH
+        found[-1:] = [f"{found[-1]} {line}"] if is_short else [found[-1], line]
+    return "\n".join(found)
 
 
-def exposure(draft: Draft, schema: Schema) -> tuple[str, str]:
-    """How widely the view grants, as a word and as a warning."""
-    if parameters(draft.where, CONTEXT):
-        return "context", ""
-    keys = lookups(draft, schema)
-    if "string" in keys.values():
-        return "lookup", f"LOOKUP: open to whoever presents {', '.join(keys)}. Safe only if that cannot be guessed."
-    if any(len(attrs(atom)) == 1 and not parameters(atom, LOOKUP) for atom in atoms(draft.where)):
-        return "public", "PUBLIC: everyone may read the rows that match, even with no context."
-    if keys:
-        return "unconditional", f"UNCONDITIONAL in effect: anyone can count through the values of {', '.join(keys)}."
-    return "unconditional", "UNCONDITIONAL: everyone may read these columns of every row, even with no context."
+def comment(text: str) -> str:
+    """One line, whatever the text holds. A long one keeps its end, where a statement has its FROM and WHERE."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return "-- " + (text if len(text) <= 237 else f"{text[:100]} ... {text[-132:]}").rstrip()
+
+
+def wrapped(text: str) -> list[str]:
+    return [*map(comment, textwrap.wrap(text, _WIDTH))]

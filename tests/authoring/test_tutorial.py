@@ -56,7 +56,8 @@ def test_the_tutorial(server, database, tmp_path):
                     command, shell=True, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
                 )
                 rest = output = done.stdout + done.stderr
-                assert bool(done.returncode) == any(line.startswith("ERROR") for line in shown), f"{command}\n{output}"
+                fails = any(line.startswith(("ERROR", "-- UNSAFE")) for line in shown)
+                assert bool(done.returncode) == fails, f"{command}\n{output}"
                 for line in shown:
                     assert line in rest, f"{command}\n{output}"
                     rest = rest.partition(line)[2]

@@ -1,174 +1,173 @@
-"""`blockaid suggest` and `blockaid init`."""
+"""The views that `blockaid suggest` drafts."""
 
 import json
-import tomllib
 
 import pytest
 
 from blockaid.config.ddl.script import read_ddl
 from blockaid.config.policy.folder import load_policy
 from harness.proxies import running_proxy
-from harness.servers import load_folder
-from tests.proxy.shadow.traffic import corpus_requests, play, settled, statements
-from tests.support.calendar import FOLDER
+from tests.proxy.shadow.traffic import play
+from tests.stored_files.test_format_1 import POLICY_OPTIONS, STORED
 from tests.support.command import blockaid
 from tests.support.logs import line
-from tests.support.shared import CORPUS, needs_corpus
 
-SCHEMA = """
-CREATE TABLE users (id INT PRIMARY KEY, name VARCHAR(20), level INT);
-CREATE TABLE roles (id INT PRIMARY KEY, user_id INT, name VARCHAR(20));
-CREATE TABLE orders (id INT PRIMARY KEY, user_id INT, token VARCHAR(20) UNIQUE, `desc` VARCHAR(20), due DATETIME);
-CREATE TABLE items (id INT PRIMARY KEY, order_id INT, price INT);
-"""
-MY_ORDERS = ("SELECT id FROM orders WHERE user_id = 1", [["1"], ["8"]])
+MY_PROJECTS = "SELECT project_id FROM members WHERE user_id = {}"
 
 
-@pytest.fixture
-def empty_policy(tmp_path):
-    (tmp_path / "empty").mkdir()
-    (tmp_path / "empty/policies.sql").touch()
-    return tmp_path / "empty"
+def issue_page(user, project, issue, *, may_see_private=False):
+    first = [f"SELECT * FROM members WHERE user_id = {user}"] if user else []
+    if may_see_private:
+        first.append(f"SELECT r.* FROM member_roles r JOIN members m ON m.id = member_id WHERE user_id = {user}")
+    return [
+        user,
+        *first,
+        f"SELECT * FROM projects WHERE id = {project}",
+        f"SELECT * FROM issues WHERE project_id = {project}" + " AND is_private = 0" * (not may_see_private),
+        f"SELECT * FROM issues WHERE id = {issue}",
+        f"SELECT * FROM files WHERE container_type = 'Issue' AND container_id = {issue}",
+    ]
 
 
-@pytest.fixture
-def suggest(tmp_path, empty_policy):
-    """Runs the command on requests of user 1, each a list of statements with their rows."""
-    (tmp_path / "schema.sql").write_text(SCHEMA)
-
-    def run(*requests, options=("--json",), **fields):
-        lines = [
-            line(request=str(number), sql=sql, shape=sql, rows=rows, context={"_ME": 1}, **fields)
-            for number, request in enumerate(requests)
-            for sql, rows in request
-        ]
-        (tmp_path / "log").write_text("".join(lines) or line())
-        where = ("--policy", empty_policy, "--schema", tmp_path / "schema.sql")
-        return blockaid("suggest", tmp_path / "log", *where, *options)
-
-    return run
+def refusals(tracker, *requests):
+    """For each request, whether the draft refuses any of it."""
+    assert tracker.run("-o", tracker.folder / "draft")[0] in (0, 1)
+    patient = {"BLOCKAID_SOLVER_TIMEOUT": "120"}
+    serving = running_proxy(tracker.folder / "draft", tracker.server, tracker.database, "--probes", env=patient)
+    with serving as proxy, proxy.connect() as connection:
+        return [1142 in play(connection, {"_ME": user}, sqls) for user, *sqls in requests]
 
 
-def views(done):
-    return {view["name"]: (view["exposure"], " ".join(view["sql"].split())) for view in json.loads(done[1])["views"]}
+@pytest.mark.parametrize("data", [True, False])
+def test_rules_follow_names_from_a_membership_down_to_the_children(tracker, data):
+    pages = issue_page(None, 1, 1), issue_page(3, 1, 1), issue_page(3, 2, 2), issue_page(4, 3, 3)
+    assert tracker.drafts(*pages, data=data) == (
+        {
+            "my_members AS SELECT * FROM members WHERE user_id = _ME",
+            "visible_projects AS SELECT * FROM projects WHERE id IN (SELECT project_id FROM my_members)"
+            " OR is_public = 1",
+            "visible_issues AS SELECT * FROM issues WHERE project_id IN (SELECT id FROM visible_projects)"
+            " AND is_private = 0",
+            "visible_files AS SELECT * FROM files WHERE container_id IN (SELECT id FROM visible_issues)"
+            " AND container_type = 'Issue'",
+        },
+        {},
+    )
 
 
-def test_a_literal_is_traced_to_the_context_or_an_earlier_row_but_not_by_coincidence(suggest):
-    found = views(suggest([MY_ORDERS, ("SELECT * FROM items WHERE order_id IN (1, 8) AND price = 1", [])]))
-    assert found == {
-        "orders_by_user_id": ("context", "SELECT orders.id FROM orders WHERE orders.user_id = _ME"),
-        "items_via_orders": (
-            "context",
-            "SELECT items.* FROM items WHERE items.price = 1"
-            " AND EXISTS ( SELECT 1 FROM orders WHERE items.order_id = orders.id AND orders.user_id = _ME)",
-        ),
+def test_a_draft_serves_a_second_user_of_each_role_and_nobody_else(tracker):
+    tracker.log(issue_page(None, 1, 1), issue_page(3, 2, 2), issue_page(1, 2, 4, may_see_private=True))
+    served = issue_page(4, 3, 3), issue_page(4, 1, 1), issue_page(2, 3, 5, may_see_private=True)
+    bugs = issue_page(4, 2, 2), issue_page(4, 3, 5), issue_page(2, 2, 4, may_see_private=True), issue_page(None, 3, 3)
+    assert refusals(tracker, *served, *bugs) == [False] * len(served) + [True] * len(bugs)
+
+
+def test_rights_and_restrictions_follow_a_tree_that_is_walked_by_slug(tracker):
+    def page(user, parent, slug):
+        return [user, f"SELECT * FROM pages WHERE path LIKE '{parent}%' AND slug = '{slug}'"]
+
+    rights = "SELECT * FROM page_permissions WHERE user_id = {}"
+    tracker.log(page(None, "0", "home"), page(None, "01", "news"), [*page(1, "0101", "d"), rights.format(1)])
+    served = page(None, "01", "news"), page(2, "0102", "e"), page(2, "0102", "minutes")
+    bugs = page(None, "0101", "d"), page(None, "0102", "minutes"), page(2, "0101", "d")
+    assert refusals(tracker, *served, *bugs) == [False] * len(served) + [True] * len(bugs)
+
+
+def test_equal_ids_make_no_join(tracker):
+    views, _ = tracker.drafts([1, "SELECT id, name FROM users WHERE id = 1", "SELECT * FROM invitations WHERE id = 1"])
+    assert "all_invitations AS SELECT id, `desc`, status FROM invitations WHERE _ME IS NOT NULL" in views
+
+
+def test_the_database_shows_whose_rows_were_read_where_the_log_does_not(tracker):
+    pages = (
+        [3, MY_PROJECTS.format(3), "SELECT title FROM issues WHERE id = 2"],
+        [4, "SELECT title FROM issues WHERE id = 3"],
+    )
+    assert any(
+        "FROM issues WHERE project_id IN (SELECT project_id FROM my_members)" in v for v in tracker.drafts(*pages)[0]
+    )
+    assert any(view.endswith("FROM issues WHERE _ME IS NOT NULL") for view in tracker.drafts(data=False)[0])
+
+
+def test_an_administrator_gets_every_table_but_no_credentials(tracker):
+    admin = "WHERE EXISTS (SELECT 1 FROM users WHERE id = _ME AND is_admin = 1)"
+    me = "SELECT * FROM users WHERE id = {}"
+    views, unsafe = tracker.drafts([9, me.format(9), "SELECT * FROM issues", "SELECT * FROM users"], [1, me.format(1)])
+    assert views == {
+        f"GRANT SELECT ON * EXCEPT (invitations, users) {admin}",
+        "my_users AS SELECT * FROM users WHERE id = _ME",
+        f"users_for_admin AS SELECT id, name, email, is_admin FROM users {admin}",
+    }
+    assert [*unsafe.values()] == ["it shows what looks like other people's credentials: password"]
+
+
+def test_nobody_gets_what_only_users_were_seen_to_read(tracker):
+    name = "SELECT name FROM users WHERE id = {}"
+    views, unsafe = tracker.drafts([None, name.format(1)], [1, name.format(1), name.format(2), "SELECT * FROM roles"])
+    assert views == {
+        "all_users AS SELECT id, name FROM users WHERE _ME IS NOT NULL",
+        "all_roles AS SELECT * FROM roles WHERE _ME IS NOT NULL",
+    }
+    assert [*unsafe.values()] == ["it shows to anybody rows that no visitor was seen to read"]
+    code, output, _ = tracker.run()
+    assert (code, f"-- For: {name.format(1)}\n-- CREATE VIEW" in output) == (1, True)
+
+
+def test_one_stray_load_does_not_open_a_table(tracker):
+    load = "SELECT * FROM issues WHERE id = {}"
+    views, unsafe = tracker.drafts([3, MY_PROJECTS.format(3), *map(load.format, (2, 6, 3))], [4, load.format(7)])
+    assert not any("IS NOT NULL" in view for view in views)
+    assert ["a few loads by key" in why for why in unsafe.values()] == [True]
+
+
+def test_whoever_presents_a_token_gets_its_row(tracker):
+    views, _ = tracker.drafts([None, "SELECT * FROM invitations WHERE token = 'k3y'"])
+    assert views == {"invitations_by_token AS SELECT * FROM invitations WHERE token = _INVITATIONS_TOKEN"}
+    assert json.loads(tracker.run("--json")[1])["declarations"] == ["_INVITATIONS_TOKEN:string lookup;"]
+
+
+def test_it_builds_on_the_policy_even_from_a_log_that_is_older(tracker):
+    tracker.has("const-decls.txt", "_ME:int")
+    ours = "SELECT p.* FROM projects p JOIN members m ON m.project_id = p.id WHERE m.user_id = _ME"
+    tracker.has("policies.sql", f"CREATE VIEW ours AS {ours}; SELECT * FROM members WHERE user_id = _ME")
+    views, _ = tracker.drafts(issue_page(3, 2, 2)[:4], issue_page(4, 3, 3)[:4])
+    assert views == {
+        "visible_issues AS SELECT * FROM issues WHERE project_id IN (SELECT id FROM ours) AND is_private = 0"
     }
 
 
-def test_a_probe_by_key_gets_a_lookup_view_and_open_views_are_marked(suggest):
-    done = suggest(
-        [("SELECT `desc` FROM orders WHERE token = 'k3y'", [])],
-        [("SELECT name FROM users WHERE id = 7", [])],
-        [("SELECT price FROM items WHERE order_id = 9", [])],
-    )
-    found = views(done)
-    assert found["orders_by_token"] == (
-        "lookup",
-        "SELECT orders.token, orders.`desc` FROM orders WHERE orders.token = _ORDERS_TOKEN",
-    )
-    assert found["users_by_id"][0] == found["items_all"][0] == "unconditional"
-    assert "_ORDERS_TOKEN:string lookup;" in json.loads(done[1])["declarations"]
+def test_a_refusal_in_test_mode_is_drafted_and_work_outside_requests_is_not(tracker):
+    tracker.log([1, "SELECT * FROM members WHERE user_id = 1"], enforced=True, rows=[], tags={"route": "members#index"})
+    tracker.log([None, "SELECT * FROM issues"])
+    found = json.loads(tracker.run("--json", data=False)[1])
+    assert [(view["name"], view["routes"]) for view in found["views"]] == [("my_members", ["members#index"])]
+    assert ["outside any request" in left["reason"] for left in found["undrafted"]] == [True]
 
 
-def test_a_passed_test_guards_what_follows_unless_another_request_did_without(suggest):
-    test, read = ("SELECT 1 FROM roles WHERE user_id = 1 AND name = 'Admin'", [["1"]]), ("SELECT * FROM users", [])
-    assert "roles.user_id = _ME AND roles.name = 'Admin'" in views(suggest([test, read]))["users_via_roles"][1]
-    assert "users_via_roles" not in views(suggest([(test[0], []), read]))
-    assert views(suggest([test, read], [read])).keys() == {"roles_by_user_id", "users_all"}
+def test_a_log_of_the_first_release():
+    found = json.loads(blockaid("suggest", STORED / "decisions.jsonl", *POLICY_OPTIONS, "--json")[1])
+    assert [(view["table"], bool(view["shapes"])) for view in found["views"]] == [("Events", True)]
 
 
-def test_a_narrower_view_is_dropped_only_if_the_wider_shows_what_it_filters_on(suggest):
-    narrow = [("SELECT id FROM orders WHERE user_id = 1 AND `desc` = 'gift'", [])]
-    assert len(views(suggest(narrow, [MY_ORDERS]))) == 2
-    assert len(views(suggest(narrow, [("SELECT * FROM orders WHERE user_id = 1", [])]))) == 1
-
-
-def test_literals_that_vary_are_the_users_and_the_present_time_is_now(suggest):
-    sql = "SELECT id FROM orders WHERE `desc` = '{}' AND due > '2026-03-02 09:14:06'"
-    found = views(suggest(*([(sql.format(word), [])] for word in "abcd")))
-    assert found == {"orders_by_due": ("public", "SELECT orders.id, orders.`desc` FROM orders WHERE orders.due > _NOW")}
-
-
-def test_the_output_is_a_new_policy_in_which_text_stays_text(suggest, tmp_path, empty_policy):
-    (empty_policy / "policies.sql").write_text(original := "SELECT id FROM items -- no semicolon")
-    hostile = [("SELECT id FROM roles WHERE name = 'x''; SELECT * FROM users; -- \\\\'", [])]
+def test_the_output_is_a_new_policy_in_which_text_stays_text(tracker, tmp_path):
+    tracker.has("policies.sql", original := "SELECT id FROM files -- no semicolon")
     route = {"route": "a\nSELECT * FROM users;"}
-    code, _, messages = suggest(hostile, options=("-o", tmp_path / "draft"), tags=route)
+    tracker.log([1, "SELECT id FROM invitations WHERE status = 'x''; SELECT * FROM users; -- \\\\'"], tags=route)
+    code, _, messages = tracker.run("-o", tmp_path / "draft")
     assert (code, "blesses the application's bugs" in messages) == (0, True)
-    assert load_policy(tmp_path / "draft", read_ddl(tmp_path / "schema.sql")).shown.keys() == {"items", "roles"}
-    code, _, messages = suggest(hostile, options=("-o", empty_policy))
+    assert "status = 'x''; " in (tmp_path / "draft/policies.sql").read_text()
+    assert load_policy(tmp_path / "draft", read_ddl(tmp_path / "schema.sql")).shown.keys() == {"files", "invitations"}
+    code, _, messages = tracker.run("-o", tmp_path / "policy")
     assert (code, "never overwritten" in messages) == (2, True)
-    assert (empty_policy / "policies.sql").read_text() == original
+    assert (tmp_path / "policy/policies.sql").read_text() == original
 
 
-def test_it_says_what_it_cannot_draft_and_what_it_needs(suggest):
-    code, output, _ = suggest([("SELECT * FROM missing", [])], options=())
-    assert (code, "NOT DRAFTED" in output) == (1, True)
-    code, _, messages = suggest()
+def test_it_says_what_it_cannot_draft_and_what_it_needs(tracker, tmp_path):
+    (tmp_path / "log").write_text(
+        line(sql="SELECT * FROM missing") + line(sql="SELECT * FROM roles", verdict="undetermined")
+    )
+    code, output, messages = tracker.run()
+    assert (code, "NOT DRAFTED" in output, "roles" in output, "Undetermined" in messages) == (1, True, False, True)
+    (tmp_path / "log").write_text(line())
+    code, _, messages = tracker.run()
     assert (code, "--log-values" in messages) == (2, True)
-
-
-def test_init_writes_a_policy_that_loads_and_no_password(server, database, tmp_path):
-    load_folder(server, database, FOLDER)
-    server.execute(None, "CREATE USER novice@'127.0.0.1' IDENTIFIED BY 's3cret'")
-    try:
-        server.execute(None, f"GRANT REFERENCES, TRIGGER ON {database}.* TO novice@'127.0.0.1'")
-        command = ("init", tmp_path, "--upstream", server.url(database, "novice", "s3cret"))
-        assert blockaid(*command)[0] == 0
-        code, _, messages = blockaid(*command)
-    finally:
-        server.execute(None, "DROP USER novice@'127.0.0.1'")
-    assert (code, "exists already" in messages) == (2, True)
-    settings = tomllib.loads((tmp_path / "blockaid.toml").read_text())
-    assert (settings["mode"], settings["upstream"]["url"]) == ("shadow", server.url(database, "novice"))
-    views = tmp_path / "policy/policies.sql"
-    views.write_text(views.read_text().replace("-- CREATE", "CREATE"))
-    assert "`Attendances` WHERE `UId` = _MY_UID" in views.read_text()
-    grants = tmp_path / "policy/writes.sql"
-    grants.write_text(grants.read_text().replace("-- GRANT", "GRANT"))
-    code, output, _ = blockaid("check", "--config", tmp_path / "blockaid.toml", "--upstream", server.url(database))
-    assert (code, settings["probes"], ", 1 grant," in output) == (0, True, True)
-
-
-@needs_corpus
-def test_a_policy_drafted_from_nothing_serves_other_users_and_blocks_most_bugs(
-    server, database, tmp_path, empty_policy
-):
-    load_folder(server, database, CORPUS / "diaspora")
-    requests, log = corpus_requests("diaspora", server.flavour), tmp_path / "log"
-    others = [request for request in requests if request["name"].endswith("-other")]
-    bugs = [request for request in requests if request["name"].startswith("bug-")]
-    flags = ("--mode", "shadow", "--log", str(log), "--log-values")
-    with running_proxy(empty_policy, server, database, *flags) as proxy, proxy.connect() as connection:
-        for request in requests:
-            if request not in others and request not in bugs:
-                play(connection, request["context"], statements(request))
-        settled(connection)
-    where = ("--policy", empty_policy, "--upstream", server.url(database))
-    assert blockaid("suggest", log, *where, "-o", tmp_path / "draft")[0] == 0
-
-    def refusals(request):
-        return [got == 1142 for got in play(connection, request.get("context", {}), statements(request))]
-
-    with running_proxy(tmp_path / "draft", server, database) as proxy, proxy.connect() as connection:
-        refused = [is_refused for request in others for is_refused in refusals(request)]
-        blocked = [
-            all(
-                is_refused
-                for is_refused, step in zip(refusals(bug), bug["steps"], strict=True)
-                if step["expect"] == "block"
-            )
-            for bug in bugs
-        ]
-    assert sum(refused) <= 0.05 * len(refused)
-    assert sum(blocked) >= 0.8 * len(blocked)

@@ -1,0 +1,353 @@
+"""The conditions that a person would try for a table: whose rows they are, who holds a role, and what is published.
+
+Every join follows a foreign key, declared or named so. Two values that happen to be equal are never a reason for one.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from typing import NamedTuple
+
+from blockaid.authoring.secrets import is_credential
+from blockaid.authoring.suggest.accesses import READ, Survey, pins
+from blockaid.authoring.suggest.columns import Columns, Link, Place
+from blockaid.authoring.suggest.conditions import (
+    Condition,
+    Is,
+    Join,
+    Options,
+    Part,
+    Test,
+    is_rowless,
+    joins_within,
+    needs_server,
+    only,
+    tests_within,
+)
+from blockaid.authoring.suggest.world import Context, Row, World
+from blockaid.query.logic.policy import Privilege
+from blockaid.query.logic.readings import TEXT_TYPES
+
+_names_user = re.compile(r"UID|USER|^_ME$|^_MY_ID$", re.IGNORECASE).search
+_is_admin = re.compile(r"(is_?)?(super_?)?(admin|administrator|superuser)", re.IGNORECASE).fullmatch
+_is_role = re.compile(
+    r"admin|staff|super|moderator|instructor|teacher|assistant|manager|editor|(^|_)(role|group)(_?id)?$", re.IGNORECASE
+).search
+_is_unguessable = re.compile(r"key|token|[ug]uid|hash|digest", re.IGNORECASE).search
+_OPENS = re.compile(r"(^|_|^is)(public|publish|live|visible|approved|released|available)", re.IGNORECASE)
+_CLOSES = re.compile(r"private|hidden|draft|deleted|archived|secret|disabled", re.IGNORECASE)
+_STATE = re.compile(r"(^|_)(status|state|visibility)$", re.IGNORECASE)
+_is_kind = re.compile(
+    r"(type|kind|class|status|state|priority|locale|language|country|currency)_?id$", re.IGNORECASE
+).search
+_is_pointer = re.compile(r"(latest|last|live|current|default)_", re.IGNORECASE).match  # to one of its own children
+_confers = re.compile(r"member|role|permission|group|enrol", re.IGNORECASE).search
+_restricts = re.compile(r"restriction|exclusion|embargo", re.IGNORECASE).search
+_MAX_STEPS = 2  # from a row to its user
+_MAX_PATHS = 40  # for one table
+_MAX_VALUES = 6  # of one flag or role
+
+
+def hides(test: Part) -> bool:
+    """Whether its name says that it keeps unpublished rows out, as `live = 1` and `deleted_at IS NULL` do."""
+    if isinstance(test, Join):
+        return test.is_negated
+    if _CLOSES.search(test.column):
+        return test.op is Is.NULL or (test.op, test.value) == (Is.EQUAL, 0)
+    return bool(_OPENS.search(test.column)) and (test.op is Is.PAST or (test.op, test.value) == (Is.EQUAL, 1))
+
+
+def is_about_access(test: Part) -> bool:
+    return hides(test) or bool(_STATE.search(test.column))
+
+
+def _makes_admin(test: Test) -> bool:
+    return test.op is Is.EQUAL and bool(_is_admin(test.column) or _is_admin(str(test.value)))
+
+
+def ranks_within(condition: Condition) -> list[Test]:
+    """Its tests of a role."""
+    tests = (test for test in tests_within(condition) if test.op is Is.EQUAL)
+    return sorted((test for test in tests if _is_role(test.column) or _is_role(str(test.value))), key=repr)
+
+
+class Edge(NamedTuple):
+    """Two columns that name the same row. A polymorphic one does so only under a test of its own row."""
+
+    column: str
+    here: Condition
+    table: str
+    other: str
+    there: Condition
+    is_upward: bool  # to the row's parent
+
+    def to(self, options: Iterable[Condition]) -> Condition:
+        return self.here | {Join(self.column, self.table, self.other, frozenset(one | self.there for one in options))}
+
+
+def _kind(link: Link) -> Condition:
+    return frozenset([Test(link.kind[0], Is.EQUAL, link.kind[1])] if link.kind else [])
+
+
+class Candidates:
+    def __init__(self, columns: Columns, world: World, survey: Survey) -> None:
+        self.columns, self._world, self._tables = columns, world, columns.policy.schema.tables
+        self.contexts = sorted(survey.contexts, key=lambda one: repr(sorted(one)))
+        self._filters: dict[str, set[Test]] = defaultdict(set)
+        self._holders: dict[Place, set[str]] = defaultdict(set)  # the parameters that a column, or an entity, holds
+        self._named: dict[str, str] = {}  # the table whose row each parameter names
+        self._joinable: set[str] = set()  # the tables to which users add themselves
+        self._study(survey)
+        sets = Counter(name for access in survey.accesses for name, _ in access.context)
+        of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
+        self.user = max(sorted(of_users), key=sets.__getitem__, default="")
+        # A parameter that is only ever set in mid-request marks a piece of trusted code, such as the password check.
+        self._scopes = [
+            frozenset([Test("", Is.GIVEN, name)]) for name in sorted(sets.keys() - survey.at_start - {self.user})
+        ]
+        self.is_junction = cache(self._is_junction)
+        self._edges = cache(self._edges_of)
+        self.paths = cache(self._paths)
+        self.roles = [*self._roles()]
+
+    def is_visitor(self, context: Context) -> bool:
+        return all(name != self.user for name, _ in context)
+
+    def _study(self, survey: Survey) -> None:
+        """The filters that the application uses, and what each parameter stands for."""
+        votes: dict[str, dict[str, set[tuple[Context, str]]]] = defaultdict(lambda: defaultdict(set))
+        for access, usage in survey.accesses.items():
+            table = access.table
+            tests = [part for part in access.rows if isinstance(part, Test)] if access.privilege == READ else []
+            self._filters[table].update(test for test in tests if self._is_filter(table, test))
+            for column, value in (pins(access.rows) | pins(access.becomes or frozenset())).items():
+                for name, given in access.context:
+                    if value != self._world.given(table, column, access.context, name):
+                        continue
+                    if entity := self.columns.entity(table, column):
+                        votes[name][entity].update((access.context, shape) for shape in usage.shapes)
+                    elif not isinstance(given, int) and not self.columns.is_flag(table, column):
+                        self._holders[table, column].add(name)
+        for name, voters in votes.items():
+            values = {entity: {dict(context)[name] for context, _ in seen} for entity, seen in voters.items()}
+            best = max(sorted(voters), key=lambda entity: (len(values[entity]), len(voters[entity])))
+            if values[best] != {1}:  # or it is a switch, and equals an id by chance
+                self._named[name] = best
+        for name in (name for context in self.contexts for name, _ in context if _names_user(name)):
+            if self.columns.users and not any(name in held for held in self._holders.values()):  # or it is a login
+                self._named[name] = self.columns.users
+        for access in survey.accesses:
+            if access.privilege == Privilege.INSERT and not _confers(access.table):
+                new = Row(access.table, pins(access.becomes or frozenset()), stored=[])
+                self._joinable.update(
+                    [access.table] * self._world.meets(new, self.owners(access.table), access.context)
+                )
+
+    def _is_filter(self, table: str, test: Test) -> bool:
+        if any(link.kind and link.kind[0] == test.column for link in self.columns.links(table)):
+            return False
+        is_fixed = test.op in (Is.EQUAL, Is.UNEQUAL) and isinstance(test.value, int | str)
+        return test.op in (Is.NULL, Is.PAST, Is.FUTURE) or (is_fixed and self.columns.is_flag(table, test.column))
+
+    def filters(self, table: str) -> list[Part]:
+        """Those that the application uses, and those that the names of columns and tables promise."""
+        flags = (name for name in self.columns.names(table) if self.columns.column(table, name).type == "tinyint")
+        promised = {test for name in flags for value in (0, 1) if hides(test := Test(name, Is.EQUAL, value))}
+        counts = Counter(test.column for test in self._filters[table])
+        found: list[Part] = sorted(
+            promised | {t for t in self._filters[table] if counts[t.column] <= _MAX_VALUES}, key=repr
+        )
+        for edge in self._edges(table) if self.columns.policy.allows_probes else ():
+            if edge.column == self.columns.key(table) and _restricts(edge.table) and not self.is_junction(edge.table):
+                join = Join(edge.column, edge.table, edge.other, only(*edge.there))
+                found.append((self._below(table, frozenset([join])) or join)._replace(is_negated=True))
+        return found
+
+    def _below(self, table: str, condition: Condition) -> Join | None:
+        """The rows that meet it and all below them, if the table is a tree whose rows hold their paths."""
+        path, depth = map(self._tables[table].column, ("path", "depth"))
+        is_tree = path and depth and path.type in TEXT_TYPES and self.columns.policy.allows_probes
+        return Join(path.name, table, path.name, frozenset([condition]), is_prefix=True) if path and is_tree else None
+
+    def owners(self, table: str) -> list[Condition]:
+        """A column of the row holds a parameter."""
+        found: list[Condition] = []
+        for column in self.columns.names(table):
+            entity, held = self.columns.entity(table, column), self._holders.get((table, column), ())
+            names = [name for name, named in sorted(self._named.items()) if named == entity or name in held]
+            found += [frozenset([Test(column, Is.PARAMETER, name)]) for name in sorted({*names, *held})]
+        return found
+
+    def lookups(self, table: str) -> list[Condition]:
+        """Whoever presents a key that cannot be guessed may have its row."""
+        stored, keys = self._tables[table], self.columns.policy.keys.get(table, ())
+        texts = (column for column in stored.columns if (column.name,) in keys and column.type in TEXT_TYPES)
+        return [
+            frozenset([Test(c.name, Is.LOOKUP)]) for c in texts if is_credential(stored, c) or _is_unguessable(c.name)
+        ]
+
+    def _is_junction(self, table: str) -> bool:
+        """Whether its rows say only that others belong together, as memberships do."""
+        linked, names = {link.column for link in self.columns.links(table)}, self.columns.names(table)
+        is_pair = any(len(linked & set(key)) > 1 for key in self.columns.policy.keys.get(table, ()))
+        is_bare = not any(self.columns.is_content(table, name) for name in names)
+        return len(linked) > 1 and (is_pair or is_bare or any(map(_is_role, set(names) - linked)))
+
+    def _edges_of(self, table: str) -> list[Edge]:
+        """To its parents, to its children, and to the junctions that hang on its parents."""
+        own = self.columns.links(table)
+        found = [Edge(link.column, _kind(link), link.parent, link.key, frozenset(), True) for link in own]
+        for other in self._tables:
+            for theirs in self.columns.links(other):
+                if theirs.parent == table:
+                    found.append(Edge(theirs.key, frozenset(), other, theirs.column, _kind(theirs), False))
+                for link in own if self.is_junction(other) else ():
+                    if link[1:3] == theirs[1:3]:
+                        found.append(Edge(link.column, _kind(link), other, theirs.column, _kind(theirs), False))
+        return [edge for edge in found if edge.table != table]
+
+    def _is_about_people(self, table: str, edge: Edge) -> bool:
+        return self.columns.entity(table, edge.column) in self.columns.people
+
+    def _parents(self, table: str) -> list[Edge]:
+        """The rows to which a row belongs. One that it may do without, such as a category, is seldom among them."""
+        edges = [edge for edge in self._edges(table) if edge.is_upward and not self._is_about_people(table, edge)]
+        edges = [edge for edge in edges if not _is_kind(edge.column) and not _is_pointer(edge.column)]
+        required = [edge for edge in edges if edge.here or not self.columns.column(table, edge.column).nullable]
+        return required or edges
+
+    def _own(self, table: str) -> list[Condition]:
+        """The row names the user, or the user's person, or a group that they are in."""
+        found = self.owners(table)
+        for edge in self._edges(table):
+            if edge.is_upward and edge.table in self.columns.people - {self.columns.users}:
+                found += (edge.to([owner]) for owner in self.owners(edge.table))
+            elif not edge.is_upward and edge.column != self.columns.key(table) and _is_role(edge.other):
+                mine = self.owners(edge.table)
+                mine += (
+                    up.to([own])
+                    for up in self._parents(edge.table)
+                    if self.is_junction(up.table)
+                    for own in self.owners(up.table)
+                )
+                found += (edge.to([one]) for one in mine if all(part.column != edge.other for part in one))
+        return found
+
+    def _memberships(self, table: str) -> list[Condition]:
+        """A junction ties the row, or its parent, to the user: with any role, or with a certain one."""
+        found: list[Condition] = []
+        parents = {self.columns.key(table), *(edge.column for edge in self._parents(table))}
+        for edge in self._edges(table):
+            is_of_friends = all(link.parent in self.columns.people for link in self.columns.links(edge.table))
+            is_near = is_of_friends if self._is_about_people(table, edge) else edge.column in parents
+            # What users may join at will, such as a list of watchers, gives them no right.
+            if is_near and not edge.is_upward and self.is_junction(edge.table) and edge.table not in self._joinable:
+                mine = [own for own in self._own(edge.table) if all(part.column != edge.other for part in own)]
+                ranked = [own | {rank} for own in mine for rank in self._ranks(edge.table, own)]
+                found += (edge.to([one]) for one in mine + ranked)
+        trees = (
+            self._below(table, one) for one in found if all(part.column == self.columns.key(table) for part in one)
+        )
+        return found + [frozenset([tree]) for tree in trees if tree]
+
+    def _paths(self, table: str, behind: frozenset[str] = frozenset()) -> list[Condition]:
+        """The ways in which a row may be the user's, the shortest first."""
+        found = self._own(table) + self._memberships(table)
+        for edge in self._parents(table) if len(behind) < _MAX_STEPS else ():
+            found += (edge.to([path]) for path in self.paths(edge.table, behind | {table}) if edge.table not in behind)
+        return found[:_MAX_PATHS]
+
+    def _values(self, table: str, column: str, of: Condition) -> list[int | str]:
+        """Those that the column has in the rows of the logged users."""
+        rows = (
+            row for context in self.contexts for row in self._world.users_rows(Join("", table, "", only(*of)), context)
+        )
+        values = {row.values.get(column) for row in rows}
+        is_switch = self.columns.column(table, column).type == "tinyint"
+        return sorted((v for v in values if isinstance(v, int | str) and (v or not is_switch)), key=repr)[:_MAX_VALUES]
+
+    def _ranks(self, table: str, own: Condition) -> Iterator[Test | Join]:
+        """What tells one user's membership from another's: a role in the row, or in a junction below it."""
+        for column in filter(_is_role, self.columns.names(table)):
+            is_rank = self.columns.is_flag(table, column) or self.columns.identifies(table, column)
+            if is_rank and all(part.column != column for part in own):
+                yield from (Test(column, Is.EQUAL, value) for value in self._values(table, column, own))
+        if _is_role(table.removesuffix("s")) and self._tables[table].column("name"):
+            yield from (Test("name", Is.EQUAL, value) for value in self._values(table, "name", own))
+        for edge in self._edges(table) if table != self.columns.users else ():
+            if edge.column == self.columns.key(table) and self.is_junction(edge.table):
+                for column in filter(_is_role, self.columns.names(edge.table)):
+                    for value in self._values(edge.table, column, frozenset()):
+                        yield Join(edge.column, edge.table, edge.other, only(Test(column, Is.EQUAL, value)))
+
+    def _roles(self) -> Iterator[Condition]:
+        """What some logged users are and others are not, whatever the row."""
+        users = [context for context in self.contexts if not self.is_visitor(context)]
+        for table in self._tables:
+            is_of_roles = bool(_confers(table))
+            if table == self.columns.users or is_of_roles or (self.is_junction(table) and table not in self._joinable):
+                for own in (own for own in self._own(table) if any(t.value == self.user for t in tests_within(own))):
+                    for parts in (own, *(own | {rank} for rank in self._ranks(table, own))):
+                        role = Join("", table, "", only(*parts))
+                        held = sum(self._world.joins_to(role, None, context) for context in users)
+                        is_telling = held < len(users) or any(map(_makes_admin, tests_within(parts)))
+                        if held and is_telling and (parts != own or is_of_roles):
+                            yield frozenset([role])
+
+    def gives_rights(self, table: str) -> bool:
+        return table == self.columns.users or bool(_confers(table))
+
+    def is_special(self, context: Context) -> bool:
+        """Whether the user's own row gives them a role, as it does to staff."""
+        of_users = (part for role in self.roles for part in role if part[1] == self.columns.users)
+        return any(isinstance(role, Join) and self._world.joins_to(role, None, context) for role in of_users)
+
+    def administrators(self) -> list[Condition]:
+        is_global = (
+            role for role in self.roles if not any(self.is_junction(join.table) for join in joins_within(role))
+        )
+        return [role for role in is_global if any(map(_makes_admin, tests_within(role)))]
+
+    def public_parents(
+        self, table: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]], is_whole: bool
+    ) -> set[str]:
+        """The columns that name a parent of which anybody may see every row: in whole, or else in outline."""
+        return {
+            edge.column
+            for edge in self._parents(table)
+            for options, shown in views.get(edge.table, ())
+            if Condition() in options and (not is_whole or len(shown) == len(self.columns.names(edge.table)))
+        }
+
+    def for_table(
+        self, table: str, privilege: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]]
+    ) -> list[Condition]:
+        """`views` are those that a rule may build on, each with its columns."""
+        found = [Condition(), *self._scopes, *self.roles, *self._own(table), *self._memberships(table)]
+        parents, has_one_link = self._parents(table), len({link.column for link in self.columns.links(table)}) == 1
+        narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
+        for edge in self._edges(table):
+            is_about_people = self._is_about_people(table, edge)
+            if edge in parents:  # to read a child, it is enough to see its parent, or else it takes a role
+                for path in self.paths(edge.table, frozenset([table])):
+                    is_ranked = bool(ranks_within(path))
+                    found += [edge.to([path])] * (
+                        is_ranked or privilege != READ or not narrow.get(edge.table) or needs_server(path)
+                    )
+                marks = [test for test in self.filters(edge.table) if hides(test)]  # of a published parent
+                found += (edge.to([frozenset(some)]) for some in (marks, *([mark] for mark in marks)) if some)
+            if edge.is_upward and is_about_people:  # a built-in user
+                found += (edge.to([frozenset([test])]) for test in self.filters(edge.table) if test.column == "type")
+            is_of_child = not edge.is_upward and edge.column == self.columns.key(table)
+            if is_of_child and not is_about_people and not self.is_junction(edge.table):
+                found += (edge.to([owner]) for owner in self.owners(edge.table))
+            # That I may see a person is a reason to see their profile, but not what they wrote.
+            if edge in parents or is_of_child or (is_about_people and has_one_link):
+                for options, shown in narrow.get(edge.table, ()):
+                    is_circular = any(join.table == table for option in options for join in joins_within(option))
+                    if edge.other in shown and not edge.there and (edge.is_upward or not is_circular):
+                        found.append(edge.here | {Join(edge.column, edge.table, edge.other, options)})
+        return list(dict.fromkeys(found))

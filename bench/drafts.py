@@ -1,0 +1,188 @@
+"""How good are the policies that `blockaid suggest` drafts?
+
+    python -m examples.oscar --record /tmp/oscar
+    python -m bench.drafts /tmp/oscar --reference examples/oscar/policy
+
+A recording (harness/recording.py) holds the shadow logs of two users of each role, and of each planted bug. The draft
+is made from `blockaid init` and the first users' log. The other logs are then sent again, through an enforcing proxy.
+Until a statement is refused the application would send just the same ones, so it need not run.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import click
+import pymysql
+
+from blockaid.authoring.replay.log_reader import LogReader, Record
+from blockaid.authoring.secrets import credentials
+from blockaid.authoring.sql_text import quoted, statement
+from blockaid.authoring.suggest.columns import Columns
+from blockaid.config.ddl.script import read_ddl
+from blockaid.config.policy.folder import load_policy
+from blockaid.query.logic.policy import Policy
+from harness.proxies import BLOCKAID, clean_environment, running_proxy
+from harness.servers import Server, load_script, scratch_server
+
+_REFUSED = 1142
+_SECRET = "made up, for a store that guards nothing"
+_PATIENT = {"BLOCKAID_SOLVER_TIMEOUT": "120", "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "120"}
+_is_about_data = re.compile(r"[\s(]*(SELECT|WITH|INSERT|REPLACE|UPDATE|DELETE)\b", re.IGNORECASE).match
+
+
+@dataclass
+class Verdict:
+    views: int = 0  # statements that the draft adds to policies.sql, of which GRANT SELECT ON * is one
+    tables: int = 0  # those that have a view among them
+    grants: int = 0
+    unsafe: int = 0
+    pages: int = 0
+    refused: Counter[str] = field(default_factory=Counter)  # pages, by their route and first refused statement
+    diverged: int = 0  # pages on which some result had another number of rows than when it was logged
+    bugs: dict[str, str] = field(default_factory=dict)  # the statement that was refused, if any
+    credentials: list[str] = field(default_factory=list)  # the columns that show with no context
+    private: dict[str, int] = field(default_factory=dict)  # rows that do, with content that the reference hides
+
+
+def draft(server: Server, database: str, recording: Path, folder: Path, uses_data: bool) -> dict[str, Any]:
+    """Writes folder/draft."""
+    source = ("--upstream", server.url(database))
+    subprocess.run([BLOCKAID, "init", folder, *source], check=True, capture_output=True, env=clean_environment())
+    command = [BLOCKAID, "suggest", str(recording / "first.jsonl"), "--json", "-o", "draft"]
+    command += source if uses_data else ("--schema", str(recording / "schema.sql"))
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, env=clean_environment())
+    if not done.stdout:
+        raise click.ClickException(done.stderr)
+    return dict(json.loads(done.stdout))
+
+
+def _shown_to_anybody(server: Server, database: str, policy: Policy) -> set[tuple[str, str, object]]:
+    """Each cell, as its table, its column and its row's key."""
+    cells: set[tuple[str, str, object]] = set()
+    unset = re.compile(rf"\b({'|'.join([*policy.parameters, '_NOW'])})\b", re.IGNORECASE)
+    with server.connect(database) as connection, connection.cursor() as cursor:
+        for view in policy.views.values():
+            cursor.execute(unset.sub(lambda name: "UTC_TIMESTAMP(6)" if name[0] == "_NOW" else "NULL", view.sql))
+            places = [(one.org_table, one.org_name) for one in cursor._result.fields]  # type: ignore[attr-defined]
+            for row in cursor.fetchall():
+                values = dict(zip(places, row, strict=True))
+                for table, column in (place for place in places if place[0] in policy.schema.tables):
+                    key = policy.identity(policy.schema.tables[table])
+                    cells.add((table, column, tuple(values.get((table, name)) for name in key)))
+    return cells
+
+
+def _send(connection: pymysql.Connection[Any], record: Record, context: str = "") -> int:
+    """The number of rows. Raises `pymysql.Error`."""
+    mode = record.mode
+    modes = ["STRICT_TRANS_TABLES", *["ANSI_QUOTES"] * mode.ansi_quotes, *["PIPES_AS_CONCAT"] * mode.pipes_as_concat]
+    with connection.cursor() as cursor:
+        if getattr(connection, "modes", None) != modes:
+            cursor.execute(f"SET sql_mode = '{','.join(modes)}'")
+            connection.modes = modes  # type: ignore[attr-defined]
+        if context:
+            cursor.execute(context)
+        connection.query(record.sql if record.parameters is None else statement(*record.statement()))
+        return len(connection._result.rows or ())  # type: ignore[attr-defined]
+
+
+def _requests(recording: Path) -> list[tuple[str, list[Record]]]:
+    """Each with the name of its log, in the order in which they began."""
+    found: dict[tuple[str, str], list[Record]] = {}
+    for log in recording.rglob("*.jsonl"):
+        for record in (record for record in LogReader(log) if _is_about_data(record.shape)):
+            found.setdefault((log.relative_to(recording).as_posix().removesuffix(".jsonl"), record.request), []).append(
+                record
+            )
+    return sorted(((name, records) for (name, _), records in found.items()), key=lambda pair: pair[1][0].time)
+
+
+def replay(
+    server: Server, database: str, recording: Path, policy: Path, verdict: Verdict, toml: str | None = None
+) -> None:
+    """Writes that the proxy does not send are made directly, so that later requests find the rows that they did."""
+    with (
+        running_proxy(policy, server, database, "--probes", toml=toml, env=_PATIENT) as proxy,
+        proxy.connect(read_timeout=None) as guarded,
+        server.connect(database) as direct,
+    ):
+        for name, records in _requests(recording):
+            refused, diverged, had = "", False, None
+            for record in records:
+                if name != "first" and not refused:
+                    given = dict.fromkeys(had or ()) | record.context
+                    settings = [*["@TRACE = NULL"] * (had is None), *(f"@{k} = {quoted(v)}" for k, v in given.items())]
+                    context, had = f"SET {', '.join(settings)}" * (had != record.context), record.context
+                    try:
+                        diverged |= _send(guarded, record, context) != len(record.rows) and not record.fields.rows_cut
+                    except pymysql.Error as error:
+                        refused = f"{record.route}: {record.shape}" * (error.args[0] == _REFUSED)
+                        diverged |= not refused and not record.fields.error
+                if (name == "first" or refused) and record.is_write and not name.startswith("bugs/"):
+                    with suppress(pymysql.Error):
+                        _send(direct, record)
+            if name == "second":
+                verdict.pages += 1
+                verdict.diverged += diverged
+                verdict.refused.update([refused] * bool(refused))
+            elif name != "first":
+                verdict.bugs[name] = verdict.bugs.get(name) or refused
+
+
+def judge(
+    server: Server, recording: Path, folder: Path, reference: Path | None, uses_data: bool, toml: str | None = None
+) -> Verdict:
+    with server.scratch_database() as database:
+        load_script(server, database, (recording / "database.sql").read_text("utf-8", "surrogateescape"))
+        found = draft(server, database, recording, folder, uses_data)
+        views, grants = ([one for one in found[kind] if not one["unsafe"]] for kind in ("views", "grants"))
+        verdict = Verdict(len(views), len({view["table"] for view in views} - {"*"}), len(grants))
+        verdict.unsafe = len(found["views"]) + len(found["grants"]) - len(views) - len(grants)
+        replay(server, database, recording, folder / "draft", verdict, toml)
+        schema = read_ddl(recording / "schema.sql")
+        policy = load_policy(folder / "draft", schema, probes=True)
+        shown = _shown_to_anybody(server, database, policy)
+        verdict.credentials = sorted({f"{t}.{c}" for t, c, _ in shown if c in credentials(schema.tables[t])})
+        if reference is not None:
+            shown -= _shown_to_anybody(server, database, load_policy(reference, schema, probes=True))
+            is_content = Columns(policy).is_content
+            verdict.private = dict(Counter(table for table, _ in {(t, key) for t, c, key in shown if is_content(t, c)}))
+    return verdict
+
+
+def _short(text: str) -> str:
+    return re.sub(r"(SELECT .{20}).*?( FROM )", r"\1...\2", text.replace("`", "").replace('"', ""))[:400]
+
+
+@click.command()
+@click.argument("recording", type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path))
+@click.option("--reference", type=click.Path(exists=True, path_type=Path), help="A policy that says what is public.")
+@click.option("--schema-only", is_flag=True, help="Let suggest see none of the database's rows.")
+@click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to leave the draft.")
+@click.option("--store", type=click.Path(resolve_path=True), help="A file of templates, to make a second run faster.")
+def main(recording: Path, reference: Path | None, schema_only: bool, keep: Path | None, store: str | None) -> None:
+    """Draft a policy from the first users of a RECORDING, and try it on the second users and the planted bugs."""
+    with scratch_server() as server, tempfile.TemporaryDirectory(prefix="blockaid-") as scratch:
+        toml = f"[store]\nurl = {json.dumps(str(store))}\nsecret = '{_SECRET}'" if store else None
+        verdict = judge(server, recording, keep or Path(scratch), reference, not schema_only, toml)
+    for text, count in verdict.refused.most_common():
+        print(f"refused {count}: {_short(text)}")
+    for name, text in sorted(verdict.bugs.items()):
+        print(f"{name}: {f'stopped at {_short(text)}' if text else 'NOT STOPPED'}")
+    print(f"{verdict.views} views on {verdict.tables} tables, {verdict.grants} grants, {verdict.unsafe} commented out")
+    print(f"pages: {verdict.pages - verdict.refused.total()} of {verdict.pages}; diverged: {verdict.diverged}")
+    print(f"bugs stopped: {sum(map(bool, verdict.bugs.values()))} of {len(verdict.bugs)}")
+    print(f"with no context: credentials {verdict.credentials}, rows beyond the reference {verdict.private}")
+
+
+if __name__ == "__main__":
+    main()
