@@ -71,8 +71,8 @@ def _print_next_steps(summary: Summary) -> None:
 
     readiness, obstacles = summary.readiness, summary.obstacles
     if readiness.requests:
-        requests, routes = counted(readiness.requests, "request"), counted(len(readiness.routes), "route")
-        say(f"Passing: {readiness.passing} of {requests}, and all those of {len(readiness.ready)} of {routes}")
+        routes = f"; routes that are ready: {len(readiness.ready):,} of {len(readiness.routes):,}"
+        say(f"Requests that pass: {readiness.passing:,} of {readiness.requests:,}", routes * readiness.has_routes)
     rows = [
         (one.table or "(no table)", one.requests, ADVICE[next(iter(one.causes))].title)
         for one in obstacles[:_PRINTED_TABLES]

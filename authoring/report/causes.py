@@ -42,7 +42,7 @@ class Advice(NamedTuple):
 
 ADVICE: Final = {
     Cause.ROWS: Advice(
-        "No view is known to show these rows",
+        "Rows not known to be visible",
         "If the user may see them, add a view that says whose rows they are: `blockaid suggest` drafts one. If a view "
         "shows them already, turn probes on, or filter the query as the view does. If the user may not, the "
         "application lacks a check.",
@@ -53,9 +53,9 @@ ADVICE: Final = {
         "to log somebody in, key a view on the credential presented. Otherwise set the context earlier, in jobs too.",
     ),
     Cause.HIDDEN_ROW: Advice(
-        "A probe did not find the row",
-        "The row is missing, or the views hide it from this user. If the application rightly denies the request, have "
-        "it treat the refusal as “not found”. If it uses the row, it lacks a check, or the view is too narrow.",
+        "Row hidden or missing",
+        "A probe did not find the row for this user. If the application rightly denies the request, have it "
+        "treat the refusal as “not found”. If it uses the row, it lacks a check, or the view is too narrow.",
     ),
     Cause.COLUMNS: Advice(
         "Hidden columns",
@@ -68,17 +68,17 @@ ADVICE: Final = {
         "`DISTINCT` with no `COUNT` or `OFFSET`.",
     ),
     Cause.UNDETERMINED_BY_VIEWS: Advice(
-        "The views do not add up to the answer",
+        "Not answerable from the views",
         "Check that each view shows its table's key and the columns that are joined or tested. `blockaid explain` "
         "gives two databases that the views cannot tell apart.",
     ),
     Cause.NO_GRANT: Advice(
-        "No grant for this write",
+        "No grant",
         "If the user may do this, add a grant to `writes.sql` that says whose rows they are: `blockaid suggest` drafts "
         "one. If not, the application lacks a check.",
     ),
     Cause.OUTSIDE_GRANTS: Advice(
-        "No grant covers these rows or columns",
+        "Outside the grants",
         "The reason says what each grant needs. If the user may do this, widen one or add another. If a grant holds "
         "already, turn probes on, or read the row before writing it. Otherwise the application lacks a check.",
     ),

@@ -11,8 +11,11 @@ function applyFilter() {
     const text = `${table} ${cause} ${entry.textContent}`.toLowerCase();
     entry.hidden = !words.every(word => text.includes(word));
   }
-  for (const part of all(".cause, .group, .routes")) {
+  for (const part of all(".rest, .cause, .group, .routes")) {
     part.hidden = !part.querySelector(":is(.statement, .route):not([hidden])");
+  }
+  for (const rest of all(".rest")) {
+    rest.open = words.length > 0;
   }
   document.getElementById("no-match").hidden = entries.some(entry => !entry.hidden);
 }

@@ -85,6 +85,10 @@ class Readiness:
         return sum(route.passing for route in self.routes.values())
 
     @property
+    def has_routes(self) -> bool:
+        return any(self.routes)
+
+    @property
     def ready(self) -> list[tuple[str, Route]]:
         return sorted((name, route) for name, route in self.routes.items() if route.passing == route.requests)
 

@@ -125,7 +125,7 @@ def test_violations_are_grouped_by_table_and_cause(requests_log, tmp_path):
         ("issues", 1, 0, {"rows": 1}),
     ]
     output = blockaid("report", requests_log, "-o", tmp_path / "page")[1].splitlines()
-    assert output[1] == "Passing: 2 of 6 requests, and all those of 1 of 2 routes"
+    assert output[1] == "Requests that pass: 2 of 6; routes that are ready: 1 of 2"
     assert output[3].split() == ["users", "2", "Hidden", "columns"]
     assert "leave them out of the query, with <code>defer()</code>" in (tmp_path / "page").read_text()
 
