@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from functools import cache
 from itertools import combinations, product
 from typing import NamedTuple
 
 from blockaid.authoring.check.table_groups import Group, stored_form
 from blockaid.query.logic.formula import Attr, Const, Op, atoms, attrs, tables
-from blockaid.query.logic.policy import Policy, is_server_condition
+from blockaid.query.logic.policy import Policy, Rule, is_server_condition
 from blockaid.query.plan.records import TableColumn
 
 
@@ -24,7 +25,7 @@ class _Side(NamedTuple):
 
 
 class LikelyJoins:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, rules: Iterable[Rule]) -> None:
         self._policy, self._keys_of = policy, cache(self._keys_named)
         self._parents = {
             (reference.table, column): (reference.parent, parent)
@@ -33,7 +34,7 @@ class LikelyJoins:
         }
         # The pairs of columns that the policy equates, and those that it ties in another way, as paths in a tree are.
         self._equated, self._tied = Counter[frozenset[TableColumn]](), Counter[frozenset[TableColumn]]()
-        for rule in (*policy.theory.views, *policy.theory.constraints):
+        for rule in (*rules, *policy.theory.constraints):
             body = stored_form(rule.body)
             table_of, arguments = tables(body), dict[int, set[Attr]]()
             for atom in atoms(body):

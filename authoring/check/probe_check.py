@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Iterator
 
@@ -10,6 +11,7 @@ from pymysql.cursors import Cursor, DictCursor
 
 from blockaid.authoring.check.data_check import Breach
 from blockaid.authoring.check.findings import Finding
+from blockaid.authoring.check.named_views import views_used
 from blockaid.authoring.check.review import shown_by
 from blockaid.authoring.phrases import change_of, listed
 from blockaid.authoring.workspace import Workspace, statement_of
@@ -36,6 +38,7 @@ _NO_PRIVILEGE = (1142, 1143)
 def check_probes(workspace: Workspace, settings: Settings) -> tuple[list[Finding], list[Breach]]:
     """Warnings, and the probes that the server fails. Quotes no data. Raises `SetupError` if the server is lost."""
     warnings, failures = list[Finding](), list[Breach]()
+    used, scans = views_used(workspace), dict[str, set[str]]()
     try:
         with connect(settings.upstream) as connection, connection.cursor() as cursor:
             cursor.execute("SET SESSION TRANSACTION READ ONLY")
@@ -49,8 +52,13 @@ def check_probes(workspace: Workspace, settings: Settings) -> tuple[list[Finding
                     warnings.append(Finding("unchecked", workspace.place_of(name), text, name))
                 elif code:
                     failures.append(Breach(workspace.place_of(name), f"the server cannot evaluate this: {cause}", sql))
-                elif scanned := _scanned(connection.cursor(DictCursor), sql):
-                    warnings.append(_slow(workspace, name, f"reads all of {listed(scanned)}, for want of an index"))
+                else:
+                    scans[name] = _scanned(connection.cursor(DictCursor), sql)
+                    inherited = {alias for view in used[name] for alias in scans.get(view, ())}
+                    if own := [
+                        _table_called(alias, sql, workspace.policy) for alias in sorted(scans[name] - inherited)
+                    ]:
+                        warnings.append(_slow(workspace, name, f"reads all of {listed(own)}, for want of an index"))
     except (pymysql.Error, OSError) as error:
         raise SetupError(explain_failure(error, settings.upstream)) from None
     return list(dict.fromkeys(warnings)), failures
@@ -129,13 +137,19 @@ def _failure(cursor: Cursor, sql: str) -> tuple[int, str]:
     return 0, ""
 
 
-def _scanned(cursor: DictCursor, sql: str) -> list[str]:
-    """The tables for which the server's plan has no index to choose from. Made-up values may cut the plan short."""
+def _scanned(cursor: DictCursor, sql: str) -> set[str]:
+    """The aliases for which the server's plan has no index to choose from. Made-up values may cut the plan short."""
     with cursor:
         cursor.execute(f"EXPLAIN FORMAT=TRADITIONAL {sql[sql.index('WITH') :]}")
         steps = [step for step in cursor.fetchall() if step["type"] == "ALL" and not step["possible_keys"]]
     stored = (step for step in steps if not step["table"].startswith("<") and "Recursive" not in (step["Extra"] or ""))
-    return [step["table"] for step in stored]
+    return {step["table"] for step in stored}
+
+
+def _table_called(alias: str, sql: str, policy: Policy) -> str:
+    """Such as "pages (as parent)"."""
+    names = re.findall(rf"(\w+)`?\s+(?:AS\s+)?`?{re.escape(alias)}\b", sql, re.IGNORECASE)
+    return next((f"{name} (as {alias})" for name in names if policy.schema.table(name)), alias)
 
 
 # The other joins are followed in the rules, which does not depend on the rows that the server has today.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from blockaid.authoring.check.findings import Finding
+from blockaid.authoring.check.named_views import views_used
 from blockaid.authoring.phrases import Phrases, listed
 from blockaid.authoring.sql_text import Spellings
 from blockaid.authoring.workspace import Workspace
@@ -59,6 +60,7 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
     constraints: list[Axiom] = [*theory.keys, *theory.references, *theory.constraints]
     bare, kept = workspace.book.only(constraints), list(theory.views)
     findings: list[Finding] = []
+    built_on = {name for names in views_used(workspace).values() for name in names}  # so they cannot be deleted
     # From the last view back, so that of two that say the same it is the later that is reported.
     for name, rules in reversed(workspace.rules.items()):
         advance(1)
@@ -69,7 +71,7 @@ def review(workspace: Workspace, advance: Callable[[int], None] = lambda _: None
         try:
             if all(_is_impossible(bare, rule) for rule in rules):
                 found.append(("never-matches", "can never match: its conditions contradict each other or a constraint"))
-            elif (by := _subsumers(workspace, constraints, others, rules)) is not None:
+            elif name not in built_on and (by := _subsumers(workspace, constraints, others, rules)) is not None:
                 kept = others
                 because = (
                     f"all that it shows follows from {listed(by)}" if by else "it shows only what constraints imply"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from blockaid.authoring.phrases import alias_names, change_of, written_column
@@ -20,7 +20,7 @@ class Group:
     table_of: dict[int, str]  # of the whole rule
     aliases: set[int]  # a test that only the server can evaluate has one too
     body: Formula  # of the whole rule
-    is_shown: bool
+    shown: set[int]  # of its aliases
 
     @cached_property
     def names(self) -> dict[int, str]:
@@ -41,6 +41,28 @@ class Group:
 
         tests = frozenset((atom.op, frozenset(map(placed, atom.args))) for atom in self.tests)
         return frozenset(self.table_of[alias] for alias in self.aliases), tests
+
+    @property
+    def is_shown(self) -> bool:
+        return bool(self.shown)
+
+    @cached_property
+    def spare_copies(self) -> list[Group]:
+        """Each second use of a table that is only compared with the first, column for column, as a row is with itself.
+
+        In `p.path LIKE CONCAT(top.path, '%')`, some other condition must say which rows may be `top`.
+        """
+
+        def is_mirrored(atom: Atom) -> bool:
+            columns = {(self.table_of[attr.alias], attr.name) for attr in f.attrs(atom)}
+            return atom.op == Op.NOT_NULL or (len(columns) == 1 and len(self._aliases_in(atom)) == 2)
+
+        found = []
+        for alias in self.names.keys() - self.shown:
+            tests = [atom for atom in self.tests if alias in self._aliases_in(atom)]
+            if len({other for atom in tests for other in self._aliases_in(atom)}) == 2 and all(map(is_mirrored, tests)):
+                found.append(replace(self, aliases={alias}, body=f.TRUE, shown=set()))
+        return found
 
     @property
     def is_about_user(self) -> bool:
@@ -161,7 +183,7 @@ def groups_of(rules: Sequence[Rule], policy: Policy) -> list[list[Group]]:
         shown = {term.alias for one in rule.conclusions for _, term in one.links if isinstance(term, Attr)}
         shown |= {alias for alias, table in f.tables(rule.body).items() if change_of(table)}
         own = f.tables(body)
-        groups = (Group(policy, own, part & own.keys(), body, bool(part & shown)) for part in parts)
+        groups = (Group(policy, own, part & own.keys(), body, part & shown) for part in parts)
         found.append([group for group in groups if group.names])
     return found
 

@@ -20,10 +20,12 @@ def forgotten_joins(workspace):
     for name, source in workspace.views.items():
         start = source.sql.rindex(source.passage.text) if source.passage.text in source.sql else len(source.sql)
         for join in _JOIN.finditer(source.sql, start):  # not those of the named views that it uses
+            sql = f"{source.sql[: join.start()]}TRUE{source.sql[join.end() :]}"
             try:
-                rules = view_rules(name, f"{source.sql[: join.start()]}TRUE{source.sql[join.end() :]}", policy)
+                rules = view_rules(name, sql, policy)
             except Unsupported:
                 continue  # such a policy would not load
             views = (*(rule for rule in policy.theory.views if rule.name != name), *rules)
             changed = replace(workspace, policy=replace(policy, theory=replace(policy.theory, views=views)))
+            changed = replace(changed, views=workspace.views | {name: replace(source, sql=sql)})
             yield name, join[0], next((one.message for one in missing_joins(changed) if one.view == name), None)

@@ -47,6 +47,18 @@ def test_a_subsumed_view_is_reported_once(tmp_path, wide, narrow):
     ]
 
 
+@pytest.mark.parametrize(
+    ("view", "grant"),
+    [
+        ("SELECT * FROM secrets WHERE EXISTS (SELECT 1 FROM admin)", ""),
+        ("", "GRANT ALL ON secrets WHERE EXISTS (SELECT 1 FROM admin)"),
+    ],
+)
+def test_a_view_that_others_build_on_is_not_reported_as_subsumed(tmp_path, view, grant):
+    views = f"{VIEWS} CREATE VIEW admin AS SELECT id FROM me WHERE is_admin; {view}"
+    assert warnings(tmp_path, views, writes_sql=grant) == []
+
+
 def test_a_narrower_view_that_tells_more_is_not_subsumed(tmp_path):
     assert warnings(tmp_path, "SELECT id, name FROM users; SELECT id FROM users WHERE is_admin = 1") == []
 

@@ -65,6 +65,10 @@ def warnings(folder, views, **files):
             f"{SUBTREES}{REVISIONS} SELECT r.id FROM revisions r, pages p WHERE p.path = 'a'",
             "is a test of revisions.object_id against pages.id missing?",
         ),
+        (
+            "SELECT * FROM pages WHERE NOT EXISTS (SELECT 1 FROM page_rights WHERE team_id = 1)",
+            "is pages.id = page_rights.page_id missing?",
+        ),
         ("SELECT t.id, s.name FROM teams t, settings s", "has no condition that joins teams to settings"),
         ("SELECT t.* FROM teams t, settings s", "has no condition that joins teams to settings"),
     ],
@@ -81,6 +85,13 @@ def test_a_forgotten_join_in_a_grant(tmp_path):
     ]
 
 
+def test_a_subtree_whose_root_is_not_joined_to_what_is_elsewhere_a_role(tmp_path):
+    rights = "page_rights r JOIN members m ON m.team_id = r.team_id WHERE m.user_id = _UID"
+    views = f"GRANT SELECT ON teams, kinds WHERE EXISTS (SELECT 1 FROM {rights});"
+    (message,) = warnings(tmp_path, views + SUBTREES.replace("r.page_id = root.id", "TRUE") + REVISIONS)
+    assert message.endswith("is pages#2.id = page_rights.page_id missing?")
+
+
 def test_only_the_view_at_fault_is_reported_and_not_those_built_on_it(tmp_path):
     views = SUBTREES.replace("r.page_id = root.id", "TRUE") + REVISIONS
     views += "SELECT a.* FROM articles a JOIN mine p ON p.id = a.page_ptr_id"
@@ -92,6 +103,10 @@ def test_only_the_view_at_fault_is_reported_and_not_those_built_on_it(tmp_path):
     "views",
     [
         SUBTREES + REVISIONS,
+        "CREATE VIEW me AS SELECT * FROM auth_user WHERE id = _UID;"
+        "SELECT * FROM comments WHERE EXISTS (SELECT 1 FROM me)",
+        "SELECT * FROM pages p WHERE NOT EXISTS (SELECT 1 FROM page_rights WHERE page_id = p.id)",
+        "SELECT * FROM comments WHERE NOT EXISTS (SELECT 1 FROM staff WHERE user_id = _UID)",
         f"SELECT * FROM comments WHERE {ADMIN}",
         f"SELECT * FROM companies WHERE {ADMIN}",
         "SELECT c.* FROM comments c, staff s WHERE s.user_id = _UID",

@@ -112,3 +112,11 @@ def test_a_probe_with_no_usable_index(tmp_path, server, database, upstream, cond
     assert warnings(project, *upstream) == [("unindexed-probe", f"a probe of linked {text}")]
     server.execute(database, "CREATE INDEX by_task ON links (task_id)")
     assert warnings(project, *upstream) == []
+
+
+def test_a_scan_is_reported_for_its_own_view_and_by_its_table(tmp_path, upstream):
+    views = """CREATE VIEW bare AS SELECT * FROM posts p WHERE NOT EXISTS (SELECT 1 FROM links l WHERE task_id = p.id);
+        SELECT u.* FROM users u JOIN bare b ON b.id = u.id WHERE u.id = _UID"""
+    assert warnings(board(tmp_path, views, None), *upstream) == [
+        ("unindexed-probe", "a probe of bare reads all of links (as l), for want of an index")
+    ]
