@@ -59,8 +59,9 @@ ADVICE: Final = {
     ),
     Cause.COLUMNS: Advice(
         "Hidden columns",
-        "The rows are visible, but not all the columns that are read. If the page does not need those, leave them out "
-        "of the query, with `defer()` in Django or `select` in Rails. If it does, add them to the view.",
+        "Only part of each row is known to be visible. If the page does not need the other columns, leave them out "
+        "of the query, with `defer()` in Django or `select` in Rails. If the user may see them, add them to a view, "
+        "or turn probes on if one has them. Otherwise the application lacks a check.",
     ),
     Cause.DUPLICATES: Advice(
         "No view shows the key",

@@ -7,6 +7,7 @@ import pytest
 
 from blockaid.authoring.replay.log_reader import LogReader
 from blockaid.authoring.report.causes import ADVICE, Cause, cause_of
+from blockaid.authoring.report.summary import Summary
 from harness.proxies import running_proxy
 from harness.servers import load_script
 from tests.authoring.board import DATA, SCHEMA, board
@@ -31,17 +32,22 @@ REFUSED = [
 ]
 
 
-def test_the_causes_of_real_refusals(tmp_path, server, database):
+def test_the_causes_of_real_refusals_in_test_mode(tmp_path, server, database):
     load_script(server, database, SCHEMA + DATA)
     policy, log = board(tmp_path, VIEWS, "GRANT UPDATE (name) ON users WHERE id = _UID").policy, tmp_path / "log"
     settings = {"BLOCKAID_SOLVER_TIMEOUT": "120", "BLOCKAID_LIMITS_IN_LIST": "3"}
-    flags = "--probes", "--log", str(log), "--log-values"
+    flags = "--mode", "test", "--probes", "--log", str(log), "--log-values"
     with running_proxy(policy, server, database, *flags, env=settings) as proxy, proxy.connect() as connection:
-        for sql in ("SELECT * FROM posts", "SET @_UID = 7", *(sql for sql, _, _ in REFUSED)):
+        visit = "SET BLOCKAID @TRACE = NULL, @ROUTE = 'visit'", "SELECT * FROM posts"
+        page = "SET BLOCKAID @TRACE = NULL, @ROUTE = 'page', @_UID = 7", *(sql for sql, _, _ in REFUSED)
+        for sql in ("SELECT * FROM blocks", *visit, *page):  # the first is outside any request
             with contextlib.suppress(pymysql.Error):
                 connection.cursor().execute(sql)
     found = [cause_of(record) for record in LogReader(log) if record.is_block]
     assert found == [(Cause.NO_CONTEXT, ("posts",)), *((cause, tables) for _, cause, tables in REFUSED)]
+    summary = Summary.of(LogReader(log))
+    assert summary.enforced == summary.blocked
+    assert [(name, route.failing) for name, route in summary.readiness.unready] == [("visit", 1), ("page", 1)]
 
 
 @pytest.mark.parametrize(
