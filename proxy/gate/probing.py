@@ -91,11 +91,14 @@ class Probing:
         first = yield from self._probes.for_check(coverage.check)
         wanted = [(p, self._keys(coverage, sources)) for p, sources in first if only is None or p.fact.key in only]
         for _ in range(_MAX_DEPTH):
+            together: dict[Probe, list[Key]] = {}
             for probe, keys in wanted:
+                together[probe] = list(dict.fromkeys([*together[probe], *keys])) if probe in together else keys
+            for probe, keys in together.items():
                 if (yield from self._send(probe, keys)) and (yield from is_covered()):
                     return True
-            earlier, wanted = wanted, []
-            for probe, _ in earlier:
+            wanted = []
+            for probe in together:
                 for later, sources in (yield from self._probes.after(probe)) if probe in self._answers else ():
                     if only is None or later.fact.key in only:
                         wanted.append((later, self._leads(probe, sources)))

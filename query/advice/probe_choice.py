@@ -28,12 +28,13 @@ from blockaid.query.logic.formula import (
     spelling,
     tables,
 )
-from blockaid.query.logic.policy import Grant, Policy, Privilege, Rule, changes, new
+from blockaid.query.logic.policy import Grant, Policy, Privilege, Rule, changes, is_server_condition, new
 from blockaid.query.plan.probes import Probe, Target
 from blockaid.query.plan.records import Check, TableColumn
 
-MAX_CANDIDATES = 24  # for one check
+MAX_CANDIDATES = 24  # for one check, not counting the same target with other values
 Source = int | Param | Const  # of a probe's value: one of the check's variables, the context, or a word such as TRUE
+_Condition = tuple[str, frozenset[tuple[str, Const]]]  # a server condition's relation, and its constant arguments
 
 
 class Candidate(NamedTuple):
@@ -48,6 +49,10 @@ class ProbeChoice:
         self._tested: dict[str, set[str]] = {}  # the columns that conditions speak of
         self._flags: dict[str, set[str]] = {}  # those that they compare with constants, which take few values
         self._grants: dict[str, list[Grant]] = {}
+        self._known_parents: dict[TableColumn, list[TableColumn]] = {}
+        self._known_targets: dict[tuple[str, tuple[str, ...]], list[Target]] = {}
+        self._conditions_of_view: dict[str, set[_Condition]] = {}
+        self._conditions_for_table: dict[str, set[_Condition]] = {}  # of the rules that show it
         for grant in policy.grants or ():
             self._grants.setdefault(changes(grant.privilege, grant.table), []).append(grant)
         for rule in policy.theory.views:
@@ -56,8 +61,11 @@ class ProbeChoice:
             for term in (term for conclusion in rule.conclusions for _, term in conclusion.links):
                 if isinstance(term, Attr):
                     shown.setdefault(term.alias, set()).add(term.name)
+            conditions = _server_conditions(rule.body)
+            self._conditions_of_view.setdefault(rule.name, set()).update(conditions)
             for alias, names in shown.items():
                 self._showing.setdefault(table_of[alias], []).append((rule, alias, names))
+                self._conditions_for_table.setdefault(table_of[alias], set()).update(conditions)
             for atom in (atom for atom in atoms(rule.body) if atom.op != Op.SAME):
                 is_flag = atom.op in (Op.EQUAL, Op.UNEQUAL) and any(isinstance(term, Const) for term in atom.args)
                 for attr in attrs(atom):
@@ -72,10 +80,21 @@ class ProbeChoice:
         """The likeliest first."""
         table_of, bound = tables(check.query.where), _bound_attributes(check.query.where)
         kinds = (self._by_key, self._of_parents, self._rowless, self._of_new_rows, self._by_context, self._by_reference)
-        found = (
-            one for kind in kinds for alias, table in table_of.items() for one in kind(table, bound.get(alias, {}))
+        found = dict.fromkeys(
+            one
+            for kind in kinds
+            for alias, table in table_of.items()
+            for values in bound.get(alias, [{}])
+            for one in kind(table, values)
         )
-        return list(dict.fromkeys(found))[:MAX_CANDIDATES]
+        targets = dict.fromkeys(one.target for one in found)
+        chosen = sorted(targets, key=lambda target: not self._underlies(target, set(table_of.values())))
+        return [one for target in chosen[:MAX_CANDIDATES] for one in found if one.target == target]
+
+    def _underlies(self, target: Target, read: set[str]) -> bool:
+        """Whether the views of another table that is read build on its server conditions."""
+        own = self._conditions_of_view.get(target.view)
+        return any(own and own <= self._conditions_for_table.get(table, set()) for table in read - {target.table})
 
     def after(self, probe: Probe) -> list[Candidate]:
         """Where the other columns of its answer lead. The sources are positions in that answer."""
@@ -140,6 +159,11 @@ class ProbeChoice:
 
     def _parents(self, relation: str, name: str) -> list[TableColumn]:
         """The columns of other rows that a view of this table, or a foreign key, equates with this one."""
+        if (relation, name) not in self._known_parents:
+            self._known_parents[relation, name] = self._find_parents(relation, name)
+        return self._known_parents[relation, name]
+
+    def _find_parents(self, relation: str, name: str) -> list[TableColumn]:
         references = self._policy.theory.references
         found = [(r.parent, r.parent_columns[0]) for r in references if (r.table, r.columns) == (relation, (name,))]
         for rule, alias, _ in self._showing.get(relation, ()):
@@ -148,6 +172,11 @@ class ProbeChoice:
         return list(dict.fromkeys(found))
 
     def _of_views(self, table: str, by: tuple[str, ...], sources: tuple[Source, ...]) -> Iterator[Candidate]:
+        if (table, by) not in self._known_targets:
+            self._known_targets[table, by] = list(dict.fromkeys(self._targets(table, by)))
+        return (Candidate(target, sources) for target in self._known_targets[table, by])
+
+    def _targets(self, table: str, by: tuple[str, ...]) -> Iterator[Target]:
         for rule, alias, shown in self._showing.get(table, ()):
             view = self._policy.views.get(rule.name)
             if view is None or view.is_for_all_rows or not shown >= set(by):
@@ -156,7 +185,16 @@ class ProbeChoice:
             is_one_row = any(known >= set(key) for key in self._policy.keys.get(table, ()))
             also = ((self._tested if is_one_row else self._flags).get(table, set()) & shown) - set(by)
             if also or not isinstance(rule.body, Row):
-                yield Candidate(Target(view.name, view.sql, table, by, frozenset(also)), sources)
+                yield Target(view.name, view.sql, table, by, frozenset(also))
+
+
+def _server_conditions(body: Formula) -> set[_Condition]:
+    fixed = [(a, term) for atom in atoms(body) for a in attrs(atom) for term in atom.args if isinstance(term, Const)]
+    return {
+        (table, frozenset((attr.name, term) for attr, term in fixed if attr.alias == alias))
+        for alias, table in tables(body).items()
+        if is_server_condition(table)
+    }
 
 
 def _context_pins(body: Formula) -> list[tuple[Attr, Param]]:
@@ -172,15 +210,20 @@ def _equal_to(attr: Attr, equalities: list[Atom]) -> set[Attr]:
     return found
 
 
-def _bound_attributes(where: Formula) -> dict[int, dict[str, Source]]:
-    """For each alias, the variable that each attribute is equated with, directly or through a join."""
+def _bound_attributes(where: Formula) -> dict[int, list[dict[str, Source]]]:
+    """For each alias, the variable that each attribute is equated with, directly or through a join.
+
+    Under OR an attribute may be equated with several. Each further one makes an entry of its own.
+    """
     joins = [part for part in conjuncts(where) if isinstance(part, Atom) and part.op in (Op.EQUAL, Op.SAME)]
-    found: dict[int, dict[str, Source]] = {}
+    found: dict[int, list[dict[str, Source]]] = {}
     for atom in (atom for atom in atoms(where) if atom.op in (Op.EQUAL, Op.SAME)):
         for variable in (term for term in atom.args if isinstance(term, Var)):
             for attr in sorted({one for start in attrs(atom) for one in _equal_to(start, joins)}):
-                found.setdefault(attr.alias, {}).setdefault(attr.name, variable.index)
+                entries = found.setdefault(attr.alias, [{}])
+                if entries[0].setdefault(attr.name, variable.index) != variable.index:
+                    entries.append({attr.name: variable.index})
     for atom in (atom for atom in joins if atom.op == Op.SAME):  # the new values of a write
         if isinstance(atom.args[0], Attr) and isinstance(atom.args[1], Const):
-            found.setdefault(atom.args[0].alias, {}).setdefault(atom.args[0].name, atom.args[1])
+            found.setdefault(atom.args[0].alias, [{}])[0].setdefault(atom.args[0].name, atom.args[1])
     return found

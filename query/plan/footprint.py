@@ -42,6 +42,7 @@ from blockaid.query.logic.formula import (
     tables,
     variables,
 )
+from blockaid.query.logic.policy import is_server_condition
 from blockaid.query.logic.schema import Table
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.relation import MANY, Compound, Field, Group, Query, combine, demote, pad, upper_bound
@@ -178,7 +179,7 @@ class Footprint:
         if is_small and len(variables(where)) > MAX_VARIABLES and self.translation.variant.approach not in _EXACT:
             is_small, self.has_many_literals = False, True
         self.has_long_or |= is_small and any(map(_is_long_or, conjuncts(where)))
-        ways = cases(where, _is_unmodelled, MAX_CASES) if is_small else None
+        ways = (cases(where, _is_opaque, MAX_CASES) or cases(where, _is_unmodelled, MAX_CASES)) if is_small else None
         if ways is not None:
             return less, where, ways
 
@@ -317,6 +318,11 @@ def _is_long_or(part: Formula) -> bool:
 
 def _is_unmodelled(leaf: Formula) -> bool:
     return isinstance(leaf, Unmodelled)
+
+
+def _is_opaque(leaf: Formula) -> bool:
+    """A branch that repeats a server condition is split off too. Alone it is quicker to prove, and recurs."""
+    return _is_unmodelled(leaf) or (isinstance(leaf, Row) and is_server_condition(leaf.table))
 
 
 def _without_idle_optionals(

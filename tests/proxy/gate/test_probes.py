@@ -46,6 +46,7 @@ def teams(server):
         (POST, 1, 2),
         (POST, 3, 99),
         ("SELECT * FROM posts WHERE id IN (1, 3, %d)", 4, 2),
+        ("SELECT * FROM posts WHERE (id IN (1) AND author_id = 1) OR id IN (3, %d)", 4, 2),
         ("SELECT * FROM posts WHERE team_id = %d", 10, 20),
         ("SELECT * FROM comments WHERE post_id = %d", 4, 2),
         ("SELECT c.body, p.slug FROM comments c JOIN posts p ON p.id = c.post_id WHERE c.id = %d", 3, 2),
@@ -172,6 +173,27 @@ def test_everyone_but_those_i_blocked(server):
         assert me.refusal("INSERT INTO blocks VALUES (1, 3)", POST % 4)
         assert world.client().refusal(POST % 2)
         assert world.client(_MY_UID=2**40).refusal(POST % 2)
+
+
+def test_a_branch_that_repeats_a_server_condition_has_a_template_of_its_own(server):
+    views = f"SELECT * FROM posts p WHERE {UNBLOCKED % '_MY_UID'}; SELECT * FROM posts WHERE live = TRUE"
+    with scene(server, BLOG, views, "--probes", toml=PATIENT) as world:
+        branch = f"SELECT * FROM posts p WHERE {UNBLOCKED % 1}"
+        world.assert_same(world.client(_MY_UID=1), f"{branch} OR live = TRUE")
+        me = world.client(_MY_UID=1)
+        world.assert_same(me, branch)
+        assert me.count("cache_misses") == 0
+        assert me.refusal(f"{branch} OR live = FALSE")
+
+
+def test_the_view_that_the_statements_tables_build_on_is_probed_first(server):
+    counted = "SELECT id FROM posts p WHERE (SELECT COUNT(*) FROM members WHERE team_id = p.team_id AND user_id = %s)"
+    views = f"""CREATE VIEW of_two AS {counted % 2}; CREATE VIEW of_one AS {counted % 1};
+        SELECT c.* FROM comments c JOIN of_one p ON p.id = c.post_id"""
+    with scene(server, BLOG, views, "--probes") as world:
+        me = world.client()
+        world.assert_same(me, "SELECT * FROM comments WHERE post_id = 1")
+        assert me.count("probes") == 1
 
 
 SUBTREE = """SELECT * FROM comments WHERE id IN (WITH RECURSIVE chain AS (SELECT _MY_UID AS id UNION
