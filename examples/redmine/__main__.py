@@ -3,21 +3,42 @@
 import argparse
 import contextlib
 import signal
+from pathlib import Path
 
-from examples.redmine import app
+from examples.redmine import app, bugs, tour
 from examples.redmine.installation import install
 from harness.proxies import running_proxy
+from harness.recording import recording
 from harness.servers import scratch_server
+
+
+def record(folder: Path) -> None:
+    with scratch_server() as server, recording(server, app.setup(server), folder) as recorder:
+        with app.running(recorder.port, modified=True) as url:
+            for part, users in (("first", tour.FIRST_USERS), ("second", tour.SECOND_USERS)):
+                with recorder.part(part):
+                    tour.take(url, users)
+        with app.running(recorder.port, modified=True, bugs=bugs.BUGS) as url:
+            for name, exploit in (bugs.LEAKS | bugs.FORGERIES).items():
+                send = exploit.prepare(tour.log_in(url, exploit.user))
+                with recorder.part(f"bugs/{name}"):
+                    send()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.redmine", description="Run Redmine behind Blockaid.")
-    parser.add_argument("--bug", action="append", default=[], choices=app.BUGS, help="switch an access-check bug on")
+    parser.add_argument("--bug", action="append", default=[], choices=bugs.BUGS, help="switch an access-check bug on")
     parser.add_argument("--direct", action="store_true", help="bypass the proxy, to see what a bug does")
+    parser.add_argument(
+        "--record", type=Path, metavar="FOLDER", help="write shadow logs of every role's tour, and stop"
+    )
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print("Setting Redmine up. The first run installs and migrates it.", flush=True)
     install()
+    if options.record:
+        record(options.record)
+        return
     with (
         contextlib.suppress(KeyboardInterrupt),
         scratch_server() as server,

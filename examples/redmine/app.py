@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import requests
 
+from examples.redmine.bugs import BUGS
 from examples.redmine.installation import DATABASE, HERE, PACKAGE, THREADS, install, make_site
 from harness import processes
 from harness.servers import ROOT, Server, find_programs, load_script
@@ -31,10 +32,10 @@ USERS = {
     "remy": "reporter",
     "olga": "outsider",
     "omar": "outsider",
+    "admin": "administrator",
+    "ada": "administrator",
+    "carl": "outsider",  # and, through a group, a contractor in another project
 }
-READ_BUGS = ("private_issue", "private_notes", "unscoped_news", "open_wiki", "password_hash")
-WRITE_BUGS = ("edit_any_note", "claim_issue", "move_category")
-BUGS = (*READ_BUGS, *WRITE_BUGS)
 
 
 class Page(NamedTuple):
@@ -108,10 +109,13 @@ def _save(server: Server, dump: Path) -> None:
 
 
 @contextlib.contextmanager
-def running(database_port: int, *, modified: bool, direct: bool = False, bugs: Sequence[str] = ()) -> Iterator[str]:
+def running(
+    database_port: int, *, modified: bool, direct: bool = False, bugs: Sequence[str] = (), mail: Path | None = None
+) -> Iterator[str]:
     """Serve Redmine on loopback and yield its URL.
 
     `modified` adds the gem and the changes that fetch less. `direct` lets it run with no proxy all the same.
+    `mail` is a folder that takes a file of mail for each recipient.
     """
     if unknown := set(bugs) - set(BUGS):
         raise ValueError(f"no such bug: {', '.join(sorted(unknown))}")
@@ -121,7 +125,10 @@ def running(database_port: int, *, modified: bool, direct: bool = False, bugs: S
         address = f"{processes.LOOPBACK}:{port}"
         command = ["bundle", "exec", "puma", "--bind", f"tcp://{address}", "--threads", f"{THREADS}:{THREADS}"]
         environment = site.environment(
-            EXAMPLE_BUGS=",".join(bugs), EXAMPLE_DIRECT=str(int(direct)), RAILS_SERVE_STATIC_FILES="1"
+            EXAMPLE_BUGS=",".join(bugs),
+            EXAMPLE_DIRECT=str(int(direct)),
+            EXAMPLE_MAIL=str(mail or site.root / "mail"),
+            RAILS_SERVE_STATIC_FILES="1",
         )
         # The data is thrown away, and Puma would wait for idle connections.
         with processes.running(

@@ -29,12 +29,13 @@ class Site:
         fixed = {"PATH": "/usr/bin:/bin", "LANG": "C.UTF-8", "TZ": "UTC", "RAILS_ENV": "production"}
         return inherited | fixed | {"REDMINE_LANG": "en", "RAILS_LOG_TO_STDOUT": "1"} | extra
 
-    def run(self, *command: str, **variables: str) -> None:
+    def run(self, *command: str, **variables: str) -> str:
         done = subprocess.run(
             ["bundle", *command], cwd=self.root, env=self.environment(**variables), capture_output=True, text=True
         )
         if done.returncode:
             raise StartError(f"bundle {' '.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[:4000]}")
+        return done.stdout
 
 
 def install() -> None:
@@ -55,8 +56,9 @@ def make_site(root: Path, database_port: int, *, modified: bool) -> Site:
     for folder in (root, instance):
         (folder / "config/database.yml").write_text(json.dumps({"production": database}))  # JSON is YAML
     (instance / "config/secret_key.txt").write_text(secrets.token_hex(64))
+    (instance / "files/example.txt").write_text("Made-up text.\n")  # what the seed's attachments hold
 
-    gems, initializers = ['gem "mysql2"', 'gem "puma"'], ["planted_bugs.rb"]
+    gems, initializers = ['gem "mysql2"', 'gem "puma"'], ["mail.rb", "planted_bugs.rb"]
     if modified:
         shutil.copytree(ROOT / "clients/rails", root / "vendor/blockaid-rails")
         gems.append('gem "blockaid-rails", path: "vendor/blockaid-rails"')

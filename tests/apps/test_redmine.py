@@ -1,284 +1,292 @@
-"""Redmine under enforcement, against Redmine as it comes."""
+"""The whole of Redmine under enforcement, against Redmine as it comes."""
 
-import contextlib
 import json
 import re
-import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pymysql
 import pytest
-import requests
 
-from examples.redmine import app
+from blockaid.config.policy.views import view_sources
+from blockaid.config.schema.live import read_schema
+from blockaid.config.settings.model import load_settings
+from examples.redmine import app, bugs, tour
+from examples.redmine.installation import make_site
+from harness.crawler import Browser
 from harness.proxies import Proxy, running_proxy
 from harness.servers import Server
-from tests.apps.waiting import wait_until
+from tests.apps.comparing import LOG, PATIENT, differences, no_refusal, refusals, watching
 
-_VARYING = re.compile(
-    r"""(?<=csrf-token" content=")[^"]+|(?<=authenticity_token" value=")[^"]+"""  # forgery tokens
-    r"""|(?<=name=")[\w-]+-[0-9a-f]{8}(?=")"""  # random names of forms
-    r"""|(?<=>)[\w ]+(?=</(a|abbr)> ago)|127\.0\.0\.1(:|%3A)\d+"""
+VARYING = "|".join(
+    (
+        r"""(?<=csrf-token" content=")[^"]+|(?<=authenticity_token" value=")[^"]+""",  # forgery tokens
+        r"""(?<=name=")[\w-]+-[0-9a-f]{8}(?=")|(?<=key=)[0-9a-f]{40}""",  # random names of forms, and new feed keys
+        r"""(?<=>)(less than a|about \d+|\d+) (minute|hour)s?(?=<)|(less than a|about \d+|\d+) \w+(?= ago)""",
+        r"""\d\d:\d\d(:\d\d)?( [AP]M)?|D:\d{14}""",  # times of day, also in a PDF
+    )
 )
-# For each bug, somebody who must not see a secret, the page that leaks it, the secret, and its table.
-_LEAKS = {
-    "private_issue": ("dana", "/issues/2", "SALARIES", "issues"),
-    "private_notes": ("rita", "/issues/1", "BANKRUPT", "journals"),
-    "unscoped_news": ("olga", "/", "Merger has started", "news"),
-    "open_wiki": ("dana", "/projects/merger/wiki", "NINETY", "projects"),
-    "password_hash": ("olga", "/projects/handbook", "hash-[0-9a-f]{40}", "users"),
-}
-# For each bug, a user, where the form goes, its fields, and the table, id and column of the value that it changes.
-_WRITES = {
-    "edit_any_note": ("rita", "/journals/2", {"journal[notes]": "Forged."}, ("journals", 2, "notes")),
-    "claim_issue": ("rita", "/issues/5", {"issue[author_id]": "9"}, ("issues", 5, "author_id")),
-    "move_category": (
-        "dana",
-        "/issue_categories/1",
-        {"issue_category[project_id]": "1"},
-        ("issue_categories", 1, "project_id"),
-    ),
+# Pages that show that a role's crawl has reached each part of the application.
+EVERYONE = (
+    r"/activity$",
+    r"/search\?",
+    r"\.atom",
+    r"/news/\d",
+    r"/time_entries$",
+    r"/wiki/Wiki/history",
+    r"/topics/\d",
+)
+EVERYONE += (r"/attachments/download/", r"/documents/\d", r"/issues/gantt", r"/issues/\d\.pdf", r"/users/\d")
+REACHED = {
+    None: EVERYONE,
+    "olga": (*EVERYONE, "/my/page", r"\.atom\?key="),
+    "rita": (*EVERYONE, "/my/page", "/time_entries/new"),
+    "dana": (*EVERYONE, "/wiki/Wiki/edit", r"/issue_categories/\d/edit"),
+    "maya": (*EVERYONE, "/settings/members", r"/news/\d/edit"),
+    "admin": (*EVERYONE, r"/users/\d+/edit", "^/settings", "^/roles/permissions", "^/workflows", "^/admin/info"),
 }
 
 
 @dataclass
-class Site:
-    url: str
-    sessions: dict[str | None, requests.Session] = field(default_factory=dict)
-
-    def session(self, user: str | None) -> requests.Session:
-        if user not in self.sessions:
-            self.sessions[user] = app.login(self.url, user)
-        return self.sessions[user]
-
-    def get(self, user: str | None, path: str) -> tuple[int, str]:
-        reply = self.session(user).get(self.url + path, allow_redirects=False)
-        return reply.status_code, _VARYING.sub("", reply.text)
-
-    def patch(self, user: str, path: str, fields: dict[str, str]) -> int:
-        """Any page has the forgery token, and this one reads little."""
-        form = f"{self.url}/projects/nowhere"
-        return app.submit(self.session(user), form, self.url + path, fields | {"_method": "patch"}).status_code
+class Tour:
+    browsers: dict[str | None, Browser]
+    mail: dict[str, list[str]]  # the subjects that each address got
+    decisions: list[dict[str, Any]]
 
 
-def stored(server: Server, table: str, row: int, column: str) -> Any:
-    return server.execute(app.DATABASE, f"SELECT {column} FROM {table} WHERE id = {row}")[0][0]
-
-
-def second_of(user: str | None) -> str | None:
-    return next((other for other, role in app.USERS.items() if other != user and role == app.USERS.get(user)), None)
-
-
-def decisions(proxy: Proxy) -> list[dict[str, Any]]:
-    """The log so far. It is written in order, so it is complete once it shows a statement that we have just sent."""
-    marker = f"marker_{uuid.uuid4().hex}"
-    with proxy.connect() as connection, connection.cursor() as cursor:
-        cursor.execute(f"SELECT id AS {marker} FROM trackers")
-    wait_until(lambda: marker in (proxy.folder / "log.jsonl").read_text())
-    lines = (proxy.folder / "log.jsonl").read_text().split("\n")[:-1]
-    return [json.loads(line) for line in lines]
-
-
-@contextlib.contextmanager
-def no_refusal(proxy: Proxy, except_loads: int = 0) -> Iterator[list[dict[str, Any]]]:
-    """Yields a list that holds the block's decisions once it has ended. A forbidden page ends in a refused load."""
-    before, made = len(decisions(proxy)), []
-    yield made
-    made += decisions(proxy)[before:]
-    refused = [(one["reason"], one["shape"]) for one in made if one["verdict"] != "allow"]
-    assert [one for one in refused if not re.match(r"SELECT `(issues|projects)`\.\* .* LIMIT", one[1])] == []
-    assert len(refused) == except_loads, refused
+def subjects(folder: Path) -> dict[str, list[str]]:
+    return {file.name: re.findall(r"(?m)^Subject: .*", file.read_text()) for file in folder.iterdir()}
 
 
 @pytest.fixture(scope="module")
-def proxy(server: Server) -> Iterator[Proxy]:
-    patient = {"BLOCKAID_SOLVER_TIMEOUT": "60", "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "60"}  # for a busy machine
-    with running_proxy(app.POLICY, server, app.setup(server), "--probes", "--log", "log.jsonl", env=patient) as started:
+def original(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterator[tuple[str, Tour]]:
+    app.setup(server)
+    mail = tmp_path_factory.mktemp("mail")
+    with app.running(server.port, modified=False, mail=mail) as url:
+        yield url, Tour(tour.take(url, tour.FIRST_USERS), subjects(mail), [])
+
+
+@pytest.fixture(scope="module")
+def proxy(server: Server, original: tuple[str, Tour]) -> Iterator[Proxy]:
+    """On the data as it was before the first tour. Further provers would only compete for the processor."""
+    settings = PATIENT | {"BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_LIMITS_PROBE_TIME": "120"}
+    settings |= {"BLOCKAID_SOLVER_CHASE_BUDGET": "120", "BLOCKAID_CACHE_WAIT": "120"}
+    with running_proxy(app.POLICY, server, app.setup(server), "--probes", *LOG, env=settings) as started:
         yield started
 
 
 @pytest.fixture(scope="module")
-def sites(server: Server, proxy: Proxy) -> Iterator[dict[str, Site]]:
-    """Four copies of Redmine on one database. They start together, since each takes some seconds."""
-    wanted = {
-        "original": (server.port, False, ()),
-        "guarded": (proxy.port, True, ()),
-        "buggy": (server.port, True, app.BUGS),
-        "buggy and guarded": (proxy.port, True, app.BUGS),
-    }
-    with contextlib.ExitStack() as stack:
-        with ThreadPoolExecutor() as pool:
-            urls = [
-                pool.submit(
-                    stack.enter_context, app.running(port, modified=modified, direct=port == server.port, bugs=bugs)
-                )
-                for port, modified, bugs in wanted.values()
-            ]
-        yield {name: Site(url.result()) for name, url in zip(wanted, urls, strict=True)}
+def guarded(proxy: Proxy, tmp_path_factory: pytest.TempPathFactory) -> Iterator[tuple[str, Tour]]:
+    mail = tmp_path_factory.mktemp("mail")
+    with app.running(proxy.port, modified=True, mail=mail) as url:
+        with watching(proxy) as made:
+            browsers = tour.take(url, tour.FIRST_USERS)
+        yield url, Tour(browsers, subjects(mail), made)
 
 
-@pytest.mark.parametrize("page", app.PAGES, ids=lambda page: page.name)
-def test_a_page_is_unchanged(proxy: Proxy, sites: dict[str, Site], page: app.Page) -> None:
-    with no_refusal(proxy, except_loads=2 * (page.status == 403)):
-        sites["guarded"].get(page.user, page.path)  # a first visit changes the user's list of recent projects
-        status, html = sites["guarded"].get(page.user, page.path)
-    assert status == page.status
-    assert page.contains in html
-    assert (status, html) == sites["original"].get(page.user, page.path)
+@pytest.fixture(scope="module")
+def buggy(server: Server, proxy: Proxy, guarded: tuple[str, Tour]) -> Iterator[tuple[str, str]]:
+    """With all the bugs on: straight on the server, and behind the proxy."""
+    with (
+        app.running(server.port, modified=False, bugs=bugs.BUGS) as direct,
+        app.running(proxy.port, modified=True, bugs=bugs.BUGS) as enforced,
+    ):
+        yield direct, enforced
 
 
-@pytest.mark.parametrize(
-    ("user", "path", "status", "refused_loads"),
-    [
-        ("dana", "/projects/lens", 200, 0),  # which has news, and has switched that module off
-        ("dana", "/issues/999", 404, 0),
-        ("dana", "/projects/nowhere", 404, 0),
-        (None, "/issues/1", 302, 1),
-    ],
-)
-def test_a_page_at_the_edges_is_unchanged(
-    proxy: Proxy, sites: dict[str, Site], user: str | None, path: str, status: int, refused_loads: int
-) -> None:
-    sites["original"].get(user, path)
-    with no_refusal(proxy, refused_loads):
-        page = sites["guarded"].get(user, path)
-    assert page == (status, sites["original"].get(user, path)[1])
+def visit(url: str, user: str | None, *paths: str) -> Browser:
+    browser = Browser(url, app.login(url, user))
+    for path in paths:
+        browser.get(path)
+    return browser
 
 
-def test_a_second_user_finds_the_cache_warm(proxy: Proxy, sites: dict[str, Site]) -> None:
-    pages, missed = [page for page in app.PAGES if page.user], {}
-    for page in pages:
-        user = second_of(page.user)
-        sites["guarded"].get(page.user, page.path)
-        with no_refusal(proxy, except_loads=page.status == 403) as made:
-            status, html = sites["guarded"].get(user, page.path)
-        assert status == page.status
-        assert page.contains in html
-        allowed = [one for one in made if one["verdict"] == "allow"]
-        if misses := [one["shape"] for one in allowed if one["decided_by"] not in ("gate", "fast accept", "cache")]:
-            missed[page.name] = misses
-    print(f"{len(pages) - len(missed)} of {len(pages)} pages had no miss", missed)
-    assert len(missed) <= len(pages) / 10
+def blocked(made: list[dict[str, Any]]) -> list[str]:
+    return [one["shape"] for one in made if one["verdict"] != "allow"]
 
 
-def test_users_at_once_get_their_own_pages(proxy: Proxy, sites: dict[str, Site]) -> None:
-    def browse(site: Site, user: str | None) -> list[tuple[int, str]]:
-        return [site.get(user, page.path) for page in app.PAGES if user in (page.user, second_of(page.user))]
-
-    users = [*app.USERS, None]
-    for user in filter(None, users):  # settle the lists of recent projects
-        sites["original"].get(user, "/projects/handbook" if app.USERS[user] == "outsider" else "/projects/beacon")
-    forbidden = 2 * sum(page.status == 403 for page in app.PAGES)
-    with no_refusal(proxy, except_loads=forbidden), ThreadPoolExecutor(len(users)) as pool:
-        guarded = list(pool.map(partial(browse, sites["guarded"]), users))
-    assert guarded == [browse(sites["original"], user) for user in users]
+# The tour
 
 
-@pytest.mark.parametrize("user", ["rita", "mark"])  # a manager also becomes a watcher
-def test_a_note_is_saved_and_mailed(proxy: Proxy, sites: dict[str, Site], user: str) -> None:
-    site, note = sites["guarded"], f"A new battery did not help {user}."
-    sites["original"].get("dana", "/issues/1")  # settle her list of recent projects
-    start = len(decisions(proxy))
+def test_no_statement_of_the_tour_is_refused(guarded):
+    made = guarded[1].decisions
+    assert refusals(made) == []
+    assert any(one.get("probes") for one in made)
+    assert any(one["shape"].startswith("INSERT INTO `issues`") for one in made)
 
-    def mails_are_written() -> bool:
-        """To the author, the assignee and the watcher. Looking for attachments is a mail's last read."""
-        made = decisions(proxy)[start:]
-        ends = [one for one in made if one["shape"].startswith("SELECT ? AS one FROM `attachments`")]
-        return len(ends) >= 3 or any(one["verdict"] != "allow" for one in made)
 
-    with no_refusal(proxy):
-        assert site.patch(user, "/issues/1", {"issue[notes]": note}) == 302
-        wait_until(mails_are_written)
-        status, html = site.get("dana", "/issues/1")
-    assert note in html
-    assert (status, html) == sites["original"].get("dana", "/issues/1")
+@pytest.mark.parametrize("user", tour.FIRST_USERS)
+def test_every_page_and_form_gives_the_same(original, guarded, user):
+    direct, enforced = original[1].browsers[user], guarded[1].browsers[user]
+    assert differences(direct, enforced, VARYING) == []
+    shown = [page.path for page in direct.history if page.status == 200]
+    assert [part for part in REACHED[user] if not any(re.search(part, path) for path in shown)] == []
+    assert [page.path for page in direct.history if page.status >= 500] == []
+    print(f"{user}: {len(shown)} pages, {sum(page.method == 'POST' for page in direct.history)} posts")
+
+
+def test_the_same_mail_is_sent(original, guarded):
+    assert guarded[1].mail == original[1].mail
+    assert any("The lamp flickers" in subject for subject in guarded[1].mail["dave@example.org"])  # a watcher
+
+
+def test_second_users_at_once_get_their_own_pages_from_a_warm_cache(proxy, original, guarded):
+    pairs = [pair for pair in zip(tour.FIRST_USERS, tour.SECOND_USERS, strict=True) if pair[0] != "admin"]
+    paths = {second: [p.path for p in app.PAGES if p.user == first and p.status == 200] for first, second in pairs}
+    for first, second in pairs:
+        visit(guarded[0], first, *paths[second])  # the forms have changed these pages
+        visit(original[0], second, *paths[second])  # a first visit changes the user's list of recent projects
+    with no_refusal(proxy) as made, ThreadPoolExecutor(len(paths)) as pool:
+        browsers = list(pool.map(lambda user: visit(guarded[0], user, *paths[user]), paths))
+    for user, browser in zip(paths, browsers, strict=True):
+        assert differences(visit(original[0], user, *paths[user]), browser, VARYING) == []
+    misses = [one["shape"] for one in made if one["decided_by"] not in ("gate", "fast accept", "cache")]
+    assert len(misses) < len(made) / 50, misses
 
 
 @pytest.mark.parametrize(
-    ("user", "path", "name", "place"),
+    ("user", "path", "status", "refused"),
     [
-        ("maya", "/journals/4", "journal[notes]", ("journals", 4, "notes")),
-        ("dana", "/issue_categories/1", "issue_category[name]", ("issue_categories", 1, "name")),
+        ("dana", "/issues/2", 403, "issues"),
+        ("rita", "/projects/merger", 403, "projects"),
+        (None, "/issues/1", 302, "issues"),
+        ("dana", "/issues/999", 404, None),
+        ("dana", "/projects/nowhere", 404, None),
+        ("dana", "/projects/lens", 200, None),  # which has switched its news off
+        ("dana", "/projects/candle/issues", 200, None),  # which is closed
+        ("carl", "/projects/depot/issues", 200, None),  # where his group sees only its own issues
+        (None, "/projects/shop", 200, None),  # where visitors see only news
     ],
 )
-def test_an_edit_is_saved(
-    server: Server, proxy: Proxy, sites: dict[str, Site], user: str, path: str, name: str, place: tuple[str, int, str]
-) -> None:
-    with no_refusal(proxy):
-        assert sites["guarded"].patch(user, path, {name: "Edited"}) == 302
-    assert stored(server, *place) == "Edited"
+def test_a_page_off_the_tour_gives_the_same(proxy, original, guarded, user, path, status, refused):
+    """A forbidden page ends in the refusal of the load that Redmine would have checked next."""
+    visit(original[0], user, path)
+    with watching(proxy) as made:
+        enforced = visit(guarded[0], user, path)
+    assert enforced.history[0].status == status
+    assert differences(visit(original[0], user, path), enforced, VARYING) == []
+    assert [re.search(r"FROM `(\w+)`", shape)[1] for shape in blocked(made)] == [refused] * bool(refused)
 
 
-def test_a_wrong_password_and_logging_out(proxy: Proxy, sites: dict[str, Site]) -> None:
-    url = sites["guarded"].url
+def test_a_wrong_password(proxy, guarded):
     with no_refusal(proxy):
         for name in ("DANA", "nobody"):
-            reply = app.submit(
-                app.login(url, None), f"{url}/login", f"{url}/login", {"username": name, "password": "x"}
-            )
-            assert "Invalid user or password" in reply.text
-        session = app.login(url, "dana")
-        assert app.submit(session, url, f"{url}/logout", {}).status_code == 302
-    with no_refusal(proxy, except_loads=1):
-        assert "/login" in session.get(f"{url}/issues/1", allow_redirects=False).headers["Location"]
+            page = Browser(guarded[0]).submit("/login", {"username": name, "password": "x"})
+            assert "Invalid user or password" in page.text
 
 
-@pytest.mark.parametrize("bug", app.READ_BUGS)
-def test_a_bug_leaks_only_without_the_proxy(proxy: Proxy, sites: dict[str, Site], bug: str) -> None:
-    user, path, secret, table = _LEAKS[bug]
-    assert not re.search(secret, sites["original"].get(user, path)[1])
-    assert re.search(secret, sites["buggy"].get(user, path)[1])
-    before = len(decisions(proxy))
-    status, html = sites["buggy and guarded"].get(user, path)
-    assert status == 403
-    assert not re.search(secret, html)
-    # All the bugs are on at once, so make sure that it was this one which was stopped.
-    refused = [one["shape"] for one in decisions(proxy)[before:] if one["verdict"] == "block"]
-    assert f"FROM `{table}`" in refused[0]
+# The policy's views, run on the server
+
+# Each view, and the records that Redmine itself calls visible.
+MODELS = {
+    "visible_projects": "Project",
+    "visible_issues": "Issue",
+    "visible_notes": "Journal",
+    "visible_time": "TimeEntry",
+    "visible_news": "News",
+    "visible_documents": "Document",
+    "visible_messages": "Message",
+}
+ASK_REDMINE = """
+puts([*User.where(admin: false).logged, User.anonymous].map do |user|
+  group = user.logged? ? Group.non_member : Group.anonymous
+  {login: user.login, _MY_UID: user.id, _BUILTIN_ROLE: user.builtin_role.builtin, _BUILTIN_GROUP: group.id,
+   **ARGV.to_h { |model| [model, model.constantize.visible(user).ids] }}
+end.to_json)
+"""
+# The seed's secrets, and who besides managers and administrators may know each.
+SECRETS = dict.fromkeys(("SALARIES", "PAYROLL", "COMPLAINT", "CARELESS", "MOONLIGHT", "TAKEOVER", "NINETY"), ())
+SECRETS |= dict.fromkeys(("LAWYERS", "SIGNING", "DILIGENCE", "LAYOFFS", "THIEF", "WATCH", "RECALL", "FAILURE"), ())
+SECRETS |= {"SYSTEMKEY": (), "BANKRUPT": ("dana", "dave"), "maya@": (), "omar@": ("omar",)}
+SECRETS |= {"two cells": ("dana", "dave", "rita", "remy"), "DISCOUNT": tuple(app.USERS)}
+CONFIGURATION = {"roles", "roles_managed_roles", "trackers", "issue_statuses", "workflows", "enumerations"}
+CONFIGURATION |= {"enabled_modules", "projects_trackers", "queries_roles", "groups_users"}
 
 
-@pytest.mark.parametrize("bug", app.WRITE_BUGS)
-def test_a_bug_writes_only_without_the_proxy(server: Server, proxy: Proxy, sites: dict[str, Site], bug: str) -> None:
-    user, path, fields, place = _WRITES[bug]
-    value = stored(server, *place)
-    sites["original"].patch(user, path, fields)
-    assert stored(server, *place) == value
-
-    guarded, tables = sites["buggy and guarded"], [name for (name,) in server.execute(app.DATABASE, "SHOW TABLES")]
-    guarded.session(user)
-    # Any request may touch its session's token.
-    checksums = f"CHECKSUM TABLE {', '.join(name for name in tables if name != 'tokens')}"
-    data, before = server.execute(app.DATABASE, checksums), len(decisions(proxy))
-    assert guarded.patch(user, path, fields) == 403
-    assert server.execute(app.DATABASE, checksums) == data
-    refused = [one["shape"] for one in decisions(proxy)[before:] if one["verdict"] == "block"]
-    assert refused[0].startswith(f"UPDATE `{place[0]}`")
-
-    sites["buggy"].patch(user, path, fields)
-    assert stored(server, *place) != value
+@pytest.fixture(scope="module")
+def people(server: Server, guarded: tuple[str, Tour], tmp_path_factory: pytest.TempPathFactory) -> list[dict[str, Any]]:
+    """For each ordinary user and for a visitor: the login, the context, and the ids that each model's scope gives."""
+    site = make_site(tmp_path_factory.mktemp("runner") / "redmine", server.port, modified=False)
+    answer = site.run("exec", "ruby", "bin/rails", "runner", ASK_REDMINE, *MODELS.values())
+    return [person for person in json.loads(answer.splitlines()[-1]) if person["login"] in (*app.USERS, "")]
 
 
-@pytest.mark.parametrize(
-    "read",
-    [
-        "hashed_password FROM users",
-        "hashed_password FROM users WHERE id = 5",
-        "address FROM email_addresses WHERE user_id = 5",
-        "value FROM tokens WHERE user_id = 5",
-        "value FROM settings WHERE name = 'sys_api_key'",
-        "account_password FROM auth_sources",
-        "name FROM projects",
-        "subject FROM issues",
-        "notes FROM journals",
-        "text FROM wiki_contents",
-    ],
-)
-def test_the_policy_keeps_private_data(proxy: Proxy, read: str) -> None:
+@pytest.fixture(scope="module")
+def views(server: Server, guarded: tuple[str, Tour]) -> dict[str, str]:
+    settings = load_settings(None, {"policy": str(app.POLICY), "upstream": server.url(app.DATABASE)}, environ={})
+    return {view.name: view.sql for view in view_sources(app.POLICY, read_schema(settings.upstream))}
+
+
+def shown(server: Server, view: str, person: dict[str, Any]) -> list[tuple[Any, ...]]:
+    return server.execute(app.DATABASE, re.sub(r"\b_[A-Z_]+\b", lambda name: str(person.get(name[0], "NULL")), view))
+
+
+@pytest.mark.parametrize("view", MODELS)
+def test_a_view_has_the_rows_of_redmines_own_scope(server, people, views, view):
+    expected = {person["login"]: set(person[MODELS[view]]) for person in people}
+    assert {person["login"]: {row[0] for row in shown(server, views[view], person)} for person in people} == expected
+    assert len({frozenset(ids) for ids in expected.values()}) > 2
+
+
+def test_no_view_shows_a_secret_to_an_ordinary_user(server, people, views):
+    stored = "SELECT user_id, value FROM tokens UNION SELECT 0, hashed_password FROM users WHERE type = 'User'"
+    credentials = server.execute(app.DATABASE, stored)
+    for person in (person for person in people if app.USERS.get(person["login"]) != "manager"):
+        text = repr([shown(server, view, person) for view in views.values()])
+        known = {secret for secret, logins in SECRETS.items() if person["login"] in logins}
+        assert {secret for secret in SECRETS if secret in text} == known, person["login"]
+        assert [value for owner, value in credentials if owner != person["_MY_UID"] and value in text] == []
+
+
+def test_a_manager_cannot_read_a_whole_private_table(server, proxy, people):
+    maya = next(person for person in people if person["login"] == "maya")
+    tables, readable = {name for (name,) in server.execute(app.DATABASE, "SHOW TABLES")}, set()
     with proxy.connect() as connection, connection.cursor() as cursor:
-        cursor.execute("SET @_MY_UID = 7")
-        with pytest.raises(pymysql.Error, match="blockaid:"):
-            cursor.execute(f"SELECT {read}")
+        cursor.execute("SET " + ", ".join(f"@{name} = {value}" for name, value in maya.items() if name[0] == "_"))
+        for table in tables:
+            try:
+                cursor.execute(f"SELECT * FROM {table}")
+                readable.add(table)
+            except pymysql.Error as error:
+                assert "blockaid:" in str(error)
+    assert readable == CONFIGURATION | {table for table in tables if table.startswith("custom_field")}
+
+
+# The planted bugs come last, since they spoil the data.
+
+
+@pytest.mark.parametrize("name", bugs.LEAKS)
+def test_a_bug_leaks_only_without_the_proxy(proxy, original, buggy, name):
+    leak = bugs.LEAKS[name]
+    assert not re.search(leak.secret, leak.prepare(visit(original[0], leak.user))().text)
+    assert re.search(leak.secret, leak.prepare(visit(buggy[0], leak.user))().text)
+    with watching(proxy) as made:
+        page = leak.prepare(visit(buggy[1], leak.user))()
+    assert page.status == 403
+    assert not re.search(leak.secret, page.text)
+    assert f"FROM `{leak.table}`" in blocked(made)[0]  # all the bugs are on, and this was the one that was stopped
+
+
+@pytest.mark.parametrize("name", bugs.FORGERIES)
+def test_a_bug_writes_only_without_the_proxy(server, proxy, original, buggy, name):
+    forgery = bugs.FORGERIES[name]
+    read = f"SELECT {forgery.column} FROM {forgery.table} WHERE id = {forgery.row}"
+    value = server.execute(app.DATABASE, read)
+    forgery.prepare(visit(original[0], forgery.user))()
+    assert server.execute(app.DATABASE, read) == value
+
+    send = forgery.prepare(visit(buggy[1], forgery.user))
+    # Any request may touch its session's token.
+    tables = [table for (table,) in server.execute(app.DATABASE, "SHOW TABLES") if table != "tokens"]
+    checksums = f"CHECKSUM TABLE {', '.join(tables)}"
+    data = server.execute(app.DATABASE, checksums)
+    with watching(proxy) as made:
+        assert send().status == 403
+    assert server.execute(app.DATABASE, checksums) == data
+    assert blocked(made)[0].startswith(f"UPDATE `{forgery.table}`")
+
+    forgery.prepare(visit(buggy[0], forgery.user))()
+    assert server.execute(app.DATABASE, read) != value

@@ -1,28 +1,45 @@
 # frozen_string_literal: true
 
-# The session cookie is signed, so its user id can be trusted.
-Rails.application.config.blockaid.context = ->(request) { {my_uid: request.session[:user_id]} }
+builtin_groups = Hash.new { |known, logged| known[logged] = (logged ? Group.non_member : Group.anonymous).id }
+context_of = ->(user) { {my_uid: user.id, builtin_role: user.logged? ? 1 : 2, builtin_group: builtin_groups[user.logged?]} }
+
+# Until Redmine has found its user, by the session, a feed's key or an API key, the signed session cookie names one.
+Rails.application.config.blockaid.context = lambda do |request|
+  RequestStore.store[:current_user]&.then(&context_of) || {my_uid: request.session[:user_id]}
+end
 Rails.application.config.blockaid.check_cache = true
 Rails.application.config.blockaid.secret_columns =
-  %w[users.hashed_password users.salt users.twofa_totp_key users.twofa_totp_last_used_at]
+  %w[users.hashed_password users.salt users.twofa_totp_key users.twofa_totp_last_used_at user_preferences.others]
 Rails.application.config.blockaid.require_proxy = ENV["EXAMPLE_DIRECT"] != "1" # off only to compare
 
 Rails.application.config.to_prepare do
-  # The password check, and nothing else, may read the named account's hash and the LDAP settings.
   User.singleton_class.prepend(Module.new do
+    def current=(user)
+      super(user || anonymous).tap { Blockaid.refresh }
+    end
+
+    # Only a password check may read the LDAP settings, and a hash: that of the account which is checked.
     def try_to_login!(login, *)
       Blockaid.with(authenticating: true, login: find_by_login(login.to_s.strip)&.login) { super }
     end
   end)
+  User.prepend(Module.new { def check_password?(*) = Blockaid.with(authenticating: true, login: login) { super } })
 
-  # Who gets a mail depends on the members' preferences and the watchers' addresses.
-  Issue.prepend(Module.new do
-    def notified_users = Blockaid.with(notifying: id) { super }
-    def notified_watchers = Blockaid.with(notifying: id) { super }
+  # Attachments with the same content share a file, whoever may see them.
+  Attachment.prepend(Module.new do
+    private def reuse_existing_file_if_possible = Blockaid.with(digest: digest) { super }
+    def delete_from_disk = Blockaid.with(disk_file: disk_filename) { super }
+  end)
+
+  # Who gets a mail depends on other people's preferences and addresses.
+  Mailer.singleton_class.prepend(Module.new do
+    Mailer.methods(false).grep(/\Adeliver_(?!mail)/).each do |name|
+      define_method(name) { |*arguments| Blockaid.with(notifying: true) { super(*arguments) } }
+    end
   end)
 
   # A mail is written as its recipient, so it cannot tell them what they may not read.
   ActionMailer::MailDeliveryJob.prepend(Module.new do
-    def blockaid_context = {my_uid: arguments.last[:args].first.id, sender: super[:my_uid]}
+    define_method(:blockaid_context) { context_of.call(arguments.last[:args].first).merge(sender: super()[:my_uid]) }
   end)
 end

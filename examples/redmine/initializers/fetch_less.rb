@@ -6,7 +6,20 @@ Rails.application.config.to_prepare do
   # Where the proxy refuses a load, Redmine's own check would have denied access next.
   ApplicationController.rescue_from(Blockaid::Refused) { deny_access }
 
-  Project.prepend(Module.new { def news = User.current.allowed_to?(:view_news, self) ? super : super.none })
+  # The same test, spelt as the policy spells it: an IN list cannot repeat a view's server condition.
+  Project.singleton_class.prepend(Module.new do
+    def allowed_to_condition(*) = super.sub(/WHERE user_id IN \((\d+),(\d+)\)/, 'WHERE user_id = \1 OR user_id = \2')
+  end)
+
+  # Feeds load an author's address, and then ask whether it is hidden.
+  User.prepend(Module.new do
+    def mail = (super if new_record? || self == User.current || User.current.admin? || Blockaid.context[:notifying] || !pref.hide_mail)
+  end)
+
+  Project.prepend(Module.new do
+    def news = User.current.allowed_to?(:view_news, self) ? super : super.none
+    def attachments = attachments_visible? ? super : super.none
+  end)
 
   IssueRelation.prepend(Module.new do
     def other_issue(issue)

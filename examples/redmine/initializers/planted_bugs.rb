@@ -33,6 +33,15 @@ bugs = {
       def css_classes = self == User.current ? super : "#{super} hash-#{hashed_password}"
     end)
   end,
+  # A download skips the check of what the file is attached to.
+  "any_attachment" => lambda do
+    AttachmentsController.define_method(:read_authorize) { true }
+  end,
+  # The list of users, with their e-mail addresses, is not kept to administrators.
+  "open_user_list" => lambda do
+    UsersController.define_method(:require_admin) { require_login }
+    User.prepend(Module.new { def mail = email_address&.address })
+  end,
   # Whoever can read a note can rewrite it.
   "edit_any_note" => lambda do
     JournalsController.define_method(:authorize) { true }
@@ -45,6 +54,10 @@ bugs = {
   # The category form takes a project, and checks the user's rights only in the old one.
   "move_category" => lambda do
     IssueCategory.safe_attributes "project_id"
+  end,
+  # The form for one's own account takes the administrator's flag.
+  "self_promotion" => lambda do
+    User.safe_attributes "admin"
   end
 }
 
