@@ -73,7 +73,7 @@ def original(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterat
 def proxy(server: Server, original: tuple[str, Tour]) -> Iterator[Proxy]:
     """On the data as it was before the first tour. Further provers would only compete for the processor."""
     settings = PATIENT | {"BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_LIMITS_PROBE_TIME": "120"}
-    settings |= {"BLOCKAID_SOLVER_CHASE_BUDGET": "120", "BLOCKAID_CACHE_WAIT": "120"}
+    settings |= {"BLOCKAID_SOLVER_CHASE_BUDGET": "10", "BLOCKAID_CACHE_WAIT": "120", "BLOCKAID_SCHEMA_MAX_AGE": "600"}
     with running_proxy(app.POLICY, server, app.setup(server), "--probes", *LOG, env=settings) as started:
         yield started
 
@@ -180,11 +180,11 @@ def test_a_wrong_password(proxy, guarded):
 
 # The policy's views, run on the server
 
-# Each view, and the records that Redmine itself calls visible.
+# Views, and the records that Redmine itself calls visible.
 MODELS = {
     "visible_projects": "Project",
     "visible_issues": "Issue",
-    "visible_notes": "Journal",
+    "visible_notes private_notes": "Journal",
     "visible_time": "TimeEntry",
     "visible_news": "News",
     "visible_documents": "Document",
@@ -227,7 +227,8 @@ def shown(server: Server, view: str, person: dict[str, Any]) -> list[tuple[Any, 
 @pytest.mark.parametrize("view", MODELS)
 def test_a_view_has_the_rows_of_redmines_own_scope(server, people, views, view):
     expected = {person["login"]: set(person[MODELS[view]]) for person in people}
-    assert {person["login"]: {row[0] for row in shown(server, views[view], person)} for person in people} == expected
+    union = " UNION ".join(f"SELECT id FROM ({views[name]}) one" for name in view.split())
+    assert {person["login"]: {row[0] for row in shown(server, union, person)} for person in people} == expected
     assert len({frozenset(ids) for ids in expected.values()}) > 2
 
 

@@ -61,7 +61,7 @@ GRANT INSERT ON journal_details WHERE journal_id IN (SELECT id FROM journals WHE
 
 GRANT UPDATE (notes, private_notes), DELETE ON journals WHERE (
   SELECT MAX(permissions LIKE '%:edit_issue_notes%' OR permissions LIKE '%:edit_own_issue_notes%' AND j.user_id = _MY_UID)
-  FROM my_active_rights r JOIN issues i ON i.project_id = r.project_id JOIN visible_notes j ON j.journalized_id = i.id
+  FROM my_active_rights r JOIN visible_issues i ON i.project_id = r.project_id JOIN journals j ON j.journalized_id = i.id
   WHERE j.id = journals.id);
 
 GRANT INSERT, DELETE ON watchers WHERE watchable_type = 'Issue' AND (
