@@ -17,6 +17,8 @@ import tempfile
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,7 @@ from harness.proxies import BLOCKAID, clean_environment, running_proxy
 from harness.servers import Server, load_script, scratch_server
 
 _REFUSED = 1142
+_TIME = re.compile(rb"'(\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+)'")
 _SECRET = "made up, for a store that guards nothing"
 _PATIENT = {"BLOCKAID_SOLVER_TIMEOUT": "120", "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "120"}
 _is_about_data = re.compile(r"[\s(]*(SELECT|WITH|INSERT|REPLACE|UPDATE|DELETE)\b", re.IGNORECASE).match
@@ -81,6 +84,15 @@ def _shown_to_anybody(server: Server, database: str, policy: Policy) -> set[tupl
     return cells
 
 
+def _moved(record: Record, literal: re.Match[bytes]) -> bytes:
+    """A time that was the application's clock then, as its clock would read now."""
+    with suppress(ValueError):
+        ahead = datetime.fromisoformat(literal[1].decode()).replace(tzinfo=UTC) - record.time
+        if abs(ahead) < timedelta(minutes=1):
+            return f"'{datetime.now(UTC) + ahead:%Y-%m-%d %H:%M:%S.%f}'".encode()
+    return literal[0]
+
+
 def _send(connection: pymysql.Connection[Any], record: Record, context: str = "") -> int:
     """The number of rows. Raises `pymysql.Error`."""
     mode = record.mode
@@ -91,7 +103,8 @@ def _send(connection: pymysql.Connection[Any], record: Record, context: str = ""
             connection.modes = modes  # type: ignore[attr-defined]
         if context:
             cursor.execute(context)
-        connection.query(record.sql if record.parameters is None else statement(*record.statement()))
+        sql = record.sql if record.parameters is None else statement(*record.statement()).encode()
+        connection.query(sql if record.is_write else _TIME.sub(partial(_moved, record), sql))
         return len(connection._result.rows or ())  # type: ignore[attr-defined]
 
 
@@ -176,11 +189,13 @@ def main(recording: Path, reference: Path | None, schema_only: bool, keep: Path 
         verdict = judge(server, recording, keep or Path(scratch), reference, not schema_only, toml)
     for text, count in verdict.refused.most_common():
         print(f"refused {count}: {_short(text)}")
+    # A refusal that the same page gets without the bug says nothing.
+    stopped = {name: text for name, text in verdict.bugs.items() if text and text not in verdict.refused}
     for name, text in sorted(verdict.bugs.items()):
-        print(f"{name}: {f'stopped at {_short(text)}' if text else 'NOT STOPPED'}")
+        print(f"{name}: {'stopped' if name in stopped else 'NOT STOPPED'}{f', refused at {_short(text)}' * bool(text)}")
     print(f"{verdict.views} views on {verdict.tables} tables, {verdict.grants} grants, {verdict.unsafe} commented out")
     print(f"pages: {verdict.pages - verdict.refused.total()} of {verdict.pages}; diverged: {verdict.diverged}")
-    print(f"bugs stopped: {sum(map(bool, verdict.bugs.values()))} of {len(verdict.bugs)}")
+    print(f"bugs stopped: {len(stopped)} of {len(verdict.bugs)}")
     print(f"with no context: credentials {verdict.credentials}, rows beyond the reference {verdict.private}")
 
 

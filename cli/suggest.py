@@ -78,6 +78,6 @@ def suggest(log: Path, output: Path | None, as_json: bool, **where: Any) -> None
             )
         if found.cut_lines:
             say(("warning", WARNING), f": lines that were cut off, and skipped: {found.cut_lines}", err=True)
-        if found.views or found.grants:
+        if output and (found.views or found.grants):
             say(("caution", WARNING), f": {drafting.CAUTION}", err=True)
     click.get_current_context().exit(1 if found.undrafted or unsafe else 0)

@@ -186,7 +186,8 @@ class Survey:
                 return (Is.PAST, None) if is_now else (Is.EQUAL, value)
             return (Is.PAST, None) if isinstance(term, Param) and term.name == NOW else None
 
-        return [case for case in (Case(one, operand) for one in cases(where)) if not case.is_empty]
+        found = (Case(one, operand) for one in cases(where))
+        return [case for case in found if not case.is_empty and self._policy.not_null.isdisjoint(case.nulls())]
 
     # Reads
 

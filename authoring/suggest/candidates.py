@@ -103,13 +103,14 @@ class Candidates:
         self._study(survey)
         sets = Counter(name for access in survey.accesses for name, _ in access.context)
         of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
-        self.user = max(sorted(of_users), key=sets.__getitem__, default="")
+        self.user = max(sorted(of_users), key=lambda name: (bool(_names_user(name)), sets[name]), default="")
         # A parameter that is only ever set in mid-request marks a piece of trusted code, such as the password check.
         self._scopes = [
             frozenset([Test("", Is.GIVEN, name)]) for name in sorted(sets.keys() - survey.at_start - {self.user})
         ]
         self.is_junction = cache(self._is_junction)
         self._edges = cache(self._edges_of)
+        self.own = cache(self._own_rows)
         self.paths = cache(self._paths)
         self.roles = [*self._roles()]
 
@@ -133,8 +134,11 @@ class Candidates:
                         self._holders[table, column].add(name)
         for name, voters in votes.items():
             values = {entity: {dict(context)[name] for context, _ in seen} for entity, seen in voters.items()}
-            best = max(sorted(voters), key=lambda entity: (len(values[entity]), len(voters[entity])))
-            if values[best] != {1}:  # or it is a switch, and equals an id by chance
+            akin = {
+                entity for entity in voters if any(len(w) > 3 and w in entity.lower() for w in name.lower().split("_"))
+            }
+            best = max(sorted(akin or voters), key=lambda entity: (len(values[entity]), len(voters[entity])))
+            if akin or not values[best] <= {1, 2}:  # or it is a switch, and equals an id by chance
                 self._named[name] = best
         for name in (name for context in self.contexts for name, _ in context if _names_user(name)):
             if self.columns.users and not any(name in held for held in self._holders.values()):  # or it is a login
@@ -160,11 +164,17 @@ class Candidates:
         found: list[Part] = sorted(
             promised | {t for t in self._filters[table] if counts[t.column] <= _MAX_VALUES}, key=repr
         )
-        for edge in self._edges(table) if self.columns.policy.allows_probes else ():
-            if edge.column == self.columns.key(table) and _restricts(edge.table) and not self.is_junction(edge.table):
-                join = Join(edge.column, edge.table, edge.other, only(*edge.there))
-                found.append((self._below(table, frozenset([join])) or join)._replace(is_negated=True))
+        for edge in self._restrictions(table) if self.columns.policy.allows_probes else ():
+            join = Join(edge.column, edge.table, edge.other, only(*edge.there))
+            found.append((self._below(table, frozenset([join])) or join)._replace(is_negated=True))
         return found
+
+    def _restrictions(self, table: str) -> list[Edge]:
+        """To the tables in which a row's being listed closes it."""
+        children = (
+            edge for edge in self._edges(table) if edge.column == self.columns.key(table) and not edge.is_upward
+        )
+        return [edge for edge in children if _restricts(edge.table) and not self.is_junction(edge.table)]
 
     def _below(self, table: str, condition: Condition) -> Join | None:
         """The rows that meet it and all below them, if the table is a tree whose rows hold their paths."""
@@ -219,7 +229,7 @@ class Candidates:
         required = [edge for edge in edges if edge.here or not self.columns.column(table, edge.column).nullable]
         return required or edges
 
-    def _own(self, table: str) -> list[Condition]:
+    def _own_rows(self, table: str) -> list[Condition]:
         """The row names the user, or the user's person, or a group that they are in."""
         found = self.owners(table)
         for edge in self._edges(table):
@@ -245,9 +255,20 @@ class Candidates:
             is_near = is_of_friends if self._is_about_people(table, edge) else edge.column in parents
             # What users may join at will, such as a list of watchers, gives them no right.
             if is_near and not edge.is_upward and self.is_junction(edge.table) and edge.table not in self._joinable:
-                mine = [own for own in self._own(edge.table) if all(part.column != edge.other for part in own)]
-                ranked = [own | {rank} for own in mine for rank in self._ranks(edge.table, own)]
+                mine = [own for own in self.own(edge.table) if all(part.column != edge.other for part in own)]
+                ranked = [
+                    own | {rank}
+                    for own in mine
+                    for rank in self._ranks(edge.table, own)
+                    if self._divides(edge.table, own, rank)
+                ]
                 found += (edge.to([one]) for one in mine + ranked)
+        for edge in self._restrictions(table):  # those whom a restriction lets in
+            kinds = [name for name in self.columns.names(edge.table) if self.columns.is_flag(edge.table, name)]
+            tests = (test for name in kinds for test in self._values(edge.table, name))
+            found += (
+                edge.to([one]) for one in (*self._memberships(edge.table), *(frozenset([test]) for test in tests))
+            )
         trees = (
             self._below(table, one) for one in found if all(part.column == self.columns.key(table) for part in one)
         )
@@ -255,41 +276,51 @@ class Candidates:
 
     def _paths(self, table: str, behind: frozenset[str] = frozenset()) -> list[Condition]:
         """The ways in which a row may be the user's, the shortest first."""
-        found = self._own(table) + self._memberships(table)
+        found = self.own(table) + self._memberships(table)
         for edge in self._parents(table) if len(behind) < _MAX_STEPS else ():
             found += (edge.to([path]) for path in self.paths(edge.table, behind | {table}) if edge.table not in behind)
         return found[:_MAX_PATHS]
 
-    def _values(self, table: str, column: str, of: Condition) -> list[int | str]:
-        """Those that the column has in the rows of the logged users."""
-        rows = (
-            row for context in self.contexts for row in self._world.users_rows(Join("", table, "", only(*of)), context)
-        )
-        values = {row.values.get(column) for row in rows}
+    def _values(self, table: str, column: str, of: Condition = frozenset()) -> list[Test]:
+        """A test for each value that the column has, in any row or in those of the logged users."""
+        rows = (row for one in self.contexts for row in self._world.users_rows(Join("", table, "", only(*of)), one))
         is_switch = self.columns.column(table, column).type == "tinyint"
-        return sorted((v for v in values if isinstance(v, int | str) and (v or not is_switch)), key=repr)[:_MAX_VALUES]
+        values = {v for row in rows if isinstance(v := row.values.get(column), int | str) and (v or not is_switch)}
+        return [Test(column, Is.EQUAL, value) for value in sorted(values, key=repr)[:_MAX_VALUES]]
 
-    def _ranks(self, table: str, own: Condition) -> Iterator[Test | Join]:
+    def _ranks(self, table: str, own: Condition) -> Iterator[Part]:
         """What tells one user's membership from another's: a role in the row, or in a junction below it."""
         for column in filter(_is_role, self.columns.names(table)):
             is_rank = self.columns.is_flag(table, column) or self.columns.identifies(table, column)
-            if is_rank and all(part.column != column for part in own):
-                yield from (Test(column, Is.EQUAL, value) for value in self._values(table, column, own))
-        if _is_role(table.removesuffix("s")) and self._tables[table].column("name"):
-            yield from (Test("name", Is.EQUAL, value) for value in self._values(table, "name", own))
+            yield from self._values(table, column, own) if is_rank and all(p.column != column for p in own) else ()
+        if _is_role(table.removesuffix("s")) and "name" in self.columns.names(table):
+            yield from self._values(table, "name", own)
         for edge in self._edges(table) if table != self.columns.users else ():
             if edge.column == self.columns.key(table) and self.is_junction(edge.table):
                 for column in filter(_is_role, self.columns.names(edge.table)):
-                    for value in self._values(edge.table, column, frozenset()):
-                        yield Join(edge.column, edge.table, edge.other, only(Test(column, Is.EQUAL, value)))
+                    yield from (
+                        Join(edge.column, edge.table, edge.other, only(t)) for t in self._values(edge.table, column)
+                    )
+
+    def _divides(self, table: str, own: Condition, rank: Part) -> bool:
+        """Whether some logged user's membership lacks the rank. If none does, it explains nothing."""
+        rows = (
+            (row, one) for one in self.contexts for row in self._world.users_rows(Join("", table, "", only(*own)), one)
+        )
+        return any(
+            self._world.meets(row, [own], one) and not self._world.holds(rank, row, one)
+            for row, one in rows
+            if self._world.key_of(row) or not self.columns.key(table)
+        )
 
     def _roles(self) -> Iterator[Condition]:
         """What some logged users are and others are not, whatever the row."""
         users = [context for context in self.contexts if not self.is_visitor(context)]
         for table in self._tables:
             is_of_roles = bool(_confers(table))
-            if table == self.columns.users or is_of_roles or (self.is_junction(table) and table not in self._joinable):
-                for own in (own for own in self._own(table) if any(t.value == self.user for t in tests_within(own))):
+            is_of_members = self.is_junction(table) and table not in self._joinable
+            if (table == self.columns.users or is_of_roles or is_of_members) and not _restricts(table):
+                for own in (own for own in self.own(table) if any(t.value == self.user for t in tests_within(own))):
                     for parts in (own, *(own | {rank} for rank in self._ranks(table, own))):
                         role = Join("", table, "", only(*parts))
                         held = sum(self._world.joins_to(role, None, context) for context in users)
@@ -326,7 +357,7 @@ class Candidates:
         self, table: str, privilege: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]]
     ) -> list[Condition]:
         """`views` are those that a rule may build on, each with its columns."""
-        found = [Condition(), *self._scopes, *self.roles, *self._own(table), *self._memberships(table)]
+        found = [Condition(), *self._scopes, *self.roles, *self.own(table), *self._memberships(table)]
         parents, has_one_link = self._parents(table), len({link.column for link in self.columns.links(table)}) == 1
         narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
         for edge in self._edges(table):
@@ -339,13 +370,17 @@ class Candidates:
                     )
                 marks = [test for test in self.filters(edge.table) if hides(test)]  # of a published parent
                 found += (edge.to([frozenset(some)]) for some in (marks, *([mark] for mark in marks)) if some)
-            if edge.is_upward and is_about_people:  # a built-in user
-                found += (edge.to([frozenset([test])]) for test in self.filters(edge.table) if test.column == "type")
+            if edge.is_upward and is_about_people and "type" in self.columns.names(edge.table):  # a built-in user
+                found += (edge.to([frozenset([test])]) for test in self._values(edge.table, "type"))
             is_of_child = not edge.is_upward and edge.column == self.columns.key(table)
             if is_of_child and not is_about_people and not self.is_junction(edge.table):
                 found += (edge.to([owner]) for owner in self.owners(edge.table))
             # That I may see a person is a reason to see their profile, but not what they wrote.
-            if edge in parents or is_of_child or (is_about_people and has_one_link):
+            if (
+                edge in parents
+                or is_of_child
+                or (is_about_people and has_one_link and (edge.is_upward or _confers(edge.table)))
+            ):
                 for options, shown in narrow.get(edge.table, ()):
                     is_circular = any(join.table == table for option in options for join in joins_within(option))
                     if edge.other in shown and not edge.there and (edge.is_upward or not is_circular):

@@ -37,6 +37,7 @@ from blockaid.query.logic.policy import Privilege
 
 # A rule's cost is the share of the table that it shows, as measured and as its form suggests, and its length.
 _MEASURED, _EXPECTED, _PER_TERM = 0.7, 0.3, 0.03
+_CARELESS = 0.25  # for passing over a flag such as is_private
 _UNSEEN_ROWS = 5  # taken to be in each table, so that a row or two prove little
 _MAX_CONTEXTS = 12  # in which a candidate is measured
 _MAX_FILTERS = 3  # in one rule
@@ -109,7 +110,7 @@ class Chooser:
         self._world, self._candidates, self._columns = world, candidates, candidates.columns
         self._privilege, self._table = next(iter(accesses))[:2]
         self._secrets = frozenset(credentials(self._columns.policy.schema.tables[self._table]))
-        self._views = views
+        self._views, self._key = views, self._columns.key(self._table)
         self._named = {options for of_table in views.values() for options, _ in of_table}
         self._bases = [
             base for base in candidates.for_table(self._table, self._privilege, views) if ways(base) <= MAX_WAYS
@@ -119,6 +120,15 @@ class Chooser:
             self._bases += candidates.lookups(self._table)
         else:  # a row that is nobody's
             self._bases += (frozenset([Test(part.column, Is.NULL)]) for own in self._owners for part in own)
+        # What is nobody's, and what an ordinary user lists whole, is reference data, such as a table of countries.
+        lists = (one for one in accesses if not self._is_anchored(one) and not candidates.is_special(one.context))
+        is_nobodys = not candidates.paths(self._table) and not any(map(hides, self._filters))
+        self._is_reference = is_nobodys and any(
+            not self._holds(filter(self._is_tied, self._bases), one) for one in lists
+        )
+        if self._is_reference and self._privilege == READ:
+            self._bases = [base for base in self._bases if not self._is_tied(base) or self._is_personal(base)]
+        self._listed: set[object] = set()  # the rows that came back from a list, and were not asked for by name
         parts = [(part, usage) for access, usage in accesses.items() for part in self._parts_of(access, usage)]
         # What one user read of one row goes together, though it came a column at a time.
         together: dict[object, frozenset[str]] = defaultdict(frozenset)
@@ -140,6 +150,20 @@ class Chooser:
         builds = any(isinstance(part, Join) and part.options in self._named for part in on_row)
         return builds or any(test.op in (Is.PARAMETER, Is.LOOKUP) for test in tests_within(on_row))
 
+    def _is_by_parent(self, condition: Condition) -> bool:
+        return any(isinstance(p, Join) and p.column not in ("", self._key) and not p.is_prefix for p in condition)
+
+    def _ignores_privacy(self, condition: Condition) -> bool:
+        """To see a parent is no reason to see a child that is marked as private, and nor is being logged in."""
+        is_loose = self._is_by_parent(condition) or not self._is_tied(condition)
+        is_filtered = any(map(hides, condition)) or not any(map(hides, self._filters))
+        return (
+            is_loose
+            and not is_filtered
+            and not ranks_within(condition)
+            and condition not in self._candidates.own(self._table)
+        )
+
     def _is_personal(self, condition: Condition) -> bool:
         return any(isinstance(part, Test) and part.op in (Is.PARAMETER, Is.LOOKUP) for part in condition)
 
@@ -151,11 +175,20 @@ class Chooser:
         whole = access._replace(columns=access.columns | access.deferred, deferred=frozenset())
         parts, row = [whole], self._world.asked(self._table, access.rows)
         if access.deferred and usage.is_filtered and not self._world.stored(row):
-            telling = [*filter(self._is_tied, self._bases), *(frozenset([t]) for t in self._filters if hides(t))]
+            telling = [
+                *filter(self._is_tied, self._bases),
+                *(
+                    frozenset([t])
+                    for t in self._filters
+                    if hides(t) or "visib" in t.column or t[1] in (Is.PAST, Is.FUTURE)
+                ),
+            ]
             if not self._holds(telling, access):
-                is_missing = self._world.key_of(row) == (self._columns.key(self._table),)
+                is_missing = self._world.key_of(row) == (self._key,)
                 parts = [access._replace(deferred=frozenset())] * (not is_missing)
                 parts += (whole._replace(rows=key) for key in usage.returned)
+                if all(value is None or self._columns.is_flag(self._table, name) for name, value in row.values.items()):
+                    self._listed.update(map(self._row_of, parts))
         for part in parts:
             yield part
             has_secrets = self._privilege == READ and part.columns & self._secrets
@@ -229,6 +262,7 @@ class Chooser:
                     whole = base.union(extra, guard if is_open(base) and not self._is_personal(base) else ())
                     shows = reduce(and_, (self._shows(part, contexts) for part in whole), every)
                     price = _EXPECTED * _expected(whole) + _PER_TERM * self._length(whole)
+                    price += _CARELESS * (self._privilege == READ and self._ignores_privacy(base.union(extra)))
                     found.append(_Candidate(whole, covered, shows, price))
         return found
 
@@ -281,11 +315,14 @@ class Chooser:
             return "these rows have owners, yet nothing in the log ties them to the user" * bool(
                 is_owned and not is_nobodys
             )
-        names_people = any(part.column in columns for own in self._owners for part in own)
+        names_people = self._names_people(columns)
         is_risky = (
             is_public and (content or names_people) and self._overreaches(candidate, content or {*columns}, parents)
         )
         return "it shows to anybody rows that no visitor was seen to read" * bool(is_risky)
+
+    def _names_people(self, columns: frozenset[str]) -> bool:
+        return any(part.column in columns for own in self._owners for part in own)
 
     def _overreaches(self, candidate: _Candidate, columns: set[str], public_parents: set[str]) -> bool:
         """Not if visitors listed as much themselves, or went by a public parent, or read all that users did."""
@@ -312,18 +349,21 @@ class Chooser:
         """The few loads of rows that were not the user's, among many that were: bugs, or checks made afterwards."""
         if self._privilege != READ or self._table in self._columns.people:
             return 0
-        explaining = (c for c in candidates if self._is_tied(c.condition) or not is_open(c.condition - self._guard))
-        shapes: dict[object, set[str]] = defaultdict(set)
-        for access, usage in self._usage.items():
-            shapes[self._row_of(access)].update(usage.shapes)
         by_key = self._where(lambda access: self._row_of(access) != access)
+        published = reduce(and_, (self._covers(test) for test in self._filters if hides(test)), -1)
+        explained = 0
+        for condition, covered, *_ in candidates:
+            roles = [part.table for part in condition if isinstance(part, Join) and not part.column]
+            is_by_role = not is_open(condition - self._guard) and not any(map(self._candidates.is_junction, roles))
+            if self._is_tied(condition) or is_by_role:
+                explained |= covered & (published if self._is_by_parent(condition) else -1)
         # A page that is really about a row comes back to it in other statements.
-        strays = wanted & by_key & self._where(lambda access: len(shapes[self._row_of(access)]) == 1)
-        strays &= ~_union(c.covers for c in explaining if not self._is_group(c.condition))
-        return strays if strays.bit_count() * 2 <= (by_key & ~strays).bit_count() else 0
-
-    def _is_group(self, condition: Condition) -> bool:
-        return any(isinstance(p, Join) and not p.column and self._candidates.is_junction(p.table) for p in condition)
+        shapes: dict[object, set[str]] = defaultdict(set)
+        for access in self._among(by_key & ~explained):
+            shapes[self._row_of(access)].update(self._usage[access].shapes)
+        strays = wanted & by_key & ~explained & self._where(lambda access: len(shapes[self._row_of(access)]) == 1)
+        strays &= self._where(lambda access: self._row_of(access) not in self._listed)
+        return strays if strays.bit_count() <= (explained | (by_key & ~wanted)).bit_count() else 0
 
     @property
     def _guard(self) -> Condition:
@@ -336,6 +376,8 @@ class Chooser:
         groups: dict[tuple[bool, frozenset[str]], int] = defaultdict(int)
         for bit, access in enumerate(self._accesses):
             content = frozenset(name for name in access.columns if self._privilege != READ or self._is_content(name))
+            if self._is_reference and self._privilege == READ and not content & self._secrets:
+                content = frozenset()
             groups[self._candidates.is_visitor(access.context), content] |= 1 << bit
         rules: dict[tuple[Condition, str], Rule] = {}
         done = 0
@@ -343,7 +385,7 @@ class Chooser:
             if not (wanted := groups[is_public, content] & ~done):
                 continue
             columns = frozenset[str]().union(*(access.columns for access in self._among(wanted)))
-            columns |= {self._columns.key(self._table)} - {""} - self._secrets if self._privilege == READ else set()
+            columns |= {self._key} - {""} - self._secrets if self._privilege == READ else set()
             for candidate, risk in self._chosen(wanted, columns, is_public, bool(content)):
                 condition = candidate.condition if self._privilege == READ else self._tightened(candidate)
                 rule = Rule(self._privilege, self._table, frozenset([condition]), columns, risk)
@@ -364,6 +406,8 @@ class Chooser:
         everyone = [one for one in self._candidates.contexts if self._candidates.is_visitor(one) == is_public]
         contexts = tuple(everyone[:: len(everyone) // _MAX_CONTEXTS + 1])
         cells = len(contexts) * (self._size + _UNSEEN_ROWS)
+        if self._privilege == READ and not has_content and not self._names_people(columns):
+            cells *= 4  # to show more of an outline does little harm, and a plainer rule suits more users
         candidates = self._measured(wanted, contexts, frozenset() if is_public else self._guard)
         risks = {c.condition: self._risk(c, columns, is_public) for c in candidates}
         strays = self._strays(wanted, candidates) if has_content and not is_public else 0
@@ -382,7 +426,7 @@ class Chooser:
         condition = candidate.condition
         for base in sorted(filter(self._is_tied, self._bases), key=self._length):
             is_short = self._length(base) <= 2 or len([*joins_within(base)]) == 1
-            is_direct = is_short and all(part.column != self._columns.key(self._table) for part in base)
+            is_direct = is_short and all(part.column != self._key for part in base)
             is_new = {p.column for p in base}.isdisjoint(p.column for p in condition)
             is_direct &= not ranks_within(base) and not any(
                 self._columns.entity(j.table, j.other) in self._columns.people for j in base if isinstance(j, Join)

@@ -126,7 +126,7 @@ class Columns:
             table * (stem in ("parent", "root")),
             self.users * bool(_is_person(stem)),
             *(other for other, values in classes if _squashed(stem) in values),
-            *map(self._table_named, (words[-1], words[0])),  # as fixed_version_id, or issue_from_id
+            *map(self._table_named, (words[-1], own + words[-1], words[0])),  # as fixed_version_id, or issue_from_id
         ]
         if stem and (parent := next(filter(None, guesses), "")):
             yield Link(name, parent, suffix if self.is_key(parent, suffix) else self.key(parent))

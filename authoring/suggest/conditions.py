@@ -18,6 +18,7 @@ from blockaid.query.logic.formula import NOW, Atom, Attr, Const, Formula, Op, Pa
 from blockaid.query.logic.policy import NEAR_NOW, Rule, is_pseudo, is_server_condition
 from blockaid.query.logic.values import UNKNOWN, Value
 
+MADE_UP = b"\0made up "
 _MAX_CASES = 256
 _MAX_DEPTH = 3  # of joins
 
@@ -122,9 +123,12 @@ class Case:
         for attr, equal in self._equal.items():
             pins = {test for one in equal for test in self._tests.get(one, ()) if test[0] in (Is.EQUAL, Is.PARAMETER)}
             self._tests.setdefault(attr, set()).update(pins)
+            self.is_empty |= (Is.NULL, None) in self._tests[attr]
         for tests in self._tests.values():
             values = {value for op, value in tests if op is Is.EQUAL}
-            self.is_empty |= len(values) > 1 or any((Is.UNEQUAL, value) in tests for value in values)
+            self.is_empty |= len(values) + ((Is.NULL, None) in tests) > 1 or any(
+                (Is.UNEQUAL, value) in tests for value in values
+            )
 
     def _take(self, atom: Atom, operands: list[Operand | None]) -> bool:
         """False if the atom is left out."""
@@ -150,6 +154,9 @@ class Case:
             return False
         self._tests.setdefault(attrs[0], set()).add((op, value))
         return True
+
+    def nulls(self) -> list[tuple[str, str]]:
+        return [(self.tables[a.alias], a.name) for a, tests in self._tests.items() if (Is.NULL, None) in tests]
 
     def joined(self) -> set[tuple[tuple[str, str], tuple[str, str]]]:
         places = ([(self.tables[attr.alias], attr.name) for attr in equal] for equal in self._equal.values())
@@ -188,7 +195,7 @@ class Case:
         known |= {attr: value for attr, value in fields.items() if value is not UNKNOWN}
         mark = repr(sorted(known.items())).encode() if self._equal else b""
         for attr, equal in self._equal.items():
-            made_up = blake2b(mark + repr(min(equal)).encode(), digest_size=8).digest()
+            made_up = MADE_UP + blake2b(mark + repr(min(equal)).encode(), digest_size=8).digest()
             known[attr] = next((known[one] for one in equal if one in known), made_up)
         for alias, table in self.tables.items():
             yield table, {attr.name: value for attr, value in known.items() if attr.alias == alias}

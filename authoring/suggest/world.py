@@ -17,7 +17,7 @@ import pymysql
 
 from blockaid.authoring.secrets import is_credential
 from blockaid.authoring.sql_text import identifier, quoted
-from blockaid.authoring.suggest.conditions import Condition, Is, Join, Part, Test
+from blockaid.authoring.suggest.conditions import MADE_UP, Condition, Is, Join, Part, Test
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import field_reader, reading_of
 from blockaid.query.logic.schema import Column
@@ -56,6 +56,10 @@ def read_cell(column: Column, cell: bytes | None, charset: str = "utf8mb4") -> V
     return (value_of.__wrapped__ if cell and len(cell) > _LONG else value_of)(column, cell, charset)
 
 
+def _is_known(value: Value) -> bool:
+    return value is not None and not (isinstance(value, bytes) and value.startswith(MADE_UP))
+
+
 class World:
     def __init__(self, policy: Policy, server: pymysql.Connection[Any] | None) -> None:
         self.now = 0  # the time of the log's last line
@@ -73,10 +77,8 @@ class World:
     # Learning
 
     def _identity(self, table: str, values: Values) -> object:
-        keys = self._policy.keys.get(table, [()])[0]
-        return (
-            tuple(values[name] for name in keys) if keys and values.keys() >= set(keys) else frozenset(values.items())
-        )
+        key = tuple(values.get(name) for name in self._policy.keys.get(table, [()])[0])
+        return key if key and all(map(_is_known, key)) else frozenset(values.items())
 
     def add(self, table: str, values: Values, reader: Context | None = None) -> None:
         """A row that has changed keeps its earlier versions, since statements were sent at all those times."""
@@ -146,7 +148,7 @@ class World:
     def key_of(self, row: Row) -> tuple[str, ...]:
         """A unique key whose values are known, or nothing."""
         keys = self._policy.keys.get(row.table, ())
-        return next((key for key in keys if all(row.values.get(name) is not None for name in key)), ())
+        return next((key for key in keys if all(_is_known(row.values.get(name)) for name in key)), ())
 
     def stored(self, row: Row) -> list[Row]:
         if row.stored is None:
