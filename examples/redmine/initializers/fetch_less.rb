@@ -21,9 +21,11 @@ Rails.application.config.to_prepare do
     def attachments = attachments_visible? ? super : super.none
   end)
 
+  # A blank issue, which nobody may see, stands in for a hidden one.
   IssueRelation.prepend(Module.new do
     def other_issue(issue)
-      super if Issue.visible.exists?(issue_from_id == issue.id ? issue_to_id : issue_from_id)
+      other = issue_from_id == issue.id ? issue_to_id : issue_from_id
+      Issue.visible.exists?(other) ? super : Issue.new(id: other)
     end
   end)
 
