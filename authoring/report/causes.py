@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from enum import StrEnum
+from functools import lru_cache
 from typing import Final, NamedTuple
 
 from blockaid.authoring.replay.log_reader import Record
@@ -139,6 +140,7 @@ def cause_of(record: Record) -> tuple[Cause, tuple[str, ...]]:
     return cause, tables or (first_table(record.shape),)
 
 
+@lru_cache(maxsize=512)
 def _read(reason: str) -> tuple[Cause, tuple[str, ...]]:
     for cause, search in _REASONS:
         if found := search(reason):
