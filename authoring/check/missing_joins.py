@@ -82,7 +82,8 @@ def _complaints(groups: list[Group], roles: set[Hashable], known: set[Hashable],
     for one, other in pairs:
         is_product = other.is_shown and not (one.is_one_row or other.is_one_row)
         is_idle = not (other.is_shown or other.is_about_user or other.is_filtered)
-        is_idle |= other.sole_key is not None and likely.is_joined_elsewhere(other, other.sole_key)
+        if other.sole_key and not other.is_shown:
+            is_idle |= likely.is_joined_elsewhere(other, other.sole_key)
         if is_idle or (is_product and not (one.is_about_user and other.is_about_user)):
             yield _unjoined(one, other)
 

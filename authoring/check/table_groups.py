@@ -81,7 +81,7 @@ class Group:
     def sole_key(self) -> Attr | None:
         """Its table's key, if the group is just one row, of which it asks nothing. Such a row is there to be joined."""
         alias, *others = self.aliases
-        if others or self.is_shown or self.is_filtered or not self.is_one_row:
+        if others or self.is_filtered or not self.is_one_row:
             return None
         first, *more = self.policy.keys[self.table_of[alias]][0]
         is_reference = any(

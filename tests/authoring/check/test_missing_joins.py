@@ -69,6 +69,7 @@ def warnings(folder, views, **files):
             "SELECT * FROM pages WHERE NOT EXISTS (SELECT 1 FROM page_rights WHERE team_id = 1)",
             "is pages.id = page_rights.page_id missing?",
         ),
+        ("SELECT * FROM comments c, auth_user u WHERE u.id = _UID", "is comments.user_id = auth_user.id missing?"),
         ("SELECT t.id, s.name FROM teams t, settings s", "has no condition that joins teams to settings"),
         ("SELECT t.* FROM teams t, settings s", "has no condition that joins teams to settings"),
     ],
