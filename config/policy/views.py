@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from pathlib import Path
 
+from sqlglot import exp
+
 from blockaid.config.files import read_text
 from blockaid.config.policy.grants import GrantStatement, is_grant, read_grant, select_from, write_grants
 from blockaid.config.policy.passages import Passage, sql_statements, without_quotes
@@ -16,8 +18,11 @@ from blockaid.query.errors import Unsupported
 from blockaid.query.logic.formula import Formula, tables
 from blockaid.query.logic.policy import Grant, Policy, Rule, View, is_server_condition
 from blockaid.query.logic.schema import Schema
+from blockaid.query.plan.analysis import recognise
 from blockaid.query.plan.grants import grant_bodies, with_grants
 from blockaid.query.plan.views import translate_rule, view_rules
+from blockaid.query.text.lexer import Mode, splitter
+from blockaid.query.text.parser import Parsed
 
 _NAMED_VIEW = re.compile(r"CREATE\s+(?:OR\s+REPLACE\s+)?VIEW\s+`?([\w$]+)`?\s+AS\b\s*", re.IGNORECASE)
 _NEEDS_PROBES = (
@@ -148,6 +153,18 @@ def _check_rowless(passage: Passage, select: str, policy: Policy) -> None:
 def _check_probes(passage: Passage, bodies: list[Formula], policy: Policy) -> None:
     if not policy.allows_probes and any(is_server_condition(name) for b in bodies for name in tables(b).values()):
         raise passage.error(_NEEDS_PROBES)
+
+
+def rule_naming_database(policy: Policy) -> str:
+    """The name of a view or grant that qualifies a table with its database, if there is one."""
+    selects = [(view.name, view.sql) for view in policy.views.values()]
+    selects += ((grant.name, sql) for grant in policy.grants or () for sql in (grant.old_rows, grant.new_rows))
+    word = policy.schema.database.lower().partition("`")[0]
+    for name, sql in selects:
+        parsed = recognise(splitter(Mode()).split(sql.encode())[0], Mode()) if word in sql.lower() else None
+        if isinstance(parsed, Parsed) and any(table.db for table in parsed.tree.find_all(exp.Table)):
+            return name
+    return ""
 
 
 def _depends_on_time_zone(selects: list[str], policy: Policy) -> bool:

@@ -13,6 +13,7 @@ from blockaid.proxy.gate.replies import Outcomes, Recorder, Transaction
 from blockaid.proxy.gate.request import Request, literal_text
 from blockaid.proxy.gate.server_state import USE_DEFAULTS, ServerState, read_state
 from blockaid.proxy.gate.steps import Steps
+from blockaid.proxy.wire import answers
 from blockaid.proxy.wire.guard import Ask, Fail, Forward, Told
 from blockaid.query.errors import Unsupported
 from blockaid.query.logic.policy import Policy
@@ -28,6 +29,7 @@ _is_only_a_read: Final = re.compile(
     re.IGNORECASE,
 ).fullmatch
 _ANY_SIBLING: Final = " "  # no database's name ends in a space
+_NO_DATABASE: Final = answers.error(1046, b"3D000", "the connection's current database is not a protected one")
 
 
 class _FoundRows:
@@ -85,7 +87,7 @@ class Connection:
 
     def mode_of(self, shape: bytes) -> Mode:
         """Siblings share their plans, but for a statement that may name its database."""
-        if self.sibling and self.sibling.encode() in shape:
+        if self.sibling and self.sibling.encode().lower() in shape.lower():
             return self.mode._replace(database=self.sibling)
         return self.mode
 
@@ -127,6 +129,8 @@ class Connection:
 
     def probe(self, ask: Ask, needs_default_evaluation: bool) -> Steps[Told]:
         """Where this session would evaluate it otherwise, it runs under the server's defaults."""
+        if not self.mode.in_database:  # the statement qualifies its tables, but the probe would read this database's
+            return Told(error=_NO_DATABASE)
         self.warnings_may_quote_rows = True
         self._found_rows = None
         if self.mode.backslash_escapes and (self.mode.has_default_evaluation or not needs_default_evaluation):

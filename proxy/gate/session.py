@@ -80,6 +80,8 @@ class Session:
         self.on_close: Callable[[Session], None] | None = None
         self._admission = admission or Admission(settings)
         self._limits, self._role = settings.limits, role
+        # A suite's database was compared as the statement was sent, and may be gone by the time of a shadow check.
+        self._compares_sibling = self.enforcing or settings.mode != "test"
         self._logs_refusals = self.enforcing or (role is Role.SHADOW and settings.log is None)
 
     def decide(self, command: Command) -> Pending:
@@ -227,7 +229,7 @@ class Session:
             decision.start_again()
 
     def _await_schema(self, texts: Sequence[_Text]) -> Steps[None]:
-        sibling = self.connection.sibling
+        sibling = self.connection.sibling if self._compares_sibling else ""
         if self._role is not Role.SCOUT and self._admission.doubts(sibling):  # a scout only chooses probes
             yield self._admission.settled([text for text, _ in texts], sibling)
 
@@ -265,6 +267,7 @@ class Session:
             return Forward()
         if command.action is Action.MISFIT:
             self._admission.schema_is_stale.set()
+            self._admission.siblings.forget(connection.database)
             raise Unsupported("a result with other columns than the schema has, which is being read again; retry")
         raise Unsupported(command.problem)
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from blockaid.config.files import os_cause
 from blockaid.config.policy.folder import FILES, load_policy
+from blockaid.config.policy.views import rule_naming_database
 from blockaid.config.schema.live import SchemaReader
 from blockaid.proxy.lifecycle.server import Proxy
 from blockaid.query.errors import SetupError
@@ -68,14 +69,13 @@ class Reloader:
         self._reader, self._settings = reader, proxy.settings.schema
         self._confirmed = time.monotonic()
         self._lock = asyncio.Lock()
-        self._differences: dict[
-            str, tuple[object, str]
-        ] = {}  # of each sibling from the policy's schema, by fingerprint
+        self._differences: dict[str, tuple[object, str]] = {}  # for each sibling, with its fingerprint then
         proxy.admission.siblings.compare = self._compare
 
     async def reload(self) -> None:
         """Read the folder and the schema again. If anything is wrong with either, nothing changes."""
         async with self._lock:
+            self._differences.clear()  # new privileges may show more, under the same fingerprint
             try:
                 fingerprint = await asyncio.to_thread(self._reader.fingerprint)
                 schema = await asyncio.to_thread(self._reader.schema)
@@ -145,10 +145,15 @@ class Reloader:
     async def _difference(self, sibling: str) -> str:
         fingerprint = await asyncio.to_thread(self._reader.fingerprint, sibling)
         if sibling not in self._differences or self._differences[sibling][0] != fingerprint:
-            ours = self._proxy.checker.policy.schema
+            policy = self._proxy.checker.policy
+            ours = policy.schema
             theirs = (await asyncio.to_thread(self._reader.schema, sibling)).renamed(ours.database)
             names = [name for name in ours.tables | theirs.tables if ours.tables.get(name) != theirs.tables.get(name)]
             difference = f"its schema differs from that of {ours.database}, in {min(names)}" if names else ""
+            is_other = ours.fold(sibling) != ours.fold(ours.database)
+            # A probe is the policy's own SQL, so it would be answered from that database's rows.
+            if is_other and (rule := await asyncio.to_thread(rule_naming_database, policy)):
+                difference = f"{rule} names the database {ours.database}; leave the name out"
             self._differences[sibling] = fingerprint, difference
         return self._differences[sibling][1]
 

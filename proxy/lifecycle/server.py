@@ -237,7 +237,7 @@ class Proxy:
 def _is_mid_request(session: Session) -> bool:
     request = session.connection.request
     # In shadow mode an application may not mark its requests yet, and then its trace never ends.
-    return bool(request.given or (session.enforcing and request.trace.position))
+    return bool(request.given or request.route or (session.enforcing and request.trace.position))
 
 
 async def _carry_over(previous: Checker | None, checker: Checker) -> None:

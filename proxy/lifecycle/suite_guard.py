@@ -36,10 +36,29 @@ from blockaid.proxy.wire.guard import (
     Verdict,
 )
 from blockaid.query.errors import Unsupported
+from blockaid.query.text.controls import SetContext, read_control
+from blockaid.query.text.lexer import Kind, Mode, bind, splitter, tokenize
 
-_only_ends_request = re.compile(
-    rb"@TRACE\s*:?=\s*(?:NULL|\?)[\s;]*(?:/\*.*\*/[\s;]*)?\Z", re.IGNORECASE | re.DOTALL
-).search
+_may_set_context = re.compile(rb"""@[`'"]?(?:_|TRACE|ROUTE)""", re.IGNORECASE).search
+_may_change_database = re.compile(rb"\bUSE\b", re.IGNORECASE).search
+
+
+def _opens_request(command: Command, kind: str | None) -> bool | None:
+    """False if it ends the request, and None if it sets no context. It is read as the gate reads it."""
+    if kind not in (None, "context", "ours") or not (kind or _may_set_context(command.sql)):
+        return None
+    try:
+        shape, literals = splitter(Mode()).split(command.sql)
+        if command.parameters:
+            shape, _ = bind(shape, literals, command.parameters)
+        read = read_control(tokenize(shape, Mode()))
+    except (Unsupported, IndexError):
+        read = None
+    if not isinstance(read, SetContext):
+        return True if kind else None  # for the gate to refuse
+    if all(one.name == "TRACE" and one.kind == Kind.NULL for one in read.assignments):
+        return False
+    return any(one.name.startswith("_") or one.name in ("TRACE", "ROUTE") for one in read.assignments) or None
 
 
 @dataclass
@@ -59,8 +78,8 @@ class SuiteGuard:
         self._counters = counters
         self._seen_changes = -1  # a new connection may be to a database that was made again behind our back
         self._is_inside = False
-        self._database = ""  # of the last request
-        self._has_passed_some = True  # statements since then, which may have changed anything
+        self._database = ""  # if it is known
+        self._needs_reset = True  # the real guard has missed statements, which may have changed anything
 
     def decide(self, command: Command) -> Pending:
         return advance(self._decide(command))
@@ -74,23 +93,27 @@ class SuiteGuard:
         if action is Action.PREPARE:
             self._watch.ddl_of(action, sql)
             yield Forward(statement=_Statement(count_parameters(sql, "")))
-        kind = (found := kind_of(sql)) and found.lastgroup if action in (Action.QUERY, Action.EXECUTE) else None
+        is_statement = action in (Action.QUERY, Action.EXECUTE)
+        kind = found.lastgroup if is_statement and (found := kind_of(sql)) else None
         if kind == "status":
             status = yield from self._checked(command)
             yield replace(status, rows=[*status.rows, ("test_mode", "1")]) if isinstance(status, Answer) else status
-        is_context = kind in ("context", "ours")
-        is_end = action is Action.RESET or (is_context and bool(_only_ends_request(sql)))
-        if is_context or is_end:
-            self._is_inside = not is_end
-            self.enforcing = self._is_inside and self._guard.enforcing
+        opens = _opens_request(command, kind) if is_statement else False if action is Action.RESET else None
+        if opens is not None:
+            if self._is_inside and not opens:
+                yield from self._ask_guard(Command(Action.RESET))
+            self._is_inside, self.enforcing = opens, opens and self._guard.enforcing
         if self._is_inside:
             try:
                 yield from self._catch_up(sql)
             except Unsupported as problem:
+                self._needs_reset |= bool(opens)  # or the last request's context would live on
                 yield Refuse(f"blockaid: unsupported: {str(problem)[:400]}")
+            if kind is None and _may_change_database(sql):
+                self._database = ""
             yield (yield from self._checked(command))
-        self._has_passed_some = True
-        if is_context or kind == "cache":
+        self._needs_reset = True
+        if (is_statement and opens is not None) or kind == "cache":
             yield Answer()
         if isinstance(command.statement, _Statement):
             command.statement.checked = None
@@ -99,16 +122,19 @@ class SuiteGuard:
 
     def _catch_up(self, sql: bytes) -> Steps[None]:
         """Bring the real guard up to date with the connection, and the policy with its database."""
-        if self._has_passed_some:
+        if self._needs_reset or not self._database:
             database = (yield from read_state(sql)).database or self._settings.upstream.database
             if not self._settings.protects(database, str.lower):
                 raise Unsupported(f"a request in the database {database}; name it in --upstream or --databases")
+            self._database = database
+        if self._needs_reset:
             yield from self._ask_guard(Command(Action.RESET))
-            self._database, self._has_passed_some = database, False
+            self._needs_reset = False
         if self._seen_changes != self._counters["schema_changes"]:
             self._seen_changes = self._counters["schema_changes"]
             self._siblings.forget(self._database)
-        while not self._siblings.is_confirmed(self._database):
+        # Only once: two databases that differ would take turns to undo each other's confirmation.
+        if not self._siblings.is_confirmed(self._database):
             yield self._siblings.confirm(self._database)
 
     def _checked(self, command: Command) -> Steps[Verdict]:

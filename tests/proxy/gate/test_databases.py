@@ -1,12 +1,13 @@
 """One proxy for several databases that have the same schema."""
 
+import signal
 import time
 import uuid
 
 import pytest
 
 from harness.proxies import running_proxy
-from harness.servers import load_script
+from harness.servers import load_script, scratch_server
 from tests.support.scenes import Client, Refused
 
 SCHEMA = """
@@ -35,20 +36,24 @@ class Tenants:
             self.server.execute(name, change)
         return name
 
-    def client(self, database):
-        client = Client(self.proxy.connect(database=database))
+    def serving(self, folder, *flags, interval=0.5, files=()):
+        for name, text in {"policies.sql": VIEWS, "const-decls.txt": "_MY_UID:int", **dict(files)}.items():
+            (folder / name).write_text(text)
+        toml = f'databases = ["{self.prefix}_*"]\n[schema]\ninterval = {interval}\nwait = 60'
+        toml += "\n[limits]\ndrain_time = 0"
+        return running_proxy(folder, self.server, self.first, *flags, toml=toml)
+
+    def client(self, database, proxy=None):
+        client = Client((proxy or self.proxy).connect(database=database))
         client("SET @TRACE = NULL, @_MY_UID = 1")
         return client
 
 
 @pytest.fixture(scope="module")
 def tenants(server, tmp_path_factory):
-    folder, made = tmp_path_factory.mktemp("policy"), Tenants(server)
-    (folder / "policies.sql").write_text(VIEWS)
-    (folder / "const-decls.txt").write_text("_MY_UID:int")
+    made = Tenants(server)
     made.first = made.add()
-    toml = f'databases = ["{made.prefix}_*"]\n[schema]\ninterval = 0.5\nwait = 60'
-    with running_proxy(folder, server, made.first, toml=toml) as made.proxy:
+    with made.serving(tmp_path_factory.mktemp("policy")) as made.proxy:
         yield made
     server.execute(None, *(f"DROP DATABASE {name}" for name in made.names))
 
@@ -122,3 +127,66 @@ def test_a_database_that_no_pattern_names_is_refused(tenants):
     name = tenants.add(is_listed=False)
     assert "outside" in tenants.client(name).refusal(MEMBERSHIP)
     assert "using a database other than" in tenants.client(tenants.first).refusal(f"USE {name}")
+
+
+def test_a_result_that_shows_a_migration_has_the_database_compared_again(tenants, tmp_path):
+    with tenants.serving(tmp_path, interval=3600) as proxy:
+        name = tenants.add()
+        client = tenants.client(name, proxy)
+        assert client(MEMBERSHIP) == [(1, 1)]
+        tenants.server.execute(name, "ALTER TABLE members ADD secret INT")
+        assert "other columns" in client.refusal(MEMBERSHIP)
+        assert "its schema differs" in client.refusal(POST)
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [
+        ("policies.sql", "SELECT * FROM posts WHERE id IN (SELECT post_id FROM {}.members WHERE user_id = _MY_UID);"),
+        (
+            "writes.sql",
+            "GRANT DELETE ON posts WHERE id IN (SELECT post_id FROM `{}` . members WHERE user_id = _MY_UID);",
+        ),
+    ],
+    ids=["view", "grant"],
+)
+def test_a_probe_is_never_answered_from_another_database(tenants, tmp_path, file, text):
+    statement = POST if file == "policies.sql" else "DELETE FROM posts WHERE id = 1"
+    with tenants.serving(tmp_path, "--probes", files={file: text.format(tenants.first)}) as proxy:
+        assert tenants.client(tenants.first, proxy).refusal(statement) is None
+        refusal = tenants.client(tenants.add(is_member=False), proxy).refusal(statement)
+        assert f"{file}:1 names the database {tenants.first}" in (refusal or "allowed")
+
+
+def test_a_reload_takes_in_new_privileges_on_a_database(tenants, tmp_path):
+    server, user, name = tenants.server, tenants.prefix, tenants.add()
+    account, needed = f"{user}@'127.0.0.1'", "REFERENCES, SELECT, SHOW VIEW"
+    server.execute(None, f"CREATE USER {account}", f"GRANT {needed}, TRIGGER ON {tenants.first}.* TO {account}")
+    server.execute(None, f"GRANT {needed} ON {name}.* TO {account}")
+    with tenants.serving(tmp_path, "--upstream", server.url(tenants.first, user)) as proxy:
+        client = tenants.client(name, proxy)
+        assert "its schema differs" in client.refusal(MEMBERSHIP)
+        server.execute(None, f"GRANT TRIGGER ON {name}.* TO {account}")
+        proxy.process.send_signal(signal.SIGHUP)
+        deadline = time.monotonic() + 60
+        while client.refusal(MEMBERSHIP):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+
+def test_no_probe_is_sent_in_a_database_that_is_not_protected(tenants, tmp_path):
+    own, copy = tenants.add(is_member=False), tenants.add(is_listed=False)
+    with tenants.serving(tmp_path, "--probes", "--upstream", tenants.server.url(own)) as proxy:
+        client = tenants.client(copy, proxy)
+        assert client(f"SELECT * FROM {own}.members WHERE user_id = 1") == []
+        assert "not a protected one" in (client.refusal(f"SELECT title FROM {own}.posts WHERE id = 1") or "allowed")
+
+
+def test_a_qualifier_may_be_in_another_case_where_the_server_ignores_it(tmp_path):
+    with scratch_server("mariadb", ["--lower-case-table-names=1"]) as server:
+        tenants = Tenants(server)
+        tenants.first, name = tenants.add(), tenants.add(is_member=False)
+        with tenants.serving(tmp_path) as proxy:
+            client = tenants.client(name.upper(), proxy)
+            assert client(f"SELECT * FROM {name.upper()}.MEMBERS WHERE user_id = 1") == []
+            assert "outside" in client.refusal(f"SELECT * FROM {tenants.first.upper()}.members WHERE user_id = 1")

@@ -1,6 +1,9 @@
 """`--mode test`: requests are enforced, and the test suite around them is not."""
 
+import contextlib
 import json
+import os
+import signal
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +14,7 @@ from pymysql.constants import CLIENT
 from blockaid.config.settings.model import load_settings
 from blockaid.query.errors import SetupError
 from harness.proxies import running_proxy
+from tests.proxy.lifecycle.rig import children
 from tests.support.scenes import Client, Refused
 
 TABLES = (
@@ -61,6 +65,12 @@ def refuses(client, sql):
     except Refused:
         return True
     return False
+
+
+def signal_all(processes, number):
+    for pid in processes:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, number)
 
 
 def logged(proxy, route):
@@ -185,3 +195,66 @@ def test_it_listens_only_locally(tmp_path, address):
     assert load_settings(None, flags | {"listen": "[::1]:3307"}, {}).mode == "test"
     with pytest.raises(SetupError, match="--listen must be on loopback or a Unix socket"):
         load_settings(None, flags | {"listen": address}, {})
+
+
+@pytest.mark.parametrize(
+    "begin",
+    [
+        "SET @ROUTE = 'home', @TRACE = NULL",
+        "SET @TRACE = NULL /* new */, @_MY_UID = 2 /* app */",
+        "SET /* app */ @_MY_UID = 2",
+        "SET@_MY_UID = 2",
+    ],
+)
+def test_any_spelling_that_the_gate_reads_begins_and_ends_a_request(proxy, begin):
+    client = suite(proxy)
+    client(begin)
+    assert refuses(client, THEIRS)
+    assert client("SET /* app */ @trace := null -- done", "SET @saved = '@_x'", THEIRS) == [("theirs",)]
+
+
+def test_a_context_does_not_outlive_a_request_that_could_not_begin(proxy):
+    client, other = suite(proxy), Client(proxy.connect())
+    client(BEGIN, MEMBERSHIP)
+    other("RENAME TABLE members TO away")
+    assert refuses(client, "SET @TRACE = NULL, @_MY_UID = 2")
+    other("RENAME TABLE away TO members")
+    assert refuses(client, MEMBERSHIP)
+
+
+def test_workers_whose_schemas_differ_each_get_their_turn(proxy):
+    clients = [suite(proxy, f"_{number}") for number in range(2)]
+    clients[1]("CREATE TABLE drafts (id INT)")
+    with ThreadPoolExecutor() as pool:
+        assert list(pool.map(lambda client: client(BEGIN, END, THEIRS), clients)) == [[("theirs",)]] * 2
+
+
+def test_a_shadowed_request_is_judged_after_its_database_has_gone(server, tmp_path):
+    with serve(server, tmp_path, toml='shadow_accounts = ["root"]') as proxy:
+        suite(proxy)(BEGIN, END)
+        client = suite(proxy, "_1")
+        client(BEGIN, END)
+        solvers = children(proxy.pid, "solverfarm.pool.worker")
+        signal_all(solvers, signal.SIGSTOP)
+        try:
+            client(f"{BEGIN}, @ROUTE = 'late'", MEMBERSHIP, MINE, THEIRS, "SELECT 1 AS last", END)
+            client(f"DROP DATABASE {proxy.database}_1")
+            proxy.process.send_signal(signal.SIGHUP)  # so that its last comparison is forgotten
+        finally:
+            signal_all(solvers, signal.SIGCONT)
+        assert [line["verdict"] for line in logged(proxy, "late")] == ["allow", "allow", "block", "allow"]
+
+
+def test_a_connection_whose_request_has_ended_does_not_delay_a_stop(server, tmp_path):
+    with serve(server, tmp_path, toml="[limits]\ndrain_time = 3600") as proxy:
+        client = suite(proxy)
+        client(BEGIN, MEMBERSHIP, END)
+        proxy.process.terminate()
+        assert proxy.process.wait(60) == 0
+
+
+def test_a_request_may_move_to_a_database_with_a_later_schema(proxy):
+    client = suite(proxy)
+    suite(proxy, "_1")("ALTER TABLE members ADD role INT DEFAULT 7")
+    assert client(BEGIN, MEMBERSHIP, f"USE {proxy.database}_1", MEMBERSHIP) == [(1, 1, 7)]
+    assert refuses(client, THEIRS)
