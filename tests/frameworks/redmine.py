@@ -26,7 +26,13 @@ from harness.servers import ROOT, scratch_server
 CONTROLLERS = ("news", "wiki", "projects", "issues")
 DATABASE = "redmine_test"
 # A first proof on this policy can take seconds, and a timeout would count as a refusal. One prover spares the CPU.
-PATIENCE = {"BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_SOLVER_TIMEOUT": "120", "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "120"}
+PATIENCE = {
+    "BLOCKAID_SOLVER_PROVERS": "z3",
+    "BLOCKAID_SOLVER_TIMEOUT": "120",
+    "BLOCKAID_SOLVER_TEMPLATE_BUDGET": "120",
+    "BLOCKAID_CACHE_WAIT": "120",
+    "BLOCKAID_SCHEMA_MAX_AGE": "900",
+}
 
 
 def version_of(tree):
@@ -56,11 +62,12 @@ def results_in(report):
     return {result["test"]: result for result in map(json.loads, lines)}
 
 
-def run_tests(site, controllers, report, only=None):
+def run_tests(site, controllers, report, workers, **options):
     files = [f"test/functional/{name}_controller_test.rb" for name in controllers]
-    run = json.dumps({"files": files, "report": str(report), "only": only})
+    run = json.dumps({"files": files, "report": str(report), **options})
     command = ["bundle", "exec", "ruby", "-rjson", str(Path(__file__).with_name("redmine_report.rb")), "--seed=1"]
-    environment = site.environment(RAILS_ENV="test", REDMINE_TESTS=run)
+    variables = {"PARALLEL_WORKERS": str(workers), "SCHEMA": str(report.with_name("schema.rb"))}
+    environment = site.environment(RAILS_ENV="test", REDMINE_TESTS=run, **variables)
     done = subprocess.run(command, cwd=site.root, env=environment, capture_output=True, text=True, errors="replace")
     if not re.search(r"^\d+ runs, ", done.stdout, re.MULTILINE):
         sys.exit(f"Redmine's tests did not run to the end:\n{done.stdout[-2000:]}{done.stderr[-4000:]}")
@@ -89,11 +96,13 @@ def print_report(direct, enforced, changed):
     for test in changed:
         if not enforced[test]["refusals"]:
             print(f"{test} had no refusal, but ended otherwise:\n    {(enforced[test]['failure'] or '')[:400]}\n")
-    print(f"{'':10}{'tests':>7}{'pass directly':>15}{'of those, enforced':>20}")
+    print(f"{'':10}{'tests':>7}{'pass directly':>15}{'of those, enforced':>20}{'fail only for a refusal':>25}")
     for name in (*sorted({controller_of(test) for test in direct}), "all"):
         tests = [test for test in direct if name in (controller_of(test), "all")]
         passing = [test for test in tests if direct[test]["ending"] == "pass"]
-        print(f"{name:10}{len(tests):7}{len(passing):15}{len(set(passing) - set(changed)):20}")
+        lost = set(passing) & set(changed)
+        unharmed = sum(not enforced[test]["failure"] for test in lost)  # the page is what the test expects
+        print(f"{name:10}{len(tests):7}{len(passing):15}{len(passing) - len(lost):20}{unharmed:25}")
 
 
 def main():
@@ -102,7 +111,9 @@ def main():
     parser.add_argument("controllers", nargs="*", default=CONTROLLERS)
     parser.add_argument("--policy", type=Path, default=POLICY)
     parser.add_argument("--work", type=Path, default=ROOT / ".tools/redmine-tests")
+    parser.add_argument("--workers", type=int, default=1, help="Rails' parallel workers")
     parser.add_argument("--failed", action="store_true", help="run only the tests that have not yet passed enforced")
+    parser.add_argument("--carry-on", action="store_true", help="go on after a refusal, to find a test's later ones")
     arguments = parser.parse_args()
     source, controllers, work = arguments.source, arguments.controllers, arguments.work.resolve()
     for name in controllers:
@@ -128,15 +139,20 @@ def main():
         plain = make_test_site(Path(scratch, "direct"), source, server.port, modified=False)
         load_schema(plain, server, work)
         if new := set(controllers) - {controller_of(test) for test in results("direct")}:
-            run_tests(plain, sorted(new), work / "direct.jsonl")
+            run_tests(plain, sorted(new), work / "direct.jsonl", arguments.workers)
         flags = (
             "--mode",
             "test",
             "--probes",
+            "--databases",
+            f"{DATABASE}*",
         )
         with running_proxy(arguments.policy, server, DATABASE, *flags, env=PATIENCE | store) as proxy:
             site = make_test_site(Path(scratch, "enforced"), source, proxy.port, modified=True)
-            run_tests(site, controllers, work / "enforced.jsonl", differing() if arguments.failed else None)
+            only = differing() if arguments.failed else None
+            run_tests(
+                site, controllers, work / "enforced.jsonl", arguments.workers, only=only, carry_on=arguments.carry_on
+            )
     print_report(results("direct"), results("enforced"), differing())
     sys.exit(bool(differing()))
 

@@ -24,8 +24,8 @@ module Report
     REFUSALS.clear
     super.tap do |result|
       ending = result.passed? ? "pass" : result.skipped? ? "skip" : "fail"
-      failure = result.failure&.message&.scrub
-      OUT.puts JSON.generate(test: "#{self.class}##{name}", ending: ending, failure: failure, refusals: REFUSALS)
+      own = result.failures.drop(REFUSALS.empty? ? 0 : 1).first # the first tells of the refusals
+      OUT.puts JSON.generate(test: "#{self.class}##{name}", ending: ending, failure: own&.message&.scrub, refusals: REFUSALS)
     end
   end
 
@@ -36,5 +36,18 @@ module Report
   ActiveSupport::TestCase.prepend(self)
   ActiveSupport::TestCase.singleton_class.prepend(Choice)
 end
+
+# Sends a refused statement again from outside the request, so that one run finds all of a test's refusals.
+module CarryOn
+  def execute(...)
+    super
+  rescue Blockaid::Refused
+    scope, Blockaid::Scope.current = Blockaid::Scope.current, nil
+    super
+  ensure
+    Blockaid::Scope.current = scope if scope
+  end
+end
+ActiveRecord::Base.connection.class.prepend(CarryOn) if RUN["carry_on"]
 
 RUN.fetch("files").each { |file| require "./#{file}" }
