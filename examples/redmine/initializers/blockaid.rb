@@ -9,7 +9,8 @@ Rails.application.config.blockaid.context = lambda do |request|
 end
 Rails.application.config.blockaid.check_cache = true
 Rails.application.config.blockaid.secret_columns =
-  %w[users.hashed_password users.salt users.twofa_totp_key users.twofa_totp_last_used_at user_preferences.others]
+  %w[users.hashed_password users.salt users.twofa_totp_key users.twofa_totp_last_used_at user_preferences.others
+     repositories.url repositories.root_url repositories.login repositories.password repositories.extra_info]
 Rails.application.config.blockaid.require_proxy = ENV["EXAMPLE_DIRECT"] != "1" # off only to compare
 
 Rails.application.config.to_prepare do
@@ -31,6 +32,23 @@ Rails.application.config.to_prepare do
     def delete_from_disk = Blockaid.with(disk_file: disk_filename) { super }
   end)
 
+  # The tree of projects is in order of name, a new one is set up before its founder is a member, and closing one
+  # closes those below it.
+  Project.prepend(Module.new do
+    def add_default_member(*) = Blockaid.with(founding: identifier) { super }
+    def close = Blockaid.with(closing: id) { super }
+    def reopen = Blockaid.with(closing: id) { super }
+
+    private
+
+    def create_or_update(**) = new_record? ? Blockaid.with(founding: identifier) { super } : super
+    def add_to_nested_set(*) = Blockaid.with(arranging: true) { super }
+    def move_in_nested_set = Blockaid.with(arranging: true) { super }
+  end)
+
+  # An issue's dates and priority follow from its subtasks, hidden ones too.
+  Issue.prepend(Module.new { private def recalculate_attributes_for(id) = Blockaid.with(deriving: id) { super } })
+
   # Who gets a mail depends on other people's preferences and addresses.
   Mailer.singleton_class.prepend(Module.new do
     Mailer.methods(false).grep(/\Adeliver_(?!mail)/).each do |name|
@@ -40,6 +58,9 @@ Rails.application.config.to_prepare do
 
   # A mail is written as its recipient, so it cannot tell them what they may not read.
   ActionMailer::MailDeliveryJob.prepend(Module.new do
-    define_method(:blockaid_context) { context_of.call(arguments.last[:args].first).merge(sender: super()[:my_uid]) }
+    define_method(:blockaid_context) do
+      recipient, subject = arguments.last[:args]
+      context_of.call(recipient).merge(sender: subject.try(:author_id) || subject.try(:user_id) || super()[:my_uid])
+    end
   end)
 end

@@ -13,8 +13,18 @@ Rails.application.config.to_prepare do
 
   # Feeds load an author's address, and then ask whether it is hidden.
   User.prepend(Module.new do
-    def mail = (super if new_record? || self == User.current || User.current.admin? || Blockaid.context[:notifying] || !pref.hide_mail)
+    def mail
+      return super if new_record? || Blockaid.context.empty? || Blockaid.context[:notifying]
+
+      super if self == User.current || User.current.admin? || !pref.hide_mail
+    end
+
+    # Reading another user's preferences would store the defaults.
+    def pref = self == User.current ? super : preference || build_preference
   end)
+
+  # A shared version may be of a hidden project, of which only the name is shown.
+  Version.belongs_to :project, -> { select(*%i[id name identifier status is_public parent_id lft rgt default_version_id]) }
 
   Project.prepend(Module.new do
     def news = User.current.allowed_to?(:view_news, self) ? super : super.none
