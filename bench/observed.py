@@ -39,6 +39,7 @@ class Activity:
     questions: int = 0  # put to the farm
     winners: list[str] = field(default_factory=list)  # the prover of each proof
     template_delays: list[float] = field(default_factory=list)  # from a proof to its template
+    templates: int = 0  # in the cache at the end
     # Only if decisions are watched:
     decisions: int = 0
     misses: int = 0
@@ -85,6 +86,7 @@ class _Observer:
         await self._proxy.shadow.idle()
         await checker.idle()
         activity, self._activity = self._activity, Activity()
+        activity.templates = len(checker.templates)
         if forget:
             checker.templates = TemplateIndex(self._proxy.settings.cache.max_templates)
         return activity

@@ -109,6 +109,10 @@ def _targets(name: str, data: Data) -> list[Target]:
             typical,
             Target(f"{name}: cached page load, worst page", _versus(data, "load", "cached", np.max), 8, "%"),
         ]
+    fetches, baseline = _samples(data, "fetch", "cached")
+    if fetches and (floor := _samples(data, "fetch", "haproxy")[0]):
+        label = f"{name}: warm fetch, median page, above haproxy"
+        targets.append(Target(label, gap(fetches, floor, baseline), 5, " points"))
     for setting, label, limits in (("cold", "cold-cache", (4, 15)), ("no cache", "no-cache", (5, 20))):
         if _samples(data, "fetch", setting)[0]:
             for (which, combine), limit in zip(_PAGES.items(), limits, strict=True):

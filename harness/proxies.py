@@ -65,10 +65,11 @@ def running_proxy(
     toml: str | None = None,
     env: Mapping[str, str] | None = None,
     program: str = BLOCKAID,
+    port: int = 0,
 ) -> Iterator[Proxy]:
-    """Serve `policy` on a free loopback port. `toml` is the text of a configuration file."""
+    """Serve `policy` on loopback, by default on a free port. `toml` is the text of a configuration file."""
     with tempfile.TemporaryDirectory(prefix="blockaid-proxy-") as scratch:
-        folder, port = Path(scratch), free_port()
+        folder, port = Path(scratch), port or free_port()
         command = [program, "serve", "--policy", str(policy.resolve()), "--upstream", server.url(database)]
         command += ["--listen", f"{LOOPBACK}:{port}", *flags]
         if toml is not None:

@@ -45,6 +45,11 @@ def _patched(patch: Patch | None, lie: Patch | None) -> Iterator[Build]:
 
 
 def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
+    if suite == "edits":
+        search = access.SEARCHES["probes"](access.Effort(rounds=8, shapes=0, edits=True, shrinks=False), build)
+        for seed in range(3):
+            search.explore(server, seed, is_over=lambda: bool(search.tally.reports))
+        return ["the search with edits"] * bool(search.tally.reports)
     if suite:
         with access_cases.directed_cases(server, suite, build) as (fault_of, _):
             return [f"case {name!r}" for name in access_cases.DIRECTED[suite] if fault_of(name)]
@@ -54,7 +59,8 @@ def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
 
 def _searches_that_find(server: Server, build: Build, suite: str, worlds: int) -> list[str]:
     if suite:
-        own = access.SEARCHES[suite](access.Effort(rounds=4, runs=12, shrinks=False), build)
+        effort = access.Effort(rounds=4, runs=12, shrinks=False, edits=suite == "edits")
+        own = access.SEARCHES["probes" if effort.edits else suite](effort, build)
         for seed in range(worlds):
             own.explore(server, seed, is_over=lambda: bool(own.tally.counts["findings"]))
         return [f"the search of {suite}"] * bool(own.tally.counts["findings"])

@@ -26,7 +26,7 @@ class Mutant:
     # An honest search never proposes what only a broken checker or encoder would accept. So those meet a search that
     # lies, and the lie alone must do no harm. Likewise where two rules guard one thing: the lie takes out the other.
     lie: Patch | None = None
-    suite: str = ""  # "probes" or "grants", if it takes their cases to catch it
+    suite: str = ""  # "probes", "grants" or "edits", if it takes their cases to catch it
 
 
 def _lie(conditions: str, axioms: str) -> Patch:
@@ -114,6 +114,9 @@ MUTANTS = {
     "matcher-order": _mutant(_MATCHER, "and a < b,", "and a <= b,"),
     "matcher-distinct-strings": _mutant(_MATCHER, "and certainly_distinct(a, b)", "and a != b"),
     "matcher-premises": _mutant(_MATCHER, "return not self._steps or", "return True or"),
+    "template-grounds": Mutant(
+        Patch("proxy/gate/checker.py", "if any(ground is None for ground in grounds):", "if False:"), suite="edits"
+    ),
     # The session
     "session-writes": _mutant(_SESSION, "self.request.trace.forget(plan.effect, literals)", "pass"),
     "session-rollback": _mutant(_SESSION, "kind is ControlKind.ROLLBACK or kind is ControlKind.ROLLBACK_TO", "False"),

@@ -29,12 +29,13 @@ def _sight(link: Link, world: World, context: Context, changes: Sequence[Step] =
 
 
 def twin_of(rng: Random, mirror: Database, context: Context) -> Data:
-    """Every secret that no view shows is changed, and so are other cells and rows where the server allows."""
+    """Every secret that no view shows or tests is changed, and so are other cells and rows where the server allows."""
     world, link = mirror.world, mirror.link
     wanted, second = _sight(link, world, context), {}
     for table, rows in mirror.data.items():
-        whole = [world.select(view, context) for view in world.views_of(table) if view.columns == ("*",)]
-        shown = {row[0].decode() for result in link.must(*whole) for row in result.rows}
+        telling = [v for v in world.views_of(table) if v.columns == ("*",) or "secret" in v.condition]
+        results = link.must(*(world.select(view, context) for view in telling))
+        shown = {row[0].decode() for result in results for row in result.rows}
         second[table] = [dict(row) if row["id"] in shown else row | {"secret": f"'y{row['id']}'"} for row in rows]
     hidden = [(table, row) for table, rows in second.items() for row in rows if row["secret"].startswith("'y")]
     link.must("BEGIN")
