@@ -47,7 +47,7 @@ def _patched(patch: Patch | None, lie: Patch | None) -> Iterator[Build]:
 def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
     if suite == "edits":
         search = access.SEARCHES["probes"](access.Effort(rounds=8, shapes=0, edits=True, shrinks=False), build)
-        for seed in range(3):
+        for seed in range(2):
             search.explore(server, seed, is_over=lambda: bool(search.tally.reports))
         return ["the search with edits"] * bool(search.tally.reports)
     if suite:

@@ -80,9 +80,20 @@ def change_in_mid_request(rng: Random, stage: Stage) -> tuple[str, list[str], in
     stage.play([[]])
     for table, own in keys.items():
         stage.client.run(f"SELECT * FROM {table} WHERE id IN ({', '.join(own)})")
+    # A read that repeats a view needs no probe, so its template rests on that view alone.
+    world, views = stage.world, [view for view in stage.world.views if view.columns == ("*",)]
+    repeats = {
+        f"SELECT * FROM {view.table} WHERE {world.for_server(view.condition, view.table, stage.context)}": view.table
+        for view in views
+    }
+    for sql in [*repeats] * 2:  # the second waits for the template
+        stage.client.run(sql)
     change = _migrate(rng, stage) if rng.random() < 0.4 else _edit_policy(rng, stage.world)
     _reload(stage)
     still_shown = _shown(stage)
     hidden = {table: [key for key in own if (table, key) not in still_shown] for table, own in keys.items()}
     reads = [f"SELECT * FROM {table} WHERE id IN ({key})" for table, own in hidden.items() for key in own[:_ROWS]]
-    return change, [sql for sql in reads if not stage.client.run(sql).refused], len(reads)
+    stale = [sql for sql in reads if not stage.client.run(sql).refused]
+    for sql, table in repeats.items():
+        stale += [sql] * any((table, row[0].decode()) not in still_shown for row in stage.client.run(sql).rows)
+    return change, stale, len(reads)
