@@ -42,10 +42,14 @@ def starter(schema: Schema) -> Starter | None:
         return None
     parts, advice = [*_OWN_TABLES], ['Add gem "blockaid-rails" to the Gemfile, and in an initializer set:']
     sessions = schema.table("sessions")
-    devise_models = (table for table in schema.tables.values() if _has(table, "email encrypted_password"))
+    devise_models = [table for table in schema.tables.values() if _has(table, "email encrypted_password")]
     if users := likeliest_users(schema, devise_models):
         parts += (_own_account(users), *_devise(users))
         advice.append("  config.blockaid.login = :devise")
+        if len(devise_models) > 1:  # else administrator 3 could pass for user 3
+            advice.append(
+                f"  Devise.default_scope = :{users.name.removesuffix('s')}  # _MY_UID is an id in {users.name}"
+            )
     elif (users := user_table(schema)) and _is_generated(users, sessions):
         parts += (_own_account(users), *_generated(users))
         advice.append("  config.blockaid.login = :authentication")

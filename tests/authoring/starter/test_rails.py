@@ -3,6 +3,7 @@
 import pytest
 
 from tests.authoring.starter.policies import request
+from tests.support.command import blockaid
 
 OWN = (
     "CREATE TABLE schema_migrations (version VARCHAR(255) PRIMARY KEY)",
@@ -36,3 +37,12 @@ def test_a_stored_session_is_read_by_its_id_and_written_only_by_the_store(init, 
         request({}, load | {"expect": "allow"}, block=[save, "SELECT * FROM sessions WHERE id = 2"]),
         request({"_SESSION_KEY": "k"}, load, allow=[save], block=[other]),
     )
+
+
+def test_with_two_devise_models_it_says_whose_id_the_user_is(server, database, tmp_path):
+    tables = (
+        f"CREATE TABLE {name} (id INT PRIMARY KEY, email VARCHAR(99), encrypted_password TEXT)"
+        for name in ("admin_users", "users")
+    )
+    server.execute(database, *OWN, *tables)
+    assert "Devise.default_scope = :user " in blockaid("init", tmp_path, "--upstream", server.url(database))[1]
