@@ -63,6 +63,7 @@ class DjangoSite:
     def environment(self, port: int, database: str) -> dict[str, str]:
         return os.environ | {
             "PYTHONPATH": os.pathsep.join((str(self.source), str(ROOT / "clients/django"))),
+            "PYTHONHASHSEED": "0",  # so that what a site makes from a set has the same order in two processes
             "DJANGO_SETTINGS_MODULE": f"{self.package}.settings",
             "SITE_FILES": str(self.files),
             "SITE_SECRET_KEY": "for made-up data on loopback",

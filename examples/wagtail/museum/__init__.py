@@ -1,0 +1,1 @@
+"""A museum's site, built with Wagtail. It runs in the environment of ../requirements.txt."""
