@@ -34,10 +34,12 @@ class Siblings:
 
     async def confirm(self, database: str) -> None:
         """Raises `Unsupported`. It counts for nothing if `forget` is called meanwhile."""
+        task = self._comparison(database)
         try:
-            await asyncio.shield(self._comparison(database))
+            await asyncio.shield(task)
         except SetupError as problem:
             raise Unsupported(f"using the database {database}: {problem}") from None
+        self._conclude(database, task)  # its callback has yet to run if it was done already, as we did not yield
 
     def forget(self, database: str = "") -> None:
         """Its schema may have changed. By default, that of any."""
