@@ -49,6 +49,7 @@ ONE_TEST = "notes/suite_guard.py::InATransaction::test_async"
 FAILING = [
     *("test_fails_for_a_visitor", "test_fails_in_an_outer_middleware", "test_fails_in_the_servers_thread"),
     *("test_fails_on_a_swallowed_refusal", "test_fails_on_a_swallowed_refusal", "test_fails_while_streaming"),
+    "test_fails_with_no_middleware_when_async",
 ]
 
 
@@ -114,8 +115,12 @@ def test_manage_py_test_fails_on_each_refusal(project, testing):
     output = project.run(testing.port, "manage.py", "test", "notes.suite_guard", "--parallel", "2", status=1)
     assert sorted(re.findall(r"^(?:FAIL|ERROR): (\w+)", output, re.M)) == FAILING, output
     assert len(re.findall(r"^AssertionError: Blockaid refused", output, re.M)) == len(FAILING)
-    assert "Ran 12 tests" in output
+    assert "Ran 13 tests" in output
     assert re.search(r"In GET /of/<int:owner>/: blockaid: .*\n +SELECT `notes_note`", output)
+
+
+def test_a_refusal_after_the_last_test_fails_the_run(project, testing):
+    assert "In GET /swallowing/" in project.run(testing.port, "manage.py", "test", "notes.suite_late", status=1)
 
 
 def test_pytest_fails_on_each_refusal(project, testing):
@@ -125,13 +130,15 @@ def test_pytest_fails_on_each_refusal(project, testing):
     failed = [case for case in cases if len(case)]
     assert sorted(case.get("name") for case in failed) == sorted([*FAILING, "test_fails_in_a_fixture"]), output
     assert all("Blockaid refused" in case[0].get("message") for case in failed)
-    assert len(cases) == 14
+    assert len(cases) == 15
 
 
 def test_a_suite_that_no_test_proxy_guards_does_not_pass(project):
     with project.proxy("--mode", "shadow") as shadow:
         for port, cause in ((project.server.port, "no proxy"), (shadow.port, "not in test mode")):
             assert cause in project.run(port, "manage.py", "test", "notes.suite_guard", status=1)
+        code = "from blockaid_django.testing import assert_allowed\nwith assert_allowed(): pass"
+        assert "is in shadow mode" in project.run(shadow.port, "manage.py", "shell", "--command", code, status=1)
     assert "no proxy" in project.run(project.server.port, *PYTEST, ONE_TEST, status=1)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from typing import Any
-from unittest import TestSuite
+from unittest import TestCase, TestSuite
 
 from django.core.management import CommandError
 from django.test.runner import DiscoverRunner, ParallelTestSuite
@@ -16,6 +16,12 @@ from blockaid_django.refusals import Unprotected
 
 def _guard_worker(*_: object) -> None:
     suites.guard()
+
+
+def _after_test(test_class: type[TestCase]) -> None:
+    # For refusals that follow the last test. It is added here, since a spawned worker imports the class afresh.
+    test_class.addClassCleanup(suites.fail_on_refusals)
+    suites.fail_on_refusals()
 
 
 class _GuardedWorkers(ParallelTestSuite):
@@ -40,5 +46,5 @@ class BlockaidRunner(DiscoverRunner):
 
     def run_suite(self, suite: TestSuite, **named: Any) -> Any:
         for test in iter_test_cases(getattr(suite, "subsuites", suite)):
-            test.addCleanup(suites.fail_on_refusals)  # the first to be added runs last
+            test.addCleanup(_after_test, type(test))  # the first to be added runs last
         return super().run_suite(suite, **named)

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
-from django.core.signals import request_finished, request_started
+from django.core.handlers.base import BaseHandler
+from django.core.signals import request_finished
 from django.db import connections
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.signals import connection_created
 from django.test.client import AsyncClientHandler, ClientHandler
 
-from blockaid_django import middleware, sessions, work  # noqa: F401 (the middleware's receivers must precede ours)
+from blockaid_django import sessions, work
 from blockaid_django.refusals import Refused, Unprotected, statement_refused
 
 UNGUARDED = "Blockaid does NOT guard these tests, since BLOCKAID_REQUIRE_PROXY is False."
@@ -56,9 +57,18 @@ def _require_test_mode(connection: BaseDatabaseWrapper, **_: object) -> None:
     raise problem
 
 
-def _begin_early(**_: object) -> None:
-    """What an outer middleware reads is checked in production, and would pass here as the test's own."""
-    work.begin({}, is_request=True, route="(before BlockaidMiddleware)")
+def _beginning_early(get_response: Callable[..., Any]) -> Callable[..., Any]:
+    """What an outer middleware reads is checked in production, and would pass here as the test's own.
+
+    `request_started` would not do: an async handler sends it in another task, whose context is then lost.
+    """
+
+    @wraps(get_response)
+    def wrapper(*arguments: Any) -> Any:
+        work.begin({}, is_request=True, route="(before BlockaidMiddleware)")
+        return get_response(*arguments)
+
+    return wrapper
 
 
 def _end_early(**_: object) -> None:
@@ -120,7 +130,8 @@ def _setting_aside_async(call: Callable[..., Any]) -> Callable[..., Any]:
 def guard() -> None:
     statement_refused.connect(_record)
     connection_created.connect(_require_test_mode)
-    request_started.connect(_begin_early)
+    for name in ("get_response", "get_response_async"):
+        setattr(BaseHandler, name, _beginning_early(getattr(BaseHandler, name)))
     request_finished.connect(_end_early)
     ClientHandler.__call__ = _setting_aside(ClientHandler.__call__)  # type: ignore[method-assign]
     AsyncClientHandler.__call__ = _setting_aside_async(AsyncClientHandler.__call__)  # type: ignore[method-assign]

@@ -51,9 +51,11 @@ def assert_refused() -> Iterator[list[Refused]]:
 
 @contextmanager
 def assert_allowed(using: str = DEFAULT_DB_ALIAS) -> Iterator[None]:
-    """The proxy is there, and refuses no statement of the block."""
-    status(using)
+    """The proxy is there, enforces the policy, and refuses no statement of the block."""
+    is_shadowed = "shadow_pending" in status(using)
     with _recorded() as refusals:
         yield
     if refusals:
         raise AssertionError("\n".join(refusal.message for refusal in refusals)) from refusals[0]
+    if is_shadowed:  # only now, so that the block's violations are logged
+        raise AssertionError(f"The database {using!r} is in shadow mode, which refuses nothing.")

@@ -55,6 +55,10 @@ class InATransaction(Requests, TestCase):
     def test_fails_in_an_outer_middleware(self):
         assert self.client.get("/mine/").content == b"first"
 
+    @override_settings(MIDDLEWARE=[])
+    async def test_fails_with_no_middleware_when_async(self):
+        assert (await self.async_client.get("/swallowing/")).status_code == 200
+
 
 class Committing(Requests, TransactionTestCase):
     pass
