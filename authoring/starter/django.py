@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 
 from blockaid.authoring.secrets import credentials
@@ -46,7 +47,8 @@ def starter(schema: Schema) -> Starter | None:
     if users is None:
         return Starter("Django", None, _WITHOUT_USERS, advice)
     model = "auth.User" if users.name == "auth_user" else "APP.MODEL"
-    advice.append(f'Set BLOCKAID_SECRET_COLUMNS = ["{model}.password"], so that lists of users load no hashes.')
+    secrets = json.dumps([f"{model}.{name}" for name in credentials(users)], ensure_ascii=False)
+    advice.append(f"Set BLOCKAID_SECRET_COLUMNS = {secrets}, so that lists of users load no credentials.")
     parts = [*_WITHOUT_USERS, *_account(users), *_rights(schema, users), *_admin(schema, users)]
     return Starter("Django", users, parts, advice)
 
@@ -127,19 +129,21 @@ def _rights(schema: Schema, users: Table) -> Iterator[Part]:
         ],
     )
     yield Part(
-        "The admin's history of a model, and who made it, for staff who hold a permission on that model.",
+        "The admin's history of a model, and who made it, for staff who may view or change that model.",
         [*tables, "django_admin_log"],
         [
-            "CREATE VIEW admin_history AS\n  SELECT * FROM django_admin_log "
-            f"WHERE content_type_id IN (SELECT content_type_id FROM my_permissions){_and_is_staff(users)};",
+            "CREATE VIEW admin_history AS\n  SELECT * FROM django_admin_log WHERE content_type_id IN (\n"
+            "    SELECT content_type_id FROM my_permissions WHERE codename LIKE 'view_%' OR codename LIKE 'change_%')"
+            f"{_and_is_staff(users)};",
             f"CREATE VIEW admin_history_authors AS\n  {_without_credentials(users)} "
             f"WHERE {identifier(users.keys[0][0])} IN (SELECT user_id FROM admin_history);",
         ],
     )
 
 
-def _without_credentials(users: Table) -> str:
-    shown = ", ".join(identifier(column.name) for column in users.columns if column.name not in credentials(users))
+def _without_credentials(users: Table, but: str = "") -> str:
+    hidden = set(credentials(users)) - {but}
+    shown = ", ".join(identifier(column.name) for column in users.columns if column.name not in hidden)
     return f"SELECT {shown}\n  FROM {identifier(users.name)}"
 
 
@@ -162,7 +166,7 @@ def _admin(schema: Schema, users: Table) -> Iterator[Part]:
     )
     if not users.column("is_superuser"):
         return
-    table, key, is_superuser = identifier(users.name), identifier(users.keys[0][0]), _has_flag(users, "is_superuser")
+    key, is_superuser = identifier(users.keys[0][0]), _has_flag(users, "is_superuser")
     hidden = ", ".join(identifier(other.name) for other in schema.tables.values() if credentials(other))
     yield Part(
         "A superuser may do anything but read credentials. The admin's page of one user loads that user's hash.",
@@ -171,7 +175,7 @@ def _admin(schema: Schema, users: Table) -> Iterator[Part]:
             f"GRANT SELECT ON * EXCEPT ({hidden})\n  WHERE {is_superuser};",
             f"CREATE VIEW accounts_for_superusers AS\n  {_without_credentials(users)} WHERE {is_superuser};",
             "CREATE VIEW managed_account AS\n"
-            f"  SELECT * FROM {table} WHERE {key} = _MANAGED_UID\n  AND {is_superuser};",
+            f"  {_without_credentials(users, but='password')} WHERE {key} = _MANAGED_UID\n  AND {is_superuser};",
         ],
         [f"GRANT ALL ON * EXCEPT (django_migrations)\n  WHERE {is_superuser};"],
         [f"_MANAGED_UID:{parameter_type(users)};  -- the user whom an admin page is about"],

@@ -1,6 +1,7 @@
 """`blockaid init` on Django schemas. tests/clients/test_django_project.py runs the stock one for real."""
 
 from tests.authoring.starter.policies import request
+from tests.support.command import blockaid
 
 MIGRATIONS = "CREATE TABLE django_migrations (id INT PRIMARY KEY, app TEXT, name TEXT, applied DATETIME)"
 CUSTOM_USERS = (
@@ -49,6 +50,46 @@ def test_a_custom_user_model(init, check):
             allow=["SELECT phone FROM club_person", "SELECT * FROM django_admin_log"],
             block=["SELECT api_key FROM club_person", "SELECT * FROM authtoken_token", "SELECT * FROM auth_user"],
         ),
+        request(
+            {"_MY_UID": "a1", "_MANAGED_UID": "b2"},
+            as_superuser,
+            allow=["SELECT phone, password FROM club_person WHERE uid = 'b2'"],
+            block=["SELECT api_key FROM club_person WHERE uid = 'b2'"],
+        ),
+        # Anyone can make up a reset link that names a superuser, whose row is then in the trace.
+        request(
+            {"_MY_UID": "a1"},
+            as_superuser,
+            {"sql": "SET @_MY_UID = NULL"},
+            block=["SELECT phone FROM club_person", "UPDATE club_person SET password = 'x' WHERE uid = 'a1'"],
+        ),
+    )
+
+
+def test_the_advice_names_every_credential_of_a_user(server, database, tmp_path):
+    server.execute(database, MIGRATIONS, *CUSTOM_USERS)
+    output = blockaid("init", tmp_path, "--upstream", server.url(database))[1]
+    assert 'BLOCKAID_SECRET_COLUMNS = ["APP.MODEL.password", "APP.MODEL.api_key"]' in output
+
+
+def test_a_session_is_written_only_by_its_key(init, check):
+    columns = "session_key VARCHAR(40) PRIMARY KEY, session_data TEXT, expire_date DATETIME"
+    init(MIGRATIONS, f"CREATE TABLE django_session ({columns})")
+    writes = ("DELETE FROM django_session", "UPDATE django_session SET session_data = 'x'")
+    # A server compares text with 0 as a number, which most keys equal.
+    others = (
+        "TRUE",
+        "session_key = 0",
+        "session_key IN ('k', 0)",
+        "session_key LIKE 'k%'",
+        "expire_date < '2030-01-01'",
+    )
+    check(
+        request(
+            {},
+            allow=[f"{write} WHERE session_key = 'k'" for write in writes],
+            block=[f"{write} WHERE {test}" for write in writes for test in others],
+        )
     )
 
 

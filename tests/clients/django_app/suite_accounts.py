@@ -88,11 +88,11 @@ class Accounts(TestCase):
         self.assertContains(page, "/admin/auth/group/")
         self.assertContains(page, "/admin/auth/user/")
 
-    def test_staff_see_the_history_of_their_models_only(self):
+    def test_staff_see_the_history_only_of_what_they_may_view(self):
         group, note = Group.objects.create(name="readers"), Note.objects.get(pk=2)
         LogEntry.objects.log_actions(2, [group, note], CHANGE)
         of_group, of_note = LogEntry.objects.order_by("pk")
-        group.permissions.add(Permission.objects.get(codename="view_group"))
+        group.permissions.set(Permission.objects.filter(codename__in=("view_group", "add_note", "delete_note")))
         group.user_set.add(1)
         with context(_MY_UID=1), assert_refused():
             of_group.refresh_from_db()
