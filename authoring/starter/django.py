@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.sql_text import identifier
 from blockaid.authoring.starter.guesses import likeliest_users
-from blockaid.authoring.starter.parts import Part, Starter, parameter_type
+from blockaid.authoring.starter.parts import Part, Starter, has_columns, parameter_type
 from blockaid.query.logic.schema import Schema, Table
 
 _WITHOUT_USERS = (
@@ -39,8 +39,9 @@ _WITHOUT_USERS = (
 
 
 def starter(schema: Schema) -> Starter | None:
-    migrations = schema.table("django_migrations")
-    if migrations is None or not all(map(migrations.column, ("app", "name", "applied"))):
+    # A database that was made without migrations has only the second.
+    signs = {"django_migrations": "app name applied", "django_content_type": "app_label model"}
+    if not any(has_columns(schema.table(name), columns) for name, columns in signs.items()):
         return None
     users = _user_table(schema)
     advice = ['Add "blockaid_django.middleware.BlockaidMiddleware" to MIDDLEWARE, after AuthenticationMiddleware.']
@@ -168,6 +169,7 @@ def _admin(schema: Schema, users: Table) -> Iterator[Part]:
         return
     key, is_superuser = identifier(users.keys[0][0]), _has_flag(users, "is_superuser")
     hidden = ", ".join(identifier(other.name) for other in schema.tables.values() if credentials(other))
+    but_migrations = " EXCEPT (django_migrations)" if schema.table("django_migrations") else ""
     yield Part(
         "A superuser may do anything but read credentials. The admin's page of one user loads that user's hash.",
         [users.name],
@@ -177,6 +179,6 @@ def _admin(schema: Schema, users: Table) -> Iterator[Part]:
             "CREATE VIEW managed_account AS\n"
             f"  {_without_credentials(users, but='password')} WHERE {key} = _MANAGED_UID\n  AND {is_superuser};",
         ],
-        [f"GRANT ALL ON * EXCEPT (django_migrations)\n  WHERE {is_superuser};"],
+        [f"GRANT ALL ON *{but_migrations}\n  WHERE {is_superuser};"],
         [f"_MANAGED_UID:{parameter_type(users)};  -- the user whom an admin page is about"],
     )

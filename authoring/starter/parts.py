@@ -31,6 +31,10 @@ class Starter:
     advice: Sequence[str] = ()  # what `init` tells the user to change in the application
 
 
+def has_columns(table: Table | None, names: str) -> bool:
+    return table is not None and all(map(table.column, names.split()))
+
+
 def parameter_type(table: Table) -> str:
     """The type to declare for a parameter that holds the table's primary key."""
     key = table.column(table.keys[0][0])

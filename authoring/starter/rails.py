@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.sql_text import identifier
 from blockaid.authoring.starter.guesses import likeliest_users, user_table
-from blockaid.authoring.starter.parts import Part, Starter, parameter_type
+from blockaid.authoring.starter.parts import Part, Starter, has_columns, parameter_type
 from blockaid.query.logic.schema import Schema, Table
 
 _OWN_TABLES = (
@@ -42,7 +42,7 @@ def starter(schema: Schema) -> Starter | None:
         return None
     parts, advice = [*_OWN_TABLES], ['Add gem "blockaid-rails" to the Gemfile, and in an initializer set:']
     sessions = schema.table("sessions")
-    devise_models = [table for table in schema.tables.values() if _has(table, "email encrypted_password")]
+    devise_models = [table for table in schema.tables.values() if has_columns(table, "email encrypted_password")]
     if users := likeliest_users(schema, devise_models):
         parts += (_own_account(users), *_devise(users))
         advice.append("  config.blockaid.login = :devise")
@@ -58,18 +58,18 @@ def starter(schema: Schema) -> Starter | None:
         advice.append("  config.blockaid.context = ->(request) { {my_uid: request.session[:user_id]} }")
     if users and (secrets := " ".join(f"{users.name}.{name}" for name in credentials(users))):
         advice.append(f"  config.blockaid.secret_columns = %w[{secrets}]")
-    if _has(sessions, "session_id data"):
+    if has_columns(sessions, "session_id data"):
         parts.append(_SESSION_STORE)
         advice.append("  config.to_prepare { ActiveRecord::SessionStore::Session.prepend(Blockaid::StoredSession) }")
     return Starter("Rails", users, parts, advice)
 
 
-def _has(table: Table | None, columns: str) -> bool:
-    return table is not None and all(map(table.column, columns.split()))
-
-
 def _is_generated(users: Table, sessions: Table | None) -> bool:
-    return users.name == "users" and _has(users, "id email_address password_digest") and _has(sessions, "id user_id")
+    return (
+        users.name == "users"
+        and has_columns(users, "id email_address password_digest")
+        and has_columns(sessions, "id user_id")
+    )
 
 
 def _view(name: str, users: Table, condition: str, columns: str = "*") -> str:

@@ -17,7 +17,7 @@ CUSTOM_USERS = (
     "CREATE TABLE auth_group (id INT PRIMARY KEY, name TEXT)",
     "CREATE TABLE auth_group_permissions (id INT PRIMARY KEY, group_id INT, permission_id INT)",
     "CREATE TABLE auth_permission (id INT PRIMARY KEY, content_type_id INT, codename VARCHAR(100))",
-    "CREATE TABLE django_content_type (id INT PRIMARY KEY, app_label VARCHAR(100))",
+    "CREATE TABLE django_content_type (id INT PRIMARY KEY, app_label VARCHAR(100), model VARCHAR(100))",
     "CREATE TABLE authtoken_token (`key` VARCHAR(40) PRIMARY KEY, user_id CHAR(32))",
 )
 ME = "SELECT * FROM club_person WHERE uid = 'a1'"
@@ -91,6 +91,11 @@ def test_a_session_is_written_only_by_its_key(init, check):
             block=[f"{write} WHERE {test}" for write in writes for test in others],
         )
     )
+
+
+def test_a_database_made_without_migrations(init, check):
+    assert init(*CUSTOM_USERS) == "Django"
+    check(request({"_MY_UID": "a1"}, allow=[ME], block=["SELECT phone FROM club_person"]))
 
 
 def test_a_project_with_no_users(init, check):
