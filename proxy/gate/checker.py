@@ -260,6 +260,8 @@ class Checker:
             if ruling.outcome in (Outcome.PROVED, Outcome.DISPUTED, Outcome.ERROR):
                 break
             failed = len(rows)
+        if miss.is_final and ruling.outcome is Outcome.UNKNOWN and self._too_few_rows.pop(subject, -1) >= 0:
+            return await self._exchange(miss)  # fewer rows may be proved where many took too long
         return ruling, was_asked
 
     async def _take_turn(self, miss: _Miss) -> None:
