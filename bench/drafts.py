@@ -10,6 +10,7 @@ Until a statement is refused the application would send just the same ones, so i
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 import subprocess
@@ -120,7 +121,7 @@ def _requests(recording: Path) -> list[tuple[str, list[Record]]]:
 
 
 def replay(
-    server: Server, database: str, recording: Path, policy: Path, verdict: Verdict, toml: str | None = None
+    server: Server, database: str, recording: Path, policy: Path, verdict: Verdict, toml: str | None, every: int
 ) -> None:
     """Writes that the proxy does not send are made directly, so that later requests find the rows that they did."""
     with (
@@ -128,7 +129,10 @@ def replay(
         proxy.connect(read_timeout=None) as guarded,
         server.connect(database) as direct,
     ):
+        turns = itertools.count()
         for name, records in _requests(recording):
+            if name == "second" and next(turns) % every:
+                name = "first"  # only its writes count
             refused, diverged, had = "", False, None
             for record in records:
                 if name != "first" and not refused:
@@ -152,7 +156,7 @@ def replay(
 
 
 def judge(
-    server: Server, recording: Path, folder: Path, reference: Path | None, uses_data: bool, toml: str | None = None
+    server: Server, recording: Path, folder: Path, reference: Path | None, uses_data: bool, toml: str | None, every: int
 ) -> Verdict:
     with server.scratch_database() as database:
         load_script(server, database, (recording / "database.sql").read_text("utf-8", "surrogateescape"))
@@ -160,7 +164,7 @@ def judge(
         views, grants = ([one for one in found[kind] if not one["unsafe"]] for kind in ("views", "grants"))
         verdict = Verdict(len(views), len({view["table"] for view in views} - {"*"}), len(grants))
         verdict.unsafe = len(found["views"]) + len(found["grants"]) - len(views) - len(grants)
-        replay(server, database, recording, folder / "draft", verdict, toml)
+        replay(server, database, recording, folder / "draft", verdict, toml, every)
         schema = read_ddl(recording / "schema.sql")
         policy = load_policy(folder / "draft", schema, probes=True)
         shown = _shown_to_anybody(server, database, policy)
@@ -182,11 +186,14 @@ def _short(text: str) -> str:
 @click.option("--schema-only", is_flag=True, help="Let suggest see none of the database's rows.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to leave the draft.")
 @click.option("--store", type=click.Path(resolve_path=True), help="A file of templates, to make a second run faster.")
-def main(recording: Path, reference: Path | None, schema_only: bool, keep: Path | None, store: str | None) -> None:
+@click.option("--every", type=click.IntRange(1), default=1, help="Try only one page in so many.")
+def main(
+    recording: Path, reference: Path | None, schema_only: bool, keep: Path | None, store: str | None, every: int
+) -> None:
     """Draft a policy from the first users of a RECORDING, and try it on the second users and the planted bugs."""
     with scratch_server() as server, tempfile.TemporaryDirectory(prefix="blockaid-") as scratch:
         toml = f"[store]\nurl = {json.dumps(str(store))}\nsecret = '{_SECRET}'" if store else None
-        verdict = judge(server, recording, keep or Path(scratch), reference, not schema_only, toml)
+        verdict = judge(server, recording, keep or Path(scratch), reference, not schema_only, toml, every)
     for text, count in verdict.refused.most_common():
         print(f"refused {count}: {_short(text)}")
     # A refusal that the same page gets without the bug says nothing.

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.secrets import credentials
@@ -23,7 +23,7 @@ from blockaid.query.errors import Code, Unsupported
 from blockaid.query.logic import formula as f
 from blockaid.query.logic.formula import NOW, ROW_ID, Const, Formula, Param, Term, Var
 from blockaid.query.logic.policy import Policy, Privilege
-from blockaid.query.logic.readings import reading_of
+from blockaid.query.logic.readings import TEXT_TYPES, reading_of
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
 from blockaid.query.plan.new_values import DEFAULT, NULL, Aspect, Copied
 from blockaid.query.plan.obligations import Change
@@ -36,6 +36,9 @@ _WORD = re.compile(rb"'([A-Za-z][A-Za-z: _-]{0,40})'")
 _MAX_CHOICES = 64  # of members from a statement's IN lists, beyond which each member is taken only once
 _MAX_ROWS = 200  # of one result or one write
 _MAX_NOTED = 20  # shapes, and routes, of one access
+
+# A table of a basic query: which rows, which columns, and whether it is filtered by more than flags.
+_Read: TypeAlias = tuple[str, Condition, frozenset[str], bool]
 
 
 class Access(NamedTuple):
@@ -108,8 +111,10 @@ class Survey:
         self.has_routes = False
         self._policy, self._clock, self._world, self._columns = policy, clock, world, Columns(policy)
         self._statements = Statements(policy)
-        self._read: dict[object, list[tuple[str, Condition, frozenset[str], bool]]] = {}
-        self._learned: set[int] = set()
+        self._read: dict[object, list[_Read]] = {}
+        self._ways: dict[bytes, list[tuple[Formula, list[int]]]] = {}  # a basic query's cases, with their variables
+        self._columns_read: dict[bytes, dict[int, tuple[frozenset[str], bool]]] = {}
+        self._repeats: dict[int, list[Access]] = {}
         self._requests: set[int] = set()
         self._near_now = (0, 0, 0)
 
@@ -124,23 +129,32 @@ class Survey:
         if not all(re.fullmatch(r"_\w+", name, re.ASCII) for name in record.context):
             raise record.error("context has a name that is not a parameter's")
         self.contexts.add(frozenset(record.context.items()))
+        if hash(record.request) not in self._requests:
+            self._requests.add(hash(record.request))
+            self.at_start.update(record.context)
         self.has_routes |= "route" in record.fields.tags
         try:
             if not record.has_values:
                 raise Unsupported("it was logged without --log-values")
             if record.shape.upper().startswith("CHECK"):
                 raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
-            if (planned := self._statements.read(record)) is None:
+            # Most reads in a log are repeats, which show nothing new.
+            fields = record.fields
+            key = hash(repr((fields.sql, fields.parameters, fields.context, fields.mode, fields.rows)))
+            if key in self._repeats:
+                for access in self._repeats[key]:
+                    self._note(access, record, is_violation)
+            elif (planned := self._statements.read(record)) is None:
                 raise Unsupported(record.reason.removeprefix("unsupported: "))
-            self._add(record, planned, is_violation)
+            elif (reads := self._add(record, planned, is_violation)) and planned.plan.is_read:
+                self._repeats[key] = reads
         except Unsupported as problem:
             self.undrafted.update([(record.shape, str(problem))] * is_violation)
 
-    def _add(self, record: Record, planned: Planned, is_violation: bool) -> None:
+    def _add(self, record: Record, planned: Planned, is_violation: bool) -> list[Access]:
+        """Returns what it reads."""
         context, shape, rows = frozenset(record.context.items()), planned.shape, record.rows[:_MAX_ROWS]
-        if hash(record.request) not in self._requests:
-            self._requests.add(hash(record.request))
-            self.at_start.update(record.context)
+        reads = []
         self.texts.update(word.decode() for word in _WORD.findall(record.sql))
         for probe, cells in record.probed:
             if table := self._policy.schema.tables.get(probe.table):
@@ -151,7 +165,8 @@ class Survey:
             for name, asked, columns, is_filtered in self._reads(check, planned):
                 has_key = columns >= set(self._policy.identity(self._policy.schema.tables[name]))
                 later = deferred.get(name, frozenset()) - columns if has_key else frozenset()
-                usage = self._note(Access(READ, name, context, asked, columns, later), record, is_violation)
+                reads.append(Access(READ, name, context, asked, columns, later))
+                usage = self._note(reads[-1], record, is_violation)
                 usage.is_filtered |= is_filtered
                 usage.returned.update(returned[name] if later else ())
         if planned.plan.is_read:
@@ -166,9 +181,10 @@ class Survey:
                 )
                 for access in self._writes(change, translation, planned, record):
                     self._note(access, record, is_violation or not has_grant)
+        return reads
 
     def _note(self, access: Access, record: Record, is_violation: bool) -> Usage:
-        usage = self.accesses.setdefault(access, Usage())
+        usage = self.accesses.get(access) or self.accesses.setdefault(access, Usage())
         usage.is_violation |= is_violation
         usage.is_in_request |= bool(record.route or access.context)
         for counts, text in ((usage.shapes, record.shape), (usage.routes, record.route)):
@@ -191,25 +207,30 @@ class Survey:
 
     # Reads
 
-    def _reads(self, check: Check, planned: Planned) -> list[tuple[str, Condition, frozenset[str], bool]]:
-        """Each table of a basic query: which rows, which columns, and whether it is filtered by more than flags."""
+    def _reads(self, check: Check, planned: Planned) -> list[_Read]:
         members = {index: _members(source, planned) for index, source in enumerate(check.inputs)}
-        if (key := (check.key, *map(tuple, members.values()))) not in self._read:
-            where, found = check.query.where, dict[tuple[str, Condition, frozenset[str], bool], None]()
-            tested = f.attrs(where)
-            for case in (case for values in _choices(members) for case in self._cases(where, values)):
-                self.joined |= case.joined()
-                for alias, table in case.tables.items():
-                    names = {attr.name for attr in (*check.query.head, *tested) if attr.alias == alias}
-                    every = [column.name for column in self._policy.schema.tables[table].columns]
-                    columns = frozenset(every if ROW_ID in names else map(f.column_name, names))
-                    is_filtered = any(
-                        not self._columns.is_flag(table, f.column_name(a.name)) for a in tested if a.alias == alias
-                    )
-                    found[table, (asked := case.asked(alias)), columns, is_filtered] = None
-                    self._note_kinds(table, pins(asked))
-            self._read[key] = list(found)
-        return self._read[key]
+        if check.key not in self._ways:
+            self._ways[check.key] = [(way, [v.index for v in f.variables(way)]) for way in cases(check.query.where)]
+        found: dict[_Read, None] = {}
+        for number, (way, used) in enumerate(self._ways[check.key]):
+            for values in _choices({index: members[index] for index in used}):
+                if (key := (check.key, number, *values.values())) not in self._read:
+                    self._read[key] = [read for case in self._cases(way, values) for read in self._of_case(check, case)]
+                found.update(dict.fromkeys(self._read[key]))
+        return list(found)
+
+    def _of_case(self, check: Check, case: Case) -> Iterator[_Read]:
+        self.joined |= case.joined()
+        if check.key not in self._columns_read:
+            tested, needs = f.attrs(check.query.where), self._columns_read.setdefault(check.key, {})
+            for alias, table in f.tables(check.query.where).items():
+                names = {attr.name for attr in (*check.query.head, *tested) if attr.alias == alias}
+                filters = (f.column_name(attr.name) for attr in tested if attr.alias == alias)
+                columns = frozenset(self._columns.names(table) if ROW_ID in names else map(f.column_name, names))
+                needs[alias] = columns, not all(self._columns.is_flag(table, name) for name in filters)
+        for alias, table in case.tables.items():
+            self._note_kinds(table, pins(asked := case.asked(alias)))
+            yield table, asked, *self._columns_read[check.key][alias]
 
     def _released(
         self, planned: Planned, rows: Sequence[Sequence[bytes | None]]
@@ -238,9 +259,6 @@ class Survey:
     ) -> None:
         used = (variable.index for variable in f.variables(evidence.formula))
         values = {index: evidence.inputs[index].sole_value(planned.literals) for index in used}
-        if (seen := hash((id(evidence), *values.values(), reader, *map(tuple, rows)))) in self._learned:
-            return
-        self._learned.add(seen)
         certain = f.conjoin(*(part for part in f.conjuncts(evidence.formula) if not isinstance(part, f.Or)))
         for case, row in product(self._cases(certain, values), rows):
             if evidence.flag is not None and row[evidence.flag : evidence.flag + 1] in ([None], [b"0"]):
@@ -282,11 +300,13 @@ class Survey:
             stored = {name: values[number if len(values) > number else 0] for name, values in given.items()}
             before = self._world.latest(table, pins(old))
             changed = {name for name, value in stored.items() if value is UNKNOWN or before.get(name, UNKNOWN) != value}
+            old |= pinned({name: value for name, value in before.items() if not self._columns.is_content(table, name)})
             if change.privilege is Privilege.DELETE:
                 yield Access(change.privilege, table, context, old, frozenset())
                 continue
             # Whoever edits one text of a row will edit the others. One that changes nothing still needs a grant.
-            texts = {name for name in stored if self._columns.is_content(table, name)} - {*credentials(change.table)}
+            texts = {name for name in stored if self._columns.column(table, name).type in TEXT_TYPES}
+            texts = {name for name in texts if self._columns.is_content(table, name)} - {*credentials(change.table)}
             idle = sorted(stored, key=lambda name: self._columns.identifies(table, name))[:1]
             columns = frozenset(() if is_insert else changed | texts if changed & texts else changed or idle)
             becomes = frozenset(Test(name, Is.UNREAD) for name in changed) | pinned({n: stored[n] for n in changed})

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
-from blockaid.authoring.secrets import is_credential
+from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.accesses import READ, Survey, pins
 from blockaid.authoring.suggest.columns import Columns, Link, Place
 from blockaid.authoring.suggest.conditions import (
@@ -32,11 +32,12 @@ from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import TEXT_TYPES
 
 _names_user = re.compile(r"UID|USER|^_ME$|^_MY_ID$", re.IGNORECASE).search
+_names_visitor = re.compile(r"anonymous|guest", re.IGNORECASE).search
 _is_admin = re.compile(r"(is_?)?(super_?)?(admin|administrator|superuser)", re.IGNORECASE).fullmatch
 _is_role = re.compile(
     r"admin|staff|super|moderator|instructor|teacher|assistant|manager|editor|(^|_)(role|group)(_?id)?$", re.IGNORECASE
 ).search
-_is_unguessable = re.compile(r"key|token|[ug]uid|hash|digest", re.IGNORECASE).search
+_is_unguessable = re.compile(r"(key|token|[ug]uid)$|^session_id$", re.IGNORECASE).search
 _OPENS = re.compile(r"(^|_|^is)(public|publish|live|visible|approved|released|available)", re.IGNORECASE)
 _CLOSES = re.compile(r"private|hidden|draft|deleted|archived|secret|disabled", re.IGNORECASE)
 _STATE = re.compile(r"(^|_)(status|state|visibility)$", re.IGNORECASE)
@@ -104,9 +105,14 @@ class Candidates:
         sets = Counter(name for access in survey.accesses for name, _ in access.context)
         of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
         self.user = max(sorted(of_users), key=lambda name: (bool(_names_user(name)), sets[name]), default="")
-        # A parameter that is only ever set in mid-request marks a piece of trusted code, such as the password check.
+        self.anonymous = world.anonymous = {
+            pair for context in self.contexts for pair in context if self._is_anonymous(*pair)
+        }
+        # A parameter that is set only for a moment marks a piece of trusted code, such as the password check.
+        seldom = {name for name in sets if name not in self._named and sets[name] * 20 < len(survey.accesses)}
         self._scopes = [
-            frozenset([Test("", Is.GIVEN, name)]) for name in sorted(sets.keys() - survey.at_start - {self.user})
+            frozenset([Test("", Is.GIVEN, name)])
+            for name in sorted((seldom | sets.keys() - survey.at_start) - {self.user})
         ]
         self.is_junction = cache(self._is_junction)
         self._edges = cache(self._edges_of)
@@ -115,7 +121,13 @@ class Candidates:
         self.roles = [*self._roles()]
 
     def is_visitor(self, context: Context) -> bool:
-        return all(name != self.user for name, _ in context)
+        return all(name != self.user for name, _ in context - self.anonymous)
+
+    def _is_anonymous(self, name: str, value: int | str | bytes) -> bool:
+        """Whether this is a built-in user who stands for all visitors."""
+        users = self.columns.users
+        rows = self._world.find(users, self.columns.key(users), value) if users and name == self.user else []
+        return any(_names_visitor(str(row.values.get("type"))) for row in rows)
 
     def _study(self, survey: Survey) -> None:
         """The filters that the application uses, and what each parameter stands for."""
@@ -193,10 +205,12 @@ class Candidates:
 
     def lookups(self, table: str) -> list[Condition]:
         """Whoever presents a key that cannot be guessed may have its row."""
-        stored, keys = self._tables[table], self.columns.policy.keys.get(table, ())
-        texts = (column for column in stored.columns if (column.name,) in keys and column.type in TEXT_TYPES)
+        secrets = credentials(self._tables[table])
+        texts = (column.name for column in self._tables[table].columns if column.type in TEXT_TYPES)
         return [
-            frozenset([Test(c.name, Is.LOOKUP)]) for c in texts if is_credential(stored, c) or _is_unguessable(c.name)
+            frozenset([Test(name, Is.LOOKUP)])
+            for name in texts
+            if _is_unguessable(name) or (name in secrets and self.columns.is_key(table, name))
         ]
 
     def _is_junction(self, table: str) -> bool:
@@ -341,6 +355,9 @@ class Candidates:
             role for role in self.roles if not any(self.is_junction(join.table) for join in joins_within(role))
         )
         return [role for role in is_global if any(map(_makes_admin, tests_within(role)))]
+
+    def is_admin(self, context: Context) -> bool:
+        return self._world.meets(Row("", {}), self.administrators(), context)
 
     def public_parents(
         self, table: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]], is_whole: bool

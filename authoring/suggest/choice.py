@@ -42,6 +42,7 @@ _UNSEEN_ROWS = 5  # taken to be in each table, so that a row or two prove little
 _MAX_CONTEXTS = 12  # in which a candidate is measured
 _MAX_FILTERS = 3  # in one rule
 MAX_WAYS = 24
+_UNSEEN = "it shows to anybody rows that no visitor was seen to read"
 
 
 @dataclass
@@ -119,6 +120,7 @@ class Chooser:
         if self._privilege == READ:
             self._bases += candidates.lookups(self._table)
         else:  # a row that is nobody's
+            self._filters = [*filter(is_about_access, self._filters)]
             self._bases += (frozenset([Test(part.column, Is.NULL)]) for own in self._owners for part in own)
         # What is nobody's, and what an ordinary user lists whole, is reference data, such as a table of countries.
         lists = (one for one in accesses if not self._is_anchored(one) and not candidates.is_special(one.context))
@@ -136,7 +138,8 @@ class Chooser:
             together[self._row_of(part)] |= part.columns
         self._usage: dict[Access, Usage] = {}
         for part, usage in parts:
-            self._usage.setdefault(part._replace(columns=together[self._row_of(part)]), Usage()).absorb(usage)
+            columns = part.columns if self._table in self._columns.people else together[self._row_of(part)]
+            self._usage.setdefault(part._replace(columns=columns), Usage()).absorb(usage)
         self._accesses = list(self._usage)
         self._sample = self._weighted(world.sample(self._table))
         self._size = sum(weight for _, weight in self._sample)
@@ -155,14 +158,11 @@ class Chooser:
 
     def _ignores_privacy(self, condition: Condition) -> bool:
         """To see a parent is no reason to see a child that is marked as private, and nor is being logged in."""
+        if ranks_within(condition) or any(isinstance(part, Join) and not part.column for part in condition):
+            return False
         is_loose = self._is_by_parent(condition) or not self._is_tied(condition)
         is_filtered = any(map(hides, condition)) or not any(map(hides, self._filters))
-        return (
-            is_loose
-            and not is_filtered
-            and not ranks_within(condition)
-            and condition not in self._candidates.own(self._table)
-        )
+        return is_loose and not is_filtered and condition not in self._candidates.own(self._table)
 
     def _is_personal(self, condition: Condition) -> bool:
         return any(isinstance(part, Test) and part.op in (Is.PARAMETER, Is.LOOKUP) for part in condition)
@@ -206,7 +206,8 @@ class Chooser:
         def names_rows(table: str, condition: Condition) -> bool:
             joins = ((part.table, one) for part in condition if isinstance(part, Join) for one in part.options)
             ids = (name for name, value in pins(condition).items() if value is not None)
-            return any(self._columns.identifies(table, name) for name in ids) or any(names_rows(*j) for j in joins)
+            is_named = self._is_search(table, condition) or any(self._columns.identifies(table, name) for name in ids)
+            return is_named or any(names_rows(*join) for join in joins)
 
         return names_rows(access.table, access.rows)
 
@@ -240,6 +241,12 @@ class Chooser:
                 return 5 if part.op is Is.EQUAL and "group" in part.column.lower() else float(part.op is not Is.GIVEN)
             if part.is_negated:
                 return 1
+            if (
+                not part.column
+                and self._candidates.is_junction(part.table)
+                and all(len(one) == 1 and not [*joins_within(one)] for one in part.options)
+            ):
+                return 5  # to be in any group at all is hardly a role
             # A join is the likelier to be meant, the more it is like those that lead to a row's owner.
             is_downward = bool(part.column) and not self._columns.is_key(part.table, part.other)
             is_aside = self._columns.entity(part.table, part.other) in self._columns.people
@@ -256,6 +263,8 @@ class Chooser:
         for base in self._bases:
             mask = reduce(and_, map(self._covers, base), wanted)
             fitting = [test for test in filters if self._covers(test) & mask and test not in base]
+            if self._privilege != READ and base in self._candidates.roles:
+                fitting = []
             sizes = range(_MAX_FILTERS + 1) if mask else ()
             for extra in (extra for size in sizes for extra in combinations(fitting, size)):
                 if covered := reduce(and_, map(self._covers, extra), mask):
@@ -305,9 +314,17 @@ class Chooser:
         if secrets := secrets & self._secrets:
             verb = "shows" if self._privilege == READ else "sets"
             return f"it {verb} what looks like other people's credentials: {listed(sorted(secrets))}"
-        if self._is_tied(condition) or not is_open(condition - self._guard):
-            return ""
         content = {name for name in columns if self._is_content(name)}
+        if not is_open(condition - self._guard):
+            return ""
+        if self._privilege == READ and is_public and content and self._owners and self._is_by_key(candidate):
+            # That a visitor was given one row of somebody's is no reason to give them others.
+            shown = (row for row in self._world.sample(self._table) if self._world.meets(row, [condition], NOBODY))
+            reads = ([read for one, read in row.readers.items() if self._candidates.is_visitor(one)] for row in shown)
+            is_marked = any(map(hides, condition)) or any(map(hides, joins_within(condition)))
+            return _UNSEEN * (not is_marked and not all(content <= set[str]().union(*read) for read in reads))
+        if self._is_tied(condition):
+            return ""
         parents = self._candidates.public_parents(self._table, self._views, bool(content) or self._privilege != READ)
         if self._privilege != READ:
             is_nobodys = any(Test(part.column, Is.NULL) in condition for own in self._owners for part in own)
@@ -319,7 +336,18 @@ class Chooser:
         is_risky = (
             is_public and (content or names_people) and self._overreaches(candidate, content or {*columns}, parents)
         )
-        return "it shows to anybody rows that no visitor was seen to read" * bool(is_risky)
+        return _UNSEEN * bool(is_risky)
+
+    def _is_by_key(self, candidate: _Candidate) -> bool:
+        """Whether all that it covers are loads of single rows and searches, and none is a list."""
+        rows = ((self._row_of(access), access) for access in self._among(candidate.covers))
+        return all(
+            self._is_search(one.table, one.rows) or (row != one and row not in self._listed) for row, one in rows
+        )
+
+    def _is_search(self, table: str, condition: Condition) -> bool:
+        tests = (part for part in condition if isinstance(part, Test) and part.op is not Is.NULL)
+        return any(self._columns.is_content(table, test.column) for test in tests)
 
     def _names_people(self, columns: frozenset[str]) -> bool:
         return any(part.column in columns for own in self._owners for part in own)
@@ -404,6 +432,7 @@ class Chooser:
         self, wanted: int, columns: frozenset[str], is_public: bool, has_content: bool
     ) -> Iterator[tuple[_Candidate, str]]:
         everyone = [one for one in self._candidates.contexts if self._candidates.is_visitor(one) == is_public]
+        everyone = [one for one in everyone if not self._candidates.is_admin(one)] or everyone
         contexts = tuple(everyone[:: len(everyone) // _MAX_CONTEXTS + 1])
         cells = len(contexts) * (self._size + _UNSEEN_ROWS)
         if self._privilege == READ and not has_content and not self._names_people(columns):

@@ -6,6 +6,7 @@ SELECT c.* FROM comments c JOIN posts p ON p.id = c.post_id WHERE p.live = 1 AND
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from functools import lru_cache
@@ -34,7 +35,7 @@ class Is(StrEnum):
     PARAMETER = "parameter"
     LOOKUP = "lookup"
     GIVEN = "given"  # the parameter is set; there is no column
-    # Whatever else a view tests. The value is the view's name.
+    # Whatever else a view tests; or of a new row, that the column has changed.
     UNREAD = "unread"
 
 
@@ -130,6 +131,15 @@ class Case:
                 (Is.UNEQUAL, value) in tests for value in values
             )
 
+        self._own: dict[int, list[Test]] = defaultdict(list)
+        self._next: dict[int, list[tuple[Attr, Attr]]] = defaultdict(list)
+        for attr, tests in self._tests.items():
+            self._own[attr.alias] += [Test(attr.name, *test) for test in tests]
+        for attr in sorted(self._equal):
+            self._next[attr.alias] += [
+                (attr, other) for other in sorted(self._equal[attr]) if other.alias != attr.alias
+            ]
+
     def _take(self, atom: Atom, operands: list[Operand | None]) -> bool:
         """False if the atom is left out."""
         attrs = [term for term, one in zip(atom.args, operands, strict=True) if isinstance(term, Attr) and not one]
@@ -164,8 +174,8 @@ class Case:
 
     def asked(self, alias: int, above: frozenset[int] = frozenset()) -> Condition:
         """All that the formula says of one row, by every path."""
-        parts: set[Part] = {*self._own_tests(alias)}
-        for attr, other in self._neighbours(alias) if len(above) < _MAX_DEPTH else ():
+        parts: set[Part] = {*self._own[alias]}
+        for attr, other in self._next[alias] if len(above) < _MAX_DEPTH else ():
             if other.alias not in above:
                 inner = frozenset([self.asked(other.alias, above | {alias})])
                 parts.add(Join(attr.name, self.tables[other.alias], other.name, inner))
@@ -176,8 +186,8 @@ class Case:
         left = set(self.tables) - {alias}
 
         def tree(root: int) -> set[Part]:
-            parts: set[Part] = {*self._own_tests(root)}
-            for attr, other in self._neighbours(root):
+            parts: set[Part] = {*self._own[root]}
+            for attr, other in self._next[root]:
                 if other.alias in left:
                     left.remove(other.alias)
                     parts.add(Join(attr.name, self.tables[other.alias], other.name, only(*tree(other.alias))))
@@ -200,13 +210,6 @@ class Case:
         for alias, table in self.tables.items():
             yield table, {attr.name: value for attr, value in known.items() if attr.alias == alias}
 
-    def _own_tests(self, alias: int) -> Iterator[Test]:
-        return (Test(attr.name, *test) for attr, tests in self._tests.items() if attr.alias == alias for test in tests)
-
-    def _neighbours(self, alias: int) -> list[tuple[Attr, Attr]]:
-        own = ((attr, equal) for attr, equal in self._equal.items() if attr.alias == alias)
-        return sorted((attr, other) for attr, equal in own for other in equal if other.alias != alias)
-
 
 def shown_by(rules: list[Rule]) -> dict[tuple[str, frozenset[str]], Options]:
     """For each table of a view, with the columns that it shows: the conditions on its rows."""
@@ -221,10 +224,13 @@ def shown_by(rules: list[Rule]) -> dict[tuple[str, frozenset[str]], Options]:
                 return Is.PAST if table == NEAR_NOW else Is.LOOKUP, None
             return (Is.EQUAL, term.value) if isinstance(term, Const) else None
 
+        terms = (term for atom in f.atoms(rule.body) for term in atom.args)
+        given = [Test("", Is.GIVEN, term.name) for term in terms if isinstance(term, Param) and term.name != NOW]
+        unread = frozenset([Test("", Is.UNREAD), *given])
         head = {term for one in rule.conclusions for _, term in one.links if isinstance(term, Attr)}
         for case in (Case(where, operand) for where in cases(rule.body)):
             for alias in {attr.alias for attr in head} & case.tables.keys():
                 columns = frozenset(f.column_name(attr.name) for attr in head if attr.alias == alias)
-                condition = case.shown(alias) if case.is_exact else frozenset([Test("", Is.UNREAD, rule.name)])
+                condition = case.shown(alias) if case.is_exact else unread
                 found.setdefault((case.tables[alias], columns), set()).add(condition)
     return {place: frozenset(options) for place, options in found.items()}

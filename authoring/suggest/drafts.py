@@ -28,7 +28,7 @@ from blockaid.authoring.suggest.accesses import READ, Access, Survey, Usage
 from blockaid.authoring.suggest.candidates import Candidates
 from blockaid.authoring.suggest.choice import Chooser, Rule, is_covered
 from blockaid.authoring.suggest.columns import Columns
-from blockaid.authoring.suggest.conditions import Is, Options, shown_by, tests_within
+from blockaid.authoring.suggest.conditions import Is, Options, Test, shown_by, tests_within
 from blockaid.authoring.suggest.text import Draft, Writer, comment, wrapped
 from blockaid.authoring.suggest.world import World
 from blockaid.authoring.workspace import Workspace
@@ -121,7 +121,13 @@ class _Drafter:
         }
         self._had: dict[tuple[str, str], list[Rule]] = defaultdict(list)
         for rule in (*(rule for rules in self._named.values() for rule in rules), *self._granted()):
-            self._had[rule.privilege, rule.table].append(rule)
+            # A view for one piece of code, such as the password check, is taken to serve it, whatever its test.
+            scoped = {
+                one - {Test("", Is.UNREAD)}
+                for one in rule.options
+                if any(p[1] is Is.GIVEN and p[2] != self.candidates.user for p in one)
+            }
+            self._had[rule.privilege, rule.table].append(replace(rule, options=rule.options | scoped))
         self._drafted: dict[tuple[str, str], list[Rule]] = {}
 
     def _granted(self) -> Iterator[Rule]:
@@ -180,7 +186,7 @@ class _Drafter:
             if place in wanted:
                 self._drafted[place] = Chooser(self._world, self.candidates, wanted[place], self._views()).rules()
         rules = [rule for place in sorted(self._drafted, key=lambda place: place[1]) for rule in self._drafted[place]]
-        writer = Writer(self._columns, Spellings(values=sorted(survey.texts)), self.candidates.user, self._named)
+        writer = Writer(self.candidates, Spellings(values=sorted(survey.texts)), self._named)
         writer.add_views([rule for rule in rules if rule.privilege == READ])
         found = Suggestion(writer.views, writer.grants([rule for rule in rules if rule.privilege != READ]))
         for drafts, is_read in ((found.views, True), (found.grants, False)):

@@ -13,9 +13,8 @@ from sqlglot.dialects.mysql import MySQL
 
 from blockaid.authoring.sql_text import Spellings, identifier, quoted
 from blockaid.authoring.suggest.accesses import READ, Usage
-from blockaid.authoring.suggest.candidates import ranks_within
+from blockaid.authoring.suggest.candidates import Candidates, ranks_within
 from blockaid.authoring.suggest.choice import Rule
-from blockaid.authoring.suggest.columns import Columns
 from blockaid.authoring.suggest.conditions import (
     Condition,
     Is,
@@ -62,12 +61,13 @@ def _listed(start: str, names: Iterable[str]) -> str:
 
 
 class Writer:
-    def __init__(self, columns: Columns, spellings: Spellings, user: str, named: Mapping[str, list[Rule]]) -> None:
+    def __init__(self, candidates: Candidates, spellings: Spellings, named: Mapping[str, list[Rule]]) -> None:
         """`named` are the policy's own views."""
         self.views: list[Draft] = []
         self.lookups: set[str] = set()  # the parameters that they need
-        self._columns, self._spellings, self._user = columns, spellings, user
-        self._taken = {name.lower() for name in (*named, *columns.policy.schema.tables)}
+        self._columns, self._user, self._anonymous = candidates.columns, candidates.user, candidates.anonymous
+        self._spellings = spellings
+        self._taken = {name.lower() for name in (*named, *self._columns.policy.schema.tables)}
         self._written = [(rule, name) for name, rules in named.items() if len(rules) == 1 for rule in rules]
         self._waiting: list[Rule] = []
 
@@ -157,18 +157,21 @@ class Writer:
         if isinstance(part, Join):
             no, other = "NOT " * part.is_negated, plain_name(part.other)
             if part.is_prefix:
-                (tests,) = _factored([[self._part(table, one, may_add) for one in option] for option in part.options])
+                (tests,) = _factored([[self._part(table, one, False) for one in option] for option in part.options])
                 below = f"{plain_name(table)}.{column} LIKE CONCAT(above.{other}, '%')"
                 return f"{no}EXISTS (SELECT 1 FROM {plain_name(table)} above WHERE {below} AND {tests})"
-            source = self._source(part, may_add)
+            source = self._source(part, may_add and not part.is_negated)  # the server evaluates that whole
             return (
                 f"{column} {no}IN (SELECT {other} FROM {source})" if part.column else f"EXISTS (SELECT 1 FROM {source})"
             )
         if part.op is Is.LOOKUP:
             self.lookups.add(name := re.sub(r"[^A-Z0-9]", "_", f"_{table}_{part.column}".upper()))
             return f"{column} = {name}"
-        if part.op in (Is.PARAMETER, Is.GIVEN):
-            return f"{column} = {part.value!s}" if part.column else f"{part.value!s} IS NOT NULL"
+        if part.op is Is.PARAMETER:
+            return f"{column} = {part.value!s}"
+        if part.op is Is.GIVEN:
+            others = (f"{name} <> {quoted(value)}" for name, value in sorted(self._anonymous) if name == part.value)
+            return " AND ".join(others) or f"{part.value!s} IS NOT NULL"
         if part.op in (Is.EQUAL, Is.UNEQUAL):
             assert isinstance(part.value, int | str)
             value = self._spellings.of(part.value) if isinstance(part.value, str) else part.value
@@ -189,7 +192,7 @@ class Writer:
             self._waiting.remove(rule)
             return self._view(rule)
         if may_add and join.column and any(needs_server(one) or not is_open(one) for one in join.options):
-            shown = self._joined[join.table, join.options] | {self._columns.key(join.table)} - {""}
+            shown = (self._joined[join.table, join.options] | {self._columns.key(join.table)}) - {""}
             return self._view(Rule(READ, join.table, join.options, frozenset(shown)))
         where = self._where(join.table, join.options, may_add and bool(join.column))
         return f"{plain_name(join.table)} {' '.join(map(str.strip, where.splitlines()))}".rstrip()

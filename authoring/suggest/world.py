@@ -63,6 +63,7 @@ def _is_known(value: Value) -> bool:
 class World:
     def __init__(self, policy: Policy, server: pymysql.Connection[Any] | None) -> None:
         self.now = 0  # the time of the log's last line
+        self.anonymous: set[tuple[str, int | str | bytes]] = set()  # values of a parameter that count as unset
         self._policy, self._server = policy, server
         if server is not None:
             server.decoders, server.use_unicode = {}, False  # so that fields come as the log has them
@@ -172,7 +173,7 @@ class World:
             if part.op is Is.LOOKUP:
                 return bool(row.parts) and row.values.get(part.column) is not None
             if part.op in (Is.GIVEN, Is.UNREAD):
-                return part.op is Is.GIVEN and any(name == part.value for name, _ in context)
+                return part.op is Is.GIVEN and any(name == part.value for name, _ in context - self.anonymous)
             if part in row.parts:
                 return True
         elif not part.column:
@@ -182,7 +183,7 @@ class World:
             joined = () if part.is_prefix or part.is_negated else (self.asked(part.table, *one) for one in same)
             if any(self.meets(other, part.options, context) for other in joined):
                 return True
-        rows = (row, *self.stored(row))
+        rows = [row] if part.column in row.values else self.stored(row)
         return any(part.column in one.values and self._holds_of(part, one, context) for one in rows)
 
     def _holds_of(self, part: Part, row: Row, context: Context) -> bool:

@@ -171,3 +171,15 @@ def test_it_says_what_it_cannot_draft_and_what_it_needs(tracker, tmp_path):
     (tmp_path / "log").write_text(line())
     code, _, messages = tracker.run()
     assert (code, "--log-values" in messages) == (2, True)
+
+
+def test_a_visitors_search_for_one_address_does_not_publish_the_others(tracker):
+    views, unsafe = tracker.drafts([None, "SELECT id FROM users WHERE email LIKE 'new@x'"], [1, "SELECT id FROM roles"])
+    assert (len(views), [*unsafe]) == (1, ["all_users AS SELECT id, email FROM users"])
+
+
+def test_a_built_in_user_who_stands_for_visitors_is_not_logged_in(tracker):
+    add_type = "ALTER TABLE users ADD type VARCHAR(20) DEFAULT 'User'"
+    tracker.server.execute(tracker.database, add_type, "UPDATE users SET type = 'AnonymousUser' WHERE id = 4")
+    views, _ = tracker.drafts([4, "SELECT id FROM users WHERE id = 4"], [1, "SELECT * FROM roles"])
+    assert "all_roles AS SELECT * FROM roles WHERE _ME <> 4" in views
