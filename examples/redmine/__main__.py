@@ -11,6 +11,9 @@ from harness.proxies import running_proxy
 from harness.recording import recording
 from harness.servers import scratch_server
 
+# The first proof of a long filter, such as the activity page's, can outlast the defaults.
+_PATIENCE = "[solver]\ntimeout = 60\nchase_budget = 5\ntemplate_budget = 20\n[cache]\nwait = 20\n"
+
 
 def record(folder: Path) -> None:
     with scratch_server() as server, recording(server, app.setup(server), folder) as recorder:
@@ -42,7 +45,7 @@ def main() -> None:
     with (
         contextlib.suppress(KeyboardInterrupt),
         scratch_server() as server,
-        running_proxy(app.POLICY, server, app.setup(server), "--probes") as proxy,
+        running_proxy(app.POLICY, server, app.setup(server), "--probes", toml=_PATIENCE) as proxy,
         app.running(
             server.port if options.direct else proxy.port, modified=True, direct=options.direct, bugs=options.bug
         ) as url,

@@ -110,7 +110,13 @@ def _save(server: Server, dump: Path) -> None:
 
 @contextlib.contextmanager
 def running(
-    database_port: int, *, modified: bool, direct: bool = False, bugs: Sequence[str] = (), mail: Path | None = None
+    database_port: int,
+    *,
+    modified: bool,
+    direct: bool = False,
+    bugs: Sequence[str] = (),
+    mail: Path | None = None,
+    time_zone: str = "UTC",
 ) -> Iterator[str]:
     """Serve Redmine on loopback and yield its URL.
 
@@ -129,6 +135,7 @@ def running(
             EXAMPLE_DIRECT=str(int(direct)),
             EXAMPLE_MAIL=str(mail or site.root / "mail"),
             RAILS_SERVE_STATIC_FILES="1",
+            TZ=time_zone,
         )
         # The data is thrown away, and Puma would wait for idle connections.
         with processes.running(

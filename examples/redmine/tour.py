@@ -83,7 +83,7 @@ def post_forms(browser: Browser, user: str) -> None:
         post(issue, "issue[subject]", {"issue[status_id]": "2", "issue[assigned_to_id]": "7"})
         post(f"{project}/wiki/Wiki/edit", "content[text]")
         post("/issue_categories/1/edit", "issue_category[name]")
-    if role in ("manager", "administrator"):
+    if role == "manager":
         post(f"{project}/news/new", "news[title]", {"news[description]": "More to follow."})
     if role == "administrator":
         passwords = {"user[password]": PASSWORD, "user[password_confirmation]": PASSWORD}

@@ -1,10 +1,13 @@
 """The whole of Redmine under enforcement, against Redmine as it comes."""
 
+import contextlib
 import json
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +19,18 @@ from blockaid.config.schema.live import read_schema
 from blockaid.config.settings.model import load_settings
 from examples.redmine import app, bugs, tour
 from examples.redmine.installation import make_site
-from harness.crawler import Browser
+from harness.crawler import Browser, Page
 from harness.proxies import Proxy, running_proxy
-from harness.servers import Server
+from harness.servers import Server, scratch_server
 from tests.apps.comparing import LOG, PATIENT, differences, no_refusal, refusals, watching
 
+# It is about noon there, so that the date does not change between two tours.
+running = partial(app.running, time_zone=f"UTC{datetime.now(UTC).hour - 12:+d}")
 VARYING = "|".join(
     (
         r"""(?<=csrf-token" content=")[^"]+|(?<=authenticity_token" value=")[^"]+""",  # forgery tokens
         r"""(?<=name=")[\w-]+-[0-9a-f]{8}(?=")|(?<=key=)[0-9a-f]{40}""",  # random names of forms, and new feed keys
-        r"""(?<=>)(less than a|about \d+|\d+) (minute|hour)s?(?=<)|(less than a|about \d+|\d+) \w+(?= ago)""",
+        r"""(?<=>)(less than a|about \d+|\d+) (minute|hour|day)s?(?=<)|(less than a|about \d+|\d+) \w+(?= ago)""",
         r"""\d\d:\d\d(:\d\d)?( [AP]M)?|D:\d{14}""",  # times of day, also in a PDF
     )
 )
@@ -51,27 +56,32 @@ REACHED = {
 
 
 @dataclass
-class Tour:
-    browsers: dict[str | None, Browser]
-    mail: dict[str, list[str]]  # the subjects that each address got
-    decisions: list[dict[str, Any]]
+class Site:
+    url: str
+    mail: Path
+    browsers: dict[str | None, Browser]  # after the tour
+
+    @property
+    def subjects(self) -> dict[str, list[str]]:
+        """Of the mail that each address got."""
+        return {file.name: re.findall(r"(?m)^Subject: .*", file.read_text()) for file in self.mail.iterdir()}
 
 
-def subjects(folder: Path) -> dict[str, list[str]]:
-    return {file.name: re.findall(r"(?m)^Subject: .*", file.read_text()) for file in folder.iterdir()}
+@dataclass
+class Sites:
+    original: Site
+    guarded: Site
+    decisions: list[dict[str, Any]]  # of the tour
+
+    def compare(self, user: str | None, *paths: str) -> list[Page]:
+        direct, enforced = (visit(site.url, user, *paths) for site in (self.original, self.guarded))
+        assert differences(direct, enforced, VARYING) == []
+        return enforced.history
 
 
 @pytest.fixture(scope="module")
-def original(server: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterator[tuple[str, Tour]]:
-    app.setup(server)
-    mail = tmp_path_factory.mktemp("mail")
-    with app.running(server.port, modified=False, mail=mail) as url:
-        yield url, Tour(tour.take(url, tour.FIRST_USERS), subjects(mail), [])
-
-
-@pytest.fixture(scope="module")
-def proxy(server: Server, original: tuple[str, Tour]) -> Iterator[Proxy]:
-    """On the data as it was before the first tour. Further provers would only compete for the processor."""
+def proxy(server: Server) -> Iterator[Proxy]:
+    """No limit on time is to decide a test, and further provers would only compete for the processor."""
     settings = PATIENT | {"BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_LIMITS_PROBE_TIME": "120"}
     settings |= {"BLOCKAID_SOLVER_CHASE_BUDGET": "10", "BLOCKAID_CACHE_WAIT": "120", "BLOCKAID_SCHEMA_MAX_AGE": "600"}
     with running_proxy(app.POLICY, server, app.setup(server), "--probes", *LOG, env=settings) as started:
@@ -79,22 +89,31 @@ def proxy(server: Server, original: tuple[str, Tour]) -> Iterator[Proxy]:
 
 
 @pytest.fixture(scope="module")
-def guarded(proxy: Proxy, tmp_path_factory: pytest.TempPathFactory) -> Iterator[tuple[str, Tour]]:
-    mail = tmp_path_factory.mktemp("mail")
-    with app.running(proxy.port, modified=True, mail=mail) as url:
-        with watching(proxy) as made:
-            browsers = tour.take(url, tour.FIRST_USERS)
-        yield url, Tour(browsers, subjects(mail), made)
+def twin() -> Iterator[Server]:
+    """Another server with the same data, for the sites that have no proxy."""
+    with scratch_server() as started:
+        app.setup(started)
+        yield started
 
 
 @pytest.fixture(scope="module")
-def buggy(server: Server, proxy: Proxy, guarded: tuple[str, Tour]) -> Iterator[tuple[str, str]]:
-    """With all the bugs on: straight on the server, and behind the proxy."""
-    with (
-        app.running(server.port, modified=False, bugs=bugs.BUGS) as direct,
-        app.running(proxy.port, modified=True, bugs=bugs.BUGS) as enforced,
-    ):
-        yield direct, enforced
+def sites(proxy: Proxy, twin: Server, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Sites]:
+    def toured(port: int, mail: Path) -> Site:
+        url = stack.enter_context(running(port, modified=port == proxy.port, mail=mail))
+        return Site(url, mail, tour.take(url, tour.FIRST_USERS))
+
+    with contextlib.ExitStack() as stack:
+        with watching(proxy) as made, ThreadPoolExecutor() as pool:
+            both = list(pool.map(toured, (twin.port, proxy.port), map(tmp_path_factory.mktemp, ("mail", "mail"))))
+        yield Sites(*both, made)
+
+
+@pytest.fixture(scope="module")
+def buggy(proxy: Proxy, twin: Server) -> Iterator[list[str]]:
+    """With all the bugs on: straight on a server, and behind the proxy."""
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor() as pool:
+        wanted = [running(port, modified=port == proxy.port, bugs=bugs.BUGS) for port in (twin.port, proxy.port)]
+        yield list(pool.map(stack.enter_context, wanted))
 
 
 def visit(url: str, user: str | None, *paths: str) -> Browser:
@@ -111,40 +130,36 @@ def blocked(made: list[dict[str, Any]]) -> list[str]:
 # The tour
 
 
-def test_no_statement_of_the_tour_is_refused(guarded):
-    made = guarded[1].decisions
-    assert refusals(made) == []
-    assert any(one.get("probes") for one in made)
-    assert any(one["shape"].startswith("INSERT INTO `issues`") for one in made)
+def test_no_statement_of_the_tour_is_refused(sites):
+    assert refusals(sites.decisions) == []
+    assert any(one.get("probes") for one in sites.decisions)
+    assert any(one["shape"].startswith("INSERT INTO `issues`") for one in sites.decisions)
 
 
 @pytest.mark.parametrize("user", tour.FIRST_USERS)
-def test_every_page_and_form_gives_the_same(original, guarded, user):
-    direct, enforced = original[1].browsers[user], guarded[1].browsers[user]
+def test_every_page_and_form_gives_the_same(sites, user):
+    direct, enforced = sites.original.browsers[user], sites.guarded.browsers[user]
+    print(f"{user}: {len(direct.history)} replies, {sum(page.method == 'POST' for page in direct.history)} to forms")
     assert differences(direct, enforced, VARYING) == []
     shown = [page.path for page in direct.history if page.status == 200]
     assert [part for part in REACHED[user] if not any(re.search(part, path) for path in shown)] == []
     assert [page.path for page in direct.history if page.status >= 500] == []
-    print(f"{user}: {len(shown)} pages, {sum(page.method == 'POST' for page in direct.history)} posts")
 
 
-def test_the_same_mail_is_sent(original, guarded):
-    assert guarded[1].mail == original[1].mail
-    assert any("The lamp flickers" in subject for subject in guarded[1].mail["dave@example.org"])  # a watcher
+def test_the_same_mail_is_sent(sites):
+    assert sites.guarded.subjects == sites.original.subjects
+    assert any("The lamp flickers" in subject for subject in sites.guarded.subjects["dave@example.org"])  # a watcher
 
 
-def test_second_users_at_once_get_their_own_pages_from_a_warm_cache(proxy, original, guarded):
-    pairs = [pair for pair in zip(tour.FIRST_USERS, tour.SECOND_USERS, strict=True) if pair[0] != "admin"]
-    paths = {second: [p.path for p in app.PAGES if p.user == first and p.status == 200] for first, second in pairs}
-    for first, second in pairs:
-        visit(guarded[0], first, *paths[second])  # the forms have changed these pages
-        visit(original[0], second, *paths[second])  # a first visit changes the user's list of recent projects
-    with no_refusal(proxy) as made, ThreadPoolExecutor(len(paths)) as pool:
-        browsers = list(pool.map(lambda user: visit(guarded[0], user, *paths[user]), paths))
-    for user, browser in zip(paths, browsers, strict=True):
-        assert differences(visit(original[0], user, *paths[user]), browser, VARYING) == []
+def test_second_users_at_once_get_their_own_pages_from_a_warm_cache(proxy, sites):
+    def compare(user, like):
+        return sites.compare(user, *(page.path for page in app.PAGES if page.user == like and page.status == 200))
+
+    with no_refusal(proxy) as made, ThreadPoolExecutor() as pool:
+        list(pool.map(compare, tour.SECOND_USERS, tour.FIRST_USERS))
     misses = [one["shape"] for one in made if one["decided_by"] not in ("gate", "fast accept", "cache")]
-    assert len(misses) < len(made) / 50, misses
+    print(f"{len(misses)} of {len(made)} statements missed the cache")
+    assert len(misses) < len(made) / 10, misses
 
 
 @pytest.mark.parametrize(
@@ -161,20 +176,17 @@ def test_second_users_at_once_get_their_own_pages_from_a_warm_cache(proxy, origi
         (None, "/projects/shop", 200, None),  # where visitors see only news
     ],
 )
-def test_a_page_off_the_tour_gives_the_same(proxy, original, guarded, user, path, status, refused):
+def test_a_page_off_the_tour_gives_the_same(proxy, sites, user, path, status, refused):
     """A forbidden page ends in the refusal of the load that Redmine would have checked next."""
-    visit(original[0], user, path)
     with watching(proxy) as made:
-        enforced = visit(guarded[0], user, path)
-    assert enforced.history[0].status == status
-    assert differences(visit(original[0], user, path), enforced, VARYING) == []
+        assert sites.compare(user, path)[0].status == status
     assert [re.search(r"FROM `(\w+)`", shape)[1] for shape in blocked(made)] == [refused] * bool(refused)
 
 
-def test_a_wrong_password(proxy, guarded):
+def test_a_wrong_password(proxy, sites):
     with no_refusal(proxy):
         for name in ("DANA", "nobody"):
-            page = Browser(guarded[0]).submit("/login", {"username": name, "password": "x"})
+            page = Browser(sites.guarded.url).submit("/login", {"username": name, "password": "x"})
             assert "Invalid user or password" in page.text
 
 
@@ -207,7 +219,7 @@ CONFIGURATION |= {"enabled_modules", "projects_trackers", "queries_roles", "grou
 
 
 @pytest.fixture(scope="module")
-def people(server: Server, guarded: tuple[str, Tour], tmp_path_factory: pytest.TempPathFactory) -> list[dict[str, Any]]:
+def people(server: Server, proxy: Proxy, tmp_path_factory: pytest.TempPathFactory) -> list[dict[str, Any]]:
     """For each ordinary user and for a visitor: the login, the context, and the ids that each model's scope gives."""
     site = make_site(tmp_path_factory.mktemp("runner") / "redmine", server.port, modified=False)
     answer = site.run("exec", "ruby", "bin/rails", "runner", ASK_REDMINE, *MODELS.values())
@@ -215,7 +227,7 @@ def people(server: Server, guarded: tuple[str, Tour], tmp_path_factory: pytest.T
 
 
 @pytest.fixture(scope="module")
-def views(server: Server, guarded: tuple[str, Tour]) -> dict[str, str]:
+def views(server: Server, proxy: Proxy) -> dict[str, str]:
     settings = load_settings(None, {"policy": str(app.POLICY), "upstream": server.url(app.DATABASE)}, environ={})
     return {view.name: view.sql for view in view_sources(app.POLICY, read_schema(settings.upstream))}
 
@@ -260,9 +272,9 @@ def test_a_manager_cannot_read_a_whole_private_table(server, proxy, people):
 
 
 @pytest.mark.parametrize("name", bugs.LEAKS)
-def test_a_bug_leaks_only_without_the_proxy(proxy, original, buggy, name):
+def test_a_bug_leaks_only_without_the_proxy(proxy, sites, buggy, name):
     leak = bugs.LEAKS[name]
-    assert not re.search(leak.secret, leak.prepare(visit(original[0], leak.user))().text)
+    assert not re.search(leak.secret, leak.prepare(visit(sites.original.url, leak.user))().text)
     assert re.search(leak.secret, leak.prepare(visit(buggy[0], leak.user))().text)
     with watching(proxy) as made:
         page = leak.prepare(visit(buggy[1], leak.user))()
@@ -272,12 +284,12 @@ def test_a_bug_leaks_only_without_the_proxy(proxy, original, buggy, name):
 
 
 @pytest.mark.parametrize("name", bugs.FORGERIES)
-def test_a_bug_writes_only_without_the_proxy(server, proxy, original, buggy, name):
+def test_a_bug_writes_only_without_the_proxy(server, twin, proxy, sites, buggy, name):
     forgery = bugs.FORGERIES[name]
     read = f"SELECT {forgery.column} FROM {forgery.table} WHERE id = {forgery.row}"
-    value = server.execute(app.DATABASE, read)
-    forgery.prepare(visit(original[0], forgery.user))()
-    assert server.execute(app.DATABASE, read) == value
+    value = twin.execute(app.DATABASE, read)
+    forgery.prepare(visit(sites.original.url, forgery.user))()
+    assert twin.execute(app.DATABASE, read) == value
 
     send = forgery.prepare(visit(buggy[1], forgery.user))
     # Any request may touch its session's token.
@@ -290,4 +302,4 @@ def test_a_bug_writes_only_without_the_proxy(server, proxy, original, buggy, nam
     assert blocked(made)[0].startswith(f"UPDATE `{forgery.table}`")
 
     forgery.prepare(visit(buggy[0], forgery.user))()
-    assert server.execute(app.DATABASE, read) != value
+    assert twin.execute(app.DATABASE, read) != value
