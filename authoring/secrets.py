@@ -8,12 +8,15 @@ from blockaid.query.logic.readings import INTEGER_TYPES
 from blockaid.query.logic.schema import Column, Table
 
 _SECRET = re.compile(
-    r"(^|_)(password|passwd|passphrase|pwd|salt|secret|token|credentials?|otp|totp|session_data"
-    r"|(api|access|auth|private|session|encryption|signing|totp)_?key|(backup|recovery)_codes?)"
-    r"(_(hash|digest|salt|key|crypt|ciphertext))?$"
+    r"(^|_)(password|passwd|passphrase|pwd?|user_pass|salt|secret|credentials?|otp|totp|session_data|security_answer"
+    r"|(api|access|auth|refresh)?tokens?|(api|access|auth|private|session|encryption|signing|totp)_?key"
+    r"|(backup|recovery|reset|activation|confirmation|verification|remember)_(codes?|key|digest))"
+    r"(_?(hash|digest|salt|key|crypt|ciphertext|encrypted))?$"
 )
 # In such a table, a column with one of these plain names is the credential itself.
-_TABLE_OF_SECRETS = re.compile(r"(token|session|secret|credential|api_?key|backup_code)s?$")
+_TABLE_OF_SECRETS = re.compile(
+    r"(token|session|secret|credential|api_?key|backup_code|otp_?device|authenticator|confirmation|oauth.*grant)s?$"
+)
 _PLAIN_NAMES = {"value", "key", "data", "digest", "code", "session_id"}
 _NOT_TEXT = INTEGER_TYPES | {"bit", "date", "datetime", "timestamp", "time", "enum"}
 

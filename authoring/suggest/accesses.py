@@ -229,7 +229,7 @@ class Survey:
                 columns = frozenset(self._columns.names(table) if ROW_ID in names else map(f.column_name, names))
                 needs[alias] = columns, not all(self._columns.is_flag(table, name) for name in filters)
         for alias, table in case.tables.items():
-            self._note_kinds(table, pins(asked := case.asked(alias)))
+            self._note_kinds(table, pins(asked := case.asked(alias, self._columns.is_key)))
             yield table, asked, *self._columns_read[check.key][alias]
 
     def _released(
@@ -295,7 +295,11 @@ class Survey:
             olds = [Condition()] * min(_MAX_ROWS, max(map(len, given.values()), default=1))
         else:
             members = {v.index: _members(translation.inputs[v.index], planned) for v in f.variables(change.rows)}
-            olds = [c.asked(change.alias) for values in _choices(members) for c in self._cases(change.rows, values)]
+            olds = [
+                c.asked(change.alias, self._columns.is_key)
+                for values in _choices(members)
+                for c in self._cases(change.rows, values)
+            ]
         for number, old in enumerate(olds):
             stored = {name: values[number if len(values) > number else 0] for name, values in given.items()}
             before = self._world.latest(table, pins(old))

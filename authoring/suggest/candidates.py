@@ -66,7 +66,8 @@ def is_about_access(test: Part) -> bool:
 
 
 def _makes_admin(test: Test) -> bool:
-    return test.op is Is.EQUAL and bool(_is_admin(test.column) or _is_admin(str(test.value)))
+    is_set = str(test.value).lower() in ("1", "y", "yes", "t", "true")
+    return test.op is Is.EQUAL and bool((is_set and _is_admin(test.column)) or _is_admin(str(test.value)))
 
 
 def ranks_within(condition: Condition) -> list[Test]:
@@ -335,6 +336,8 @@ class Candidates:
             is_of_members = self.is_junction(table) and table not in self._joinable
             if (table == self.columns.users or is_of_roles or is_of_members) and not _restricts(table):
                 for own in (own for own in self.own(table) if any(t.value == self.user for t in tests_within(own))):
+                    if table == self.columns.users and not all(self.columns.is_key(table, p.column) for p in own):
+                        continue  # another's row, as by manager_id, whose role is not the user's
                     for parts in (own, *(own | {rank} for rank in self._ranks(table, own))):
                         role = Join("", table, "", only(*parts))
                         held = sum(self._world.joins_to(role, None, context) for context in users)

@@ -167,6 +167,17 @@ class Chooser:
     def _is_personal(self, condition: Condition) -> bool:
         return any(isinstance(part, Test) and part.op in (Is.PARAMETER, Is.LOOKUP) for part in condition)
 
+    def _is_holders(self, condition: Condition) -> bool:
+        """Whether the row's credentials are the asker's own. To share a team, or to know a public id, is not enough."""
+
+        def tells(test: Test) -> bool:
+            if test.op is Is.LOOKUP or test.column in self._secrets:
+                return test.column in self._secrets
+            is_owner = test.value == self._candidates.user and self._table not in self._columns.people
+            return is_owner or self._columns.is_key(self._table, test.column) or "LOGIN" in str(test.value).upper()
+
+        return any(isinstance(p, Test) and p.op in (Is.PARAMETER, Is.LOOKUP) and tells(p) for p in condition)
+
     def _holds(self, conditions: Iterable[Condition], access: Access) -> bool:
         return any(all(covers(self._world, part, access) for part in one) for one in conditions)
 
@@ -192,7 +203,7 @@ class Chooser:
         for part in parts:
             yield part
             has_secrets = self._privilege == READ and part.columns & self._secrets
-            if has_secrets and not self._holds(filter(self._is_personal, self._bases), part):
+            if has_secrets and not self._holds(filter(self._is_holders, self._bases), part):
                 yield part._replace(columns=part.columns - self._secrets)  # for when the application leaves them out
 
     def _row_of(self, access: Access) -> object:
@@ -309,9 +320,10 @@ class Chooser:
     def _risk(self, candidate: _Candidate, columns: frozenset[str], is_public: bool) -> str:
         """Why it must not take effect unread."""
         condition, secrets = candidate.condition, self._secrets if self._privilege == Privilege.INSERT else columns
-        if self._is_personal(condition):
+        secrets &= self._secrets
+        if self._is_holders(condition) if secrets else self._is_personal(condition):
             return ""
-        if secrets := secrets & self._secrets:
+        if secrets:
             verb = "shows" if self._privilege == READ else "sets"
             return f"it {verb} what looks like other people's credentials: {listed(sorted(secrets))}"
         content = {name for name in columns if self._is_content(name)}

@@ -73,6 +73,12 @@ def tests_within(condition: Condition) -> frozenset[Test]:
     return frozenset(part for part in condition if isinstance(part, Test)).union(*inner)
 
 
+@lru_cache(1 << 18)
+def _shared(condition: Condition) -> Condition:
+    """One object for equal conditions, which saves memory and makes them quick to compare."""
+    return condition
+
+
 def joins_within(condition: Condition) -> Iterator[Join]:
     for part in condition:
         if isinstance(part, Join):
@@ -172,14 +178,16 @@ class Case:
         places = ([(self.tables[attr.alias], attr.name) for attr in equal] for equal in self._equal.values())
         return {(one, other) for equal in places for one in equal for other in equal if one != other}
 
-    def asked(self, alias: int, above: frozenset[int] = frozenset()) -> Condition:
-        """All that the formula says of one row, by every path."""
+    def asked(
+        self, alias: int, is_key: Callable[[str, str], bool], above: frozenset[int] = frozenset(), by: str = ""
+    ) -> Condition:
+        """All that the formula says of one row. It does not go from sibling to sibling, as each is joined already."""
         parts: set[Part] = {*self._own[alias]}
         for attr, other in self._next[alias] if len(above) < _MAX_DEPTH else ():
-            if other.alias not in above:
-                inner = frozenset([self.asked(other.alias, above | {alias})])
+            if other.alias not in above and (attr.name != by or is_key(self.tables[alias], by)):
+                inner = frozenset([self.asked(other.alias, is_key, above | {alias}, other.name)])
                 parts.add(Join(attr.name, self.tables[other.alias], other.name, inner))
-        return frozenset(parts)
+        return _shared(frozenset(parts))
 
     def shown(self, alias: int) -> Condition:
         """The formula as a tree, in which each row occurs once."""

@@ -51,12 +51,7 @@ class Statements:
         """By its outline, if probes can release its rows. None unless it touches data. Raises `Unsupported`."""
         text, literals = record.statement()
         shape = at_once(self._shapes.get(text, record.mode))
-        if not isinstance(shape, Shape):
-            return None
-        plain = at_once(shape.fit(literals))
-        return (
-            at_once(shape.fit(literals, Approach.OUTLINE)) if Approach.OUTLINE in plain.plan.other_approaches else plain
-        )
+        return at_once(shape.fit(literals, Approach.OUTLINE)) if isinstance(shape, Shape) else None
 
     def _translation(self, text: bytes, mode: Mode, policy: Policy) -> Translation:
         parsed = recognise(text, mode)
