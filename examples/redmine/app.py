@@ -87,6 +87,8 @@ def setup(server: Server, folder: Path = CACHE) -> str:
     else:
         _build(server)
         _save(server, dump)
+    # With the same statistics, two servers give the rows of a query that has no order alike.
+    server.execute(DATABASE, f"ANALYZE TABLE {', '.join(name for (name,) in server.execute(DATABASE, 'SHOW TABLES'))}")
     return DATABASE
 
 

@@ -4,6 +4,9 @@
 
 ActiveJob::Base.queue_adapter = :test
 Mailer.perform_deliveries = false
+# Each record gets a second of its own. With equal times, a page's order would be the server's choice.
+clock = 14.hours.ago.localtime # in the past in every time zone
+ActiveRecord::Base.define_singleton_method(:current_time_from_proper_timezone) { clock += 1 }
 password = ENV.fetch("EXAMPLE_PASSWORD")
 
 admin = User.find_by!(login: "admin")
@@ -119,7 +122,7 @@ fill = lambda do |home, text|
   child = WikiPage.new(wiki: home.wiki, title: "Glossary", parent: page)
   child.save_with_content(WikiContent.new(page: child, text: "Back to [[Wiki]]. See ##{typo.id}.", author: people[:maya]))
   news = News.create!(project: home, author: people[:maya], title: "#{home.name} has started", description: text,
-                      created_on: home.id.days.ago) # with equal dates their order would be the server's choice
+                      created_on: home.id.days.ago)
   news.comments.create!(author: people[:mark], content: "Good to hear. #{text}")
   board = Board.create!(project: home, name: "#{home.name} talk", description: "Questions and answers")
   topic = Message.create!(board: board, author: people[:maya], subject: "Where do we start?", content: text)

@@ -32,6 +32,7 @@ VARYING = "|".join(
         r"""(?<=name=")[\w-]+-[0-9a-f]{8}(?=")|(?<=key=)[0-9a-f]{40}""",  # random names of forms, and new feed keys
         r"""(?<=>)(less than a|about \d+|\d+) (minute|hour|day)s?(?=<)|(less than a|about \d+|\d+) \w+(?= ago)""",
         r"""\d\d:\d\d(:\d\d)?( [AP]M)?|D:\d{14}""",  # times of day, also in a PDF
+        r"""(?<=1\x00:)(\x00\d)+""",  # the site's port, in a PDF's UTF-16
     )
 )
 # Pages that show that a role's crawl has reached each part of the application.
