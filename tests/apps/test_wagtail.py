@@ -129,6 +129,26 @@ def test_who_may(proxy, statement, users):
     assert tuple(user for user in EVERYONE if is_allowed(proxy, user, statement)) == users
 
 
+@pytest.mark.parametrize(
+    ("rights", "statement"),
+    [
+        ("publish_page", CHANGE("live = 1", NEWS + 3)),
+        ("publish_page", f"UPDATE museum_article SET body = '' WHERE page_ptr_id = {NEWS + 1}"),
+        ("publish_page", f"DELETE FROM wagtailcore_grouppagepermission WHERE page_id = {NEWS}"),
+        ("add_document|change_document", "UPDATE wagtaildocs_document SET title = 'x' WHERE id = 2"),
+        ("add_image|change_image", "UPDATE wagtailimages_image SET title = 'x' WHERE id = 1"),
+    ],
+)
+def test_a_write_needs_its_own_permission(server, proxy, rights, statement):
+    rename = "UPDATE auth_permission SET codename = {} WHERE codename REGEXP '{}'".format
+    assert is_allowed(proxy, "carol", statement)
+    server.execute(proxy.database, rename("CONCAT('void_', codename)", f"^({rights})$"))
+    try:
+        assert not is_allowed(proxy, "carol", statement)
+    finally:
+        server.execute(proxy.database, rename("SUBSTRING(codename, 6)", "^void_"))
+
+
 def test_check_finds_no_mistake(server, proxy):
     command = [BLOCKAID, "check", "--policy", POLICY, "--upstream", server.url(proxy.database), "--probes", "--json"]
     done = subprocess.run(command, env=clean_environment(), capture_output=True, text=True)

@@ -91,6 +91,10 @@ CREATE VIEW my_articles AS SELECT * FROM museum_article WHERE page_ptr_id IN (SE
 CREATE VIEW my_revisions AS
   SELECT * FROM wagtailcore_revision v WHERE EXISTS (
     SELECT 1 FROM my_pages p WHERE p.content_type_id = v.content_type_id AND p.id = CAST(v.object_id AS UNSIGNED));
+CREATE VIEW revisions_i_may_delete AS
+  SELECT id FROM wagtailcore_revision v WHERE EXISTS (
+    SELECT 1 FROM my_pages p WHERE p.content_type_id = v.content_type_id AND p.id = CAST(v.object_id AS UNSIGNED)
+    AND (p.live = FALSE OR p.id IN (SELECT id FROM pages_i_publish)));
 CREATE VIEW my_pages_history AS
   SELECT * FROM wagtailcore_pagelogentry
   WHERE page_id IN (SELECT id FROM my_pages) OR page_id IN (SELECT id FROM pages_above_mine);
@@ -104,11 +108,18 @@ CREATE VIEW my_pages_subscriptions AS
 CREATE VIEW my_pages_rights AS
   SELECT id, page_id FROM wagtailcore_grouppagepermission WHERE page_id IN (SELECT id FROM my_pages);
 CREATE VIEW my_previews AS SELECT * FROM wagtailadmin_formstate WHERE user_id = _MY_UID;
-CREATE VIEW my_collections AS
+CREATE VIEW my_document_collections AS
   SELECT id FROM wagtailcore_collection c WHERE EXISTS (
     SELECT 1 FROM my_collection_rights r JOIN wagtailcore_collection top ON top.id = r.collection_id
-    WHERE c.path LIKE CONCAT(top.path, '%'));
-CREATE VIEW my_documents AS SELECT * FROM wagtaildocs_document WHERE collection_id IN (SELECT id FROM my_collections);
+    JOIN auth_permission what ON what.id = r.permission_id
+    WHERE what.codename IN ('add_document', 'change_document') AND c.path LIKE CONCAT(top.path, '%'));
+CREATE VIEW my_image_collections AS
+  SELECT id FROM wagtailcore_collection c WHERE EXISTS (
+    SELECT 1 FROM my_collection_rights r JOIN wagtailcore_collection top ON top.id = r.collection_id
+    JOIN auth_permission what ON what.id = r.permission_id
+    WHERE what.codename IN ('add_image', 'change_image') AND c.path LIKE CONCAT(top.path, '%'));
+CREATE VIEW my_documents AS
+  SELECT * FROM wagtaildocs_document WHERE collection_id IN (SELECT id FROM my_document_collections);
 
 -- What every editor knows of the others' work: who did what and when, and what refers to what. None of it is content.
 GRANT SELECT ON wagtailcore_referenceindex, wagtailadmin_editingsession, taggit_tag, taggit_taggeditem,
@@ -133,7 +144,8 @@ CREATE VIEW colleagues AS
   SELECT id, last_login, is_superuser, username, first_name, last_name, email, is_staff, is_active, date_joined
   FROM auth_user WHERE EXISTS (SELECT 1 FROM my_page_rights) AND (
     id IN (SELECT owner_id FROM wagtailcore_page) OR id IN (SELECT user_id FROM wagtailcore_pagelogentry)
-    OR id IN (SELECT locked_by_id FROM wagtailcore_page) OR id IN (SELECT uploaded_by_user_id FROM wagtailimages_image));
+    OR id IN (SELECT locked_by_id FROM wagtailcore_page)
+    OR id IN (SELECT uploaded_by_user_id FROM wagtailimages_image));
 CREATE VIEW colleagues_profiles AS SELECT * FROM wagtailusers_userprofile WHERE user_id IN (SELECT id FROM colleagues);
 
 -- A superuser reads all but credentials.

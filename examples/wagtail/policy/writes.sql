@@ -26,7 +26,7 @@ GRANT INSERT, DELETE ON wagtailredirects_redirect WHERE redirect_page_id IN (SEL
 GRANT DELETE ON wagtailredirects_redirect WHERE automatically_created = TRUE AND EXISTS (SELECT 1 FROM my_page_rights);
 GRANT INSERT ON wagtailcore_revision
   WHERE user_id = _MY_UID AND approved_go_live_at IS NULL AND EXISTS (SELECT 1 FROM my_page_rights);
-GRANT DELETE ON wagtailcore_revision WHERE id IN (SELECT id FROM my_revisions);
+GRANT DELETE ON wagtailcore_revision WHERE id IN (SELECT id FROM revisions_i_may_delete);
 -- Publishing cancels a page's schedule, and names the page by text, which no proof can tie to its id.
 GRANT UPDATE (approved_go_live_at) ON wagtailcore_revision
   WHERE EXISTS (SELECT 1 FROM my_page_rights) WITH CHECK (approved_go_live_at IS NULL);
@@ -37,23 +37,25 @@ GRANT INSERT, UPDATE ON wagtailadmin_editingsession WHERE user_id = _MY_UID;
 
 -- What goes with a deleted page.
 GRANT DELETE ON wagtailcore_pagesubscription WHERE page_id IN (SELECT id FROM my_pages);
-GRANT DELETE ON wagtailcore_grouppagepermission WHERE page_id IN (SELECT id FROM my_pages);
-GRANT DELETE ON wagtailcore_workflowpage WHERE page_id IN (SELECT id FROM my_pages);
+GRANT DELETE ON wagtailcore_grouppagepermission
+  WHERE page_id IN (SELECT id FROM my_pages WHERE live = FALSE) OR page_id IN (SELECT id FROM pages_i_publish);
+GRANT DELETE ON wagtailcore_workflowpage
+  WHERE page_id IN (SELECT id FROM my_pages WHERE live = FALSE) OR page_id IN (SELECT id FROM pages_i_publish);
 GRANT UPDATE (alias_of_id) ON wagtailcore_page
   WHERE alias_of_id IN (SELECT id FROM my_pages) WITH CHECK (alias_of_id IS NULL);
 GRANT UPDATE (latest_revision_id) ON wagtailcore_page
-  WHERE latest_revision_id IN (SELECT id FROM my_revisions) WITH CHECK (latest_revision_id IS NULL);
+  WHERE latest_revision_id IN (SELECT id FROM revisions_i_may_delete) WITH CHECK (latest_revision_id IS NULL);
 GRANT UPDATE (live_revision_id) ON wagtailcore_page
-  WHERE live_revision_id IN (SELECT id FROM my_revisions) WITH CHECK (live_revision_id IS NULL);
+  WHERE live_revision_id IN (SELECT id FROM revisions_i_may_delete) WITH CHECK (live_revision_id IS NULL);
 
-GRANT ALL ON wagtaildocs_document WHERE collection_id IN (SELECT id FROM my_collections);
+GRANT ALL ON wagtaildocs_document WHERE collection_id IN (SELECT id FROM my_document_collections);
 GRANT INSERT ON wagtailimages_image
-  WHERE uploaded_by_user_id = _MY_UID AND collection_id IN (SELECT id FROM my_collections);
+  WHERE uploaded_by_user_id = _MY_UID AND collection_id IN (SELECT id FROM my_image_collections);
 GRANT UPDATE (collection_id, title, file, description, width, height, file_size, file_hash,
     focal_point_x, focal_point_y, focal_point_width, focal_point_height),
-  DELETE ON wagtailimages_image WHERE collection_id IN (SELECT id FROM my_collections);
+  DELETE ON wagtailimages_image WHERE collection_id IN (SELECT id FROM my_image_collections);
 GRANT DELETE ON wagtailimages_rendition
-  WHERE image_id IN (SELECT id FROM wagtailimages_image WHERE collection_id IN (SELECT id FROM my_collections));
+  WHERE image_id IN (SELECT id FROM wagtailimages_image WHERE collection_id IN (SELECT id FROM my_image_collections));
 GRANT INSERT ON wagtailcore_modellogentry WHERE user_id = _MY_UID AND EXISTS (SELECT 1 FROM my_page_rights);
 
 -- Book-keeping, on which no right depends.
