@@ -16,24 +16,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import processes
+from harness import processes, recording
 from harness.builds import once
 from harness.servers import ROOT, Server
 
 PASSWORD = "made-up-password"  # every seeded user's
-
-
-def _dump(server: Server, database: str) -> list[str]:
-    statements = ["SET foreign_key_checks = 0"]
-    with server.connect(database) as connection, connection.cursor() as cursor:
-        cursor.execute("SHOW TABLES")
-        for (table,) in cursor.fetchall():
-            cursor.execute(f"SHOW CREATE TABLE `{table}`")
-            statements.append(cursor.fetchall()[0][1])
-            if cursor.execute(f"SELECT * FROM `{table}`"):
-                rows = (cursor.mogrify("%s", (row,)) for row in cursor.fetchall())
-                statements.append(f"INSERT INTO `{table}` VALUES {', '.join(rows)}")
-    return statements
 
 
 @dataclass(frozen=True)
@@ -98,7 +85,7 @@ class DjangoSite:
             with server.scratch_database() as database:
                 environment = self.environment(server.port, database) | {"SITE_PASSWORD": PASSWORD}
                 self._run([self.python, "-m", f"{self.package}.seed"], environment)
-                dump.write_text(json.dumps(_dump(server, database)))
+                dump.write_text(json.dumps(recording.dump(server, database)))
 
         inputs = [self.source / "requirements.txt", *(self.source / self.package / name for name in self.seed_inputs)]
         once(dump.with_suffix(".stamp"), inputs, [dump, self.files], build)
@@ -122,14 +109,13 @@ class DjangoSite:
         direct: bool = False,
         bugs: Sequence[str] = (),
         persistent: bool = False,
-        counters: bool = False,
         database: str | None = None,
         log: Path | None = None,
     ) -> Iterator[str]:
         """Serve the site and yield its base URL. It has a copy of the seeded files, so its uploads end with it.
 
         `modified` makes the changes that Blockaid needs, and `direct` lets them run with no proxy. `persistent` keeps
-        database connections between requests. `counters` asks for the proxy's counters in a response header.
+        database connections between requests.
         """
         if unknown := set(bugs) - set(self.bugs):
             raise ValueError(f"unknown bugs: {', '.join(sorted(unknown))}")
@@ -141,7 +127,6 @@ class DjangoSite:
                 "SITE_FILES": str(shutil.copytree(self.files, Path(scratch, "files"))),
                 "SITE_MODIFIED": str(int(modified)),
                 "SITE_DIRECT": str(int(direct)),
-                "SITE_COUNTERS": str(int(counters)),
                 "SITE_BUGS": " ".join(bugs),
                 "SITE_CONN_MAX_AGE": "600" if persistent else "0",
             }

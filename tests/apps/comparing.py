@@ -41,21 +41,33 @@ def differences(direct: Browser, enforced: Browser, varying: str) -> list[str]:
     return found
 
 
-def decisions(proxy: Proxy) -> list[dict[str, Any]]:
-    """The log so far. It is written in order, so it is complete once it shows a statement that we have just sent."""
-    marker, log = f"marker_{uuid.uuid4().hex}", proxy.folder / LOG[1]
+def _settle(proxy: Proxy, start: int = 0) -> bytes:
+    """The log from this byte on. It is written in order, so it is complete once it shows what we have just sent."""
+    marker = f"marker_{uuid.uuid4().hex}"
     with proxy.connect() as connection, connection.cursor() as cursor, contextlib.suppress(pymysql.Error):
         cursor.execute(f"SELECT 1 FROM {marker}")
-    wait_until(lambda: marker.encode() in log.read_bytes())
-    return [json.loads(line) for line in log.read_bytes().split(b"\n")[:-1] if b"FROM marker_" not in line]
+    text = bytearray()
+    with (proxy.folder / LOG[1]).open("rb") as log:
+        log.seek(start)
+
+        def has_marker() -> bool:
+            text.extend(log.read())
+            return marker.encode() in text and text.endswith(b"\n")
+
+        wait_until(has_marker)
+    return bytes(text)
+
+
+def decisions(proxy: Proxy, start: int = 0) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in _settle(proxy, start).splitlines() if b"FROM marker_" not in line]
 
 
 @contextlib.contextmanager
 def watching(proxy: Proxy) -> Iterator[list[dict[str, Any]]]:
     """Yields a list that holds the block's decisions once it has ended."""
-    before, made = len(decisions(proxy)), []
+    start, made = len(_settle(proxy)), []
     yield made
-    made += decisions(proxy)[before:]
+    made += decisions(proxy, start)
 
 
 def refusals(made: list[dict[str, Any]]) -> list[str]:

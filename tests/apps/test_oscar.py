@@ -1,20 +1,43 @@
-"""django-oscar as it comes, straight on the server, against the changed shop behind the proxy."""
+"""django-oscar as it comes, straight on the server, against the changed shop behind the proxy.
 
-import json
+Each has a database of its own, and the same things are done to both.
+"""
+
 import re
-import uuid
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 
-from examples.oscar import app
+from examples.django_site import PASSWORD
+from examples.oscar import app, tour
+from examples.oscar.exploits import EXPLOITS
+from harness.crawler import Browser
 from harness.proxies import Proxy, running_proxy
-from tests.apps.waiting import wait_until
+from tests.apps.comparing import LOG, PATIENT, differences, no_refusal, refusals, watching
 
-EVERYONE = (None, *app.USERS)
-ADDRESS = {"first_name": "Alice", "last_name": "Example", "line1": "9 New Road", "line4": "Exampleton"}
-ADDRESS |= {"postcode": "N1 1AA", "country": "GB"}
+DIRECT, ENFORCED = "oscar_direct", "oscar"
+VARYING = "|".join(
+    (
+        r'(?<=name="csrfmiddlewaretoken" value=")\w+|<meta name="created".*',
+        r"(?<=wishlists/)[a-z0-9]{6}(?=/)|(?<=move-to/)[a-z0-9]{6}",  # a new wish list's key
+        r"(?<=confirm/M[Qg]/)\w+-\w+",  # a password reset token
+        r"[A-Z][a-z]+\.? \d+, \d{4}|\d\d/\d\d/\d{4}|\d{4}-\d\d-\d\d([ T]\d\d:[\d:.+]+)?",
+        r"\d+(:\d\d)? [ap]\.m\.|noon|midnight",
+        r"(\d+\s(second|minute|hour|day|week|month|year)s?,? ?)+|\d+:\d\d:\d\d(\.\d+)?",  # how long ago
+        r'(?s:<div id="order_graph">.*?</dl>)',  # orders by the hour
+    )
+)
+# Anyone may read some column of every row of these.
+PUBLIC = """
+    address_country auth_permission communication_communicationeventtype django_content_type django_flatpage
+    django_flatpage_sites django_site order_paymenteventtype order_shippingeventtype partner_partner payment_sourcetype
+    catalogue_attributeoption catalogue_attributeoptiongroup catalogue_category catalogue_option catalogue_product
+    catalogue_product_product_options catalogue_productattribute catalogue_productcategory catalogue_productclass
+    catalogue_productclass_options catalogue_productrecommendation offer_conditionaloffer_combinations offer_range
+    offer_range_classes offer_range_excluded_categories offer_range_excluded_products offer_range_included_categories
+    offer_rangeproduct
+"""
 
 
 @dataclass
@@ -23,201 +46,186 @@ class Shop:
     enforced: str
     proxy: Proxy
 
-    def refusals(self):
-        """Those so far. They are printed in order, so the list is complete once it shows one that we have caused."""
-        marker = f"marker_{uuid.uuid4().hex}"
-        with self.proxy.connect() as connection, connection.cursor() as cursor, pytest.raises(connection.Error):
-            cursor.execute(f"SELECT id AS {marker} FROM order_ordernote")
-        wait_until(lambda: marker in self.proxy.output)
-        return [line for line in self.proxy.output.splitlines() if "refused" in line and "marker_" not in line]
+    def both(self, action):
+        with ThreadPoolExecutor() as pool:
+            return list(pool.map(action, (self.original, self.enforced)))
 
 
 @pytest.fixture(scope="module")
 def shop(server):
-    database = app.setup(server)
+    for database in (DIRECT, ENFORCED):
+        app.setup(server, database=database)
     with (
-        # One test rebuilds the database. A look at the half-built schema would rightly close the tables for a while.
-        running_proxy(app.POLICY, server, database, "--probes", toml="[schema]\ninterval = 1800") as proxy,
-        app.running(server.port, modified=False) as original,
-        app.running(proxy.port, modified=True, persistent=True, counters=True) as enforced,
+        running_proxy(app.POLICY, server, ENFORCED, "--probes", *LOG, env=PATIENT) as proxy,
+        app.running(server.port, modified=False, database=DIRECT, persistent=True) as original,
+        app.running(proxy.port, modified=True, persistent=True) as enforced,
     ):
         yield Shop(original, enforced, proxy)
 
 
-@pytest.fixture
-def no_refusals(shop):
-    before = len(shop.refusals())
-    yield
-    assert shop.refusals()[before:] == []
-
-
-def refusals_due(user, page):
-    """Oscar loads a hidden product before it asks who may see it."""
-    return int(page.name.startswith("unavailable product") and app.USERS.get(user) != "staff")
-
-
-def counted(response, name):
-    return json.loads(response.headers["Blockaid-Counters"])[name]
-
-
-def comparable(response, base_url):
-    html = re.sub(r'name="csrfmiddlewaretoken" value="\w+"|<meta name="created".*', "", response.text)
-    return response.status_code, html.replace(base_url, "")
-
-
-def browse(base_url, user, is_enforced=False):
-    session, seen = app.login(base_url, user), {}
-    for page in app.pages_of(user):
-        response = session.get(base_url + page.path, allow_redirects=False)
-        assert (response.status_code, page.contains in response.text) == (page.status, True), page
-        if is_enforced:
-            assert counted(response, "blocked") == refusals_due(user, page), page
-        seen[page.name] = comparable(response, base_url)
-    return seen
-
-
 @pytest.fixture(scope="module")
-def expected(shop):
-    return {user: browse(shop.original, user) for user in EVERYONE}
+def tours(shop):
+    """For each person, the two browsers and the proxy's decisions."""
+    taken = {}
+    for name in (*tour.FIRST, *tour.SECOND):
+        with watching(shop.proxy) as made:
+            try:
+                taken[name] = (*shop.both(lambda url, name=name: tour.take(url, name)), made)
+            except (LookupError, RuntimeError) as error:
+                pytest.fail(f"{name}: {error}\n{shop.proxy.output[-3000:]}", pytrace=False)
+    return taken
 
 
-def test_pages_are_unchanged_and_second_users_find_the_cache_warm(shop, expected):
-    missed = {}
-    for first, second in (("alice", "bob"), ("carol", "dave")):
-        assert browse(shop.enforced, first, is_enforced=True) == expected[first]
-        session = app.login(shop.enforced, second)
-        for page in app.pages_of(second):
-            response = session.get(shop.enforced + page.path)
-            assert comparable(response, shop.enforced) == expected[second][page.name]
-            assert counted(response, "blocked") == refusals_due(second, page), page
-            if not refusals_due(second, page):
-                missed[page.name] = counted(response, "cache_misses")
-    cold = [name for name, misses in missed.items() if misses]
-    print(f"second users had misses on {len(cold)} of {len(missed)} pages: {cold}")
-    assert len(cold) <= len(missed) // 10
+def untied(browser):
+    """The vouchers tie on their number of offers, and the server returns such rows in any order."""
+    for at, page in enumerate(browser.history):
+        if page.path == "/dashboard/vouchers/?sort=num_offers":
+            rows = re.split("</?tr>", re.sub(VARYING, "", page.text))
+            browser.history[at] = replace(page, text="\n".join(sorted(rows)))
+    return browser
 
 
-def test_pages_are_unchanged_with_everyone_at_once(shop, expected):
-    with ThreadPoolExecutor(len(EVERYONE)) as pool:
-        seen = list(pool.map(lambda user: browse(shop.enforced, user, is_enforced=True), EVERYONE))
-    assert dict(zip(EVERYONE, seen, strict=True)) == expected
+@pytest.mark.parametrize("name", [*tour.FIRST, *tour.SECOND])
+def test_every_page_and_form_is_unchanged(tours, name):
+    direct, enforced, made = tours[name]
+    posts = sum(page.method == "POST" for page in direct.history)
+    print(f"{name}: {len(direct.history) - posts} pages, {posts} forms, {len(made)} statements")
+    assert not (found := differences(untied(direct), untied(enforced), VARYING)), "\n\n".join(found)
+    assert refusals(made) == []
+    assert [page.path for page in direct.history if page.status >= 500] == []
+    reached = {page.path for page in enforced.history if page.status == 200}
+    assert {"/catalogue/", "/basket/", "/offers/book-week/"} <= reached
+    assert ("/accounts/orders/" in reached) == (name in app.USERS)
+    assert ("/dashboard/orders/" in reached) == (tour.role_of(name) in ("staff", "superuser"))
+    assert ("/dashboard/users/" in reached) == (tour.role_of(name) == "superuser")
 
 
-def shopping_trip(base_url, server):
-    """A visitor picks a book that is then withdrawn, logs in, adds a shirt, edits the address book and logs out."""
-    session = app.login(base_url, None)
-    session.get(f"{base_url}/catalogue/tidal-charts_1/")
-    steps = [app.post(session, f"{base_url}/basket/add/7/", {"quantity": "2", "next": "/basket/"})]
-    server.execute(app.DATABASE, "UPDATE catalogue_product SET is_public = 0 WHERE id = 7")
-    withdrawn = session.get(f"{base_url}/basket/")
-    app.login(base_url, "alice", session)
-    steps.append(
-        app.post(session, f"{base_url}/basket/add/11/", {"child_id": "12", "quantity": "1", "next": "/basket/"})
-    )
-    steps.append(app.post(session, f"{base_url}/accounts/addresses/1/", ADDRESS))
-    assert server.execute(app.DATABASE, "SELECT line1 FROM address_useraddress WHERE id = 1") == [("9 New Road",)]
-    steps.append(app.post(session, f"{base_url}/accounts/addresses/1/delete/", {}))
-    steps.append(app.post(session, f"{base_url}/accounts/logout/", {}))
-    for step, text in zip(
-        steps, ("Bread at Home", "Canvas Shirt, small", "9 New Road", "deleted", "Login or register"), strict=True
-    ):
-        assert (step.status_code, text in step.text) == (200, True), step.url
-    assert "Bread at Home" in steps[1].text
-    return [comparable(step, base_url) for step in (*steps, withdrawn)]
+@pytest.mark.parametrize("name", tour.SECOND)
+def test_a_second_user_finds_the_cache_warm(tours, name):
+    made = tours[name][-1]
+    missed = {one["request"] for one in made if one["decided_by"] not in ("gate", "fast accept", "cache")}
+    print(f"{name}: {len(missed)} of {len(tours[name][1].history)} pages had a miss")
+    assert len(missed) <= len(tours[name][1].history) / 5
 
 
-@pytest.mark.usefixtures("no_refusals")
-def test_forms_have_the_same_outcome(shop, server, expected):
-    outcomes = []
-    for base_url in (shop.original, shop.enforced):
-        outcomes.append(shopping_trip(base_url, server))
-        app.setup(server)
-    assert outcomes[0] == outcomes[1]
+def test_users_at_once_get_their_own_pages(shop, tours):
+    """These are the benchmark's pages. Oscar loads a hidden product before it asks who may see it."""
+
+    def browse(url, user):
+        browser = Browser(url, app.login(url, user))
+        for page in app.pages_of(user):
+            reply = browser.get(page.path)
+            assert (reply.status, page.contains in reply.text) == (page.status, True), page
+        return browser
+
+    users = (None, "bob", "dave")
+    with watching(shop.proxy) as made, ThreadPoolExecutor() as pool:
+        enforced = list(pool.map(lambda user: browse(shop.enforced, user), users))
+    for user, browser in zip(users, enforced, strict=True):
+        assert differences(browse(shop.original, user), browser, VARYING) == []
+    assert [one["tags"]["route"] for one in made if one["verdict"] != "allow"] == ["GET catalogue:detail"] * 2
 
 
-@pytest.mark.usefixtures("no_refusals")
-def test_a_wrong_password_is_an_ordinary_failure(shop):
-    session, url = app.login(shop.enforced, None), f"{shop.enforced}/accounts/login/"
-    session.get(url)
-    for address in ("alice@example.com", "no_such%one@example.com"):
-        response = app.post(session, url, {"login-username": address, "login-password": "x", "login_submit": "Log In"})
-        assert (response.status_code, "Please enter a correct" in response.text) == (200, True)
+def id_of(user):
+    return list(app.USERS).index(user) + 1 if user else None
+
+
+def is_allowed(proxy, user, sql):
+    with proxy.connect() as connection, connection.cursor() as cursor:
+        cursor.execute("SET @_MY_UID = %s", [id_of(user)])
+        try:
+            cursor.execute(sql)
+        except connection.OperationalError as error:
+            assert "blockaid:" in str(error)
+            return False
+        return True
+
+
+@pytest.mark.parametrize("user", [None, "alice"])
+def test_no_view_shows_a_whole_private_table(shop, server, user):
+    """Such a view would tell whether the table has a row. So may the user's own row, and then each column is tried."""
+
+    def is_shown(table):
+        columns = [column for column, *_ in server.execute(ENFORCED, f"SHOW COLUMNS FROM {table}")]
+        return is_allowed(shop.proxy, user, f"SELECT 1 FROM {table} LIMIT 1") and any(
+            is_allowed(shop.proxy, user, f"SELECT DISTINCT `{column}` FROM {table}") for column in columns
+        )
+
+    shown = {table for (table,) in server.execute(ENFORCED, "SHOW TABLES") if is_shown(table)}
+    assert shown == set(PUBLIC.split())
 
 
 @pytest.mark.parametrize(
-    "sql",
+    ("user", "sql"),
     [
-        "SELECT password FROM auth_user WHERE id = 2",
-        "SELECT email FROM auth_user WHERE id = 2",
-        "SELECT * FROM auth_user WHERE email LIKE 'bob@example.com'",
-        "SELECT session_key FROM django_session",
-        "SELECT number FROM order_order WHERE user_id = 2",
-        "SELECT n.message FROM order_ordernote n JOIN order_order o ON o.id = n.order_id WHERE o.user_id = 1",
-        "SELECT email FROM reviews_productreview WHERE status = 1",
-        "SELECT title FROM catalogue_product WHERE is_public = 1 AND id = 16",
-        "SELECT price FROM partner_stockrecord WHERE product_id = 9",
-        "SELECT name FROM offer_conditionaloffer WHERE status = 'Open' AND offer_type = 'Site'",
+        ("alice", "SELECT email FROM auth_user WHERE id = 2"),
+        ("alice", "SELECT * FROM auth_user WHERE email LIKE 'bob@example.com'"),
+        ("alice", "SELECT number FROM order_order WHERE user_id = 2"),
+        (
+            "alice",
+            "SELECT n.message FROM order_ordernote n JOIN order_order o ON o.id = n.order_id WHERE o.user_id = 1",
+        ),
+        ("alice", "SELECT email FROM reviews_productreview WHERE status = 1"),
+        ("alice", "SELECT title FROM catalogue_product WHERE is_public = 1 AND id = 16"),
+        ("alice", "SELECT price FROM partner_stockrecord WHERE product_id = 9"),
+        ("alice", "SELECT name FROM offer_conditionaloffer WHERE status = 'Open' AND offer_type = 'Site'"),
+        ("alice", "UPDATE order_order SET total_incl_tax = 0 WHERE id = 1"),
+        ("alice", "UPDATE order_order SET shipping_address_id = 3 WHERE id = 1"),
+        ("carol", "SELECT code FROM voucher_voucher"),
+        ("carol", "SELECT line1 FROM address_useraddress WHERE user_id = 2"),
+        ("carol", "UPDATE auth_user SET is_superuser = 1 WHERE id = 3"),
+        ("erin", "SELECT password FROM auth_user WHERE id = 2"),
+        ("erin", "SELECT session_key FROM django_session"),
+        ("erin", "SELECT body_text FROM communication_email WHERE user_id = 2"),
     ],
 )
-def test_the_policy_keeps_private_data_from_a_customer(shop, sql):
-    with shop.proxy.connect() as connection, connection.cursor() as cursor:
-        cursor.execute("SET @_MY_UID = 1")
-        assert cursor.execute("SELECT * FROM auth_user WHERE id = 1") == 1
-        with pytest.raises(connection.OperationalError, match="blockaid:"):
-            cursor.execute(sql)
-
-
-LEAKS = {
-    "any_order": ("/accounts/orders/2001/", "2 Bob Street"),
-    "any_address": ("/accounts/addresses/", "2 Bob Street"),
-    "hidden_products": ("/catalogue/unannounced-atlas_9/", "Unannounced Atlas"),
-    "unmoderated_reviews": ("/catalogue/tidal-charts_1/reviews/", "Awaiting moderation"),
-}
+def test_the_policy_keeps_each_role_within_its_rights(shop, user, sql):
+    assert is_allowed(shop.proxy, user, f"SELECT * FROM auth_user WHERE id = {id_of(user)}")
+    assert not is_allowed(shop.proxy, user, sql)
 
 
 @pytest.fixture(scope="module")
-def buggy(shop, server):
+def buggy(shop, server, tours):
+    """The original, and the shop with all its bugs on, without and with the proxy. They would spoil the tours."""
     with (
-        app.running(server.port, modified=True, direct=True, bugs=app.BUGS) as direct,
-        app.running(shop.proxy.port, modified=True, bugs=app.BUGS, counters=True) as enforced,
+        app.running(server.port, modified=True, direct=True, database=DIRECT, bugs=EXPLOITS) as direct,
+        app.running(shop.proxy.port, modified=True, bugs=EXPLOITS) as enforced,
     ):
-        yield [(url, app.login(url, "alice")) for url in (shop.original, direct, enforced)]
+        yield shop.original, direct, enforced
 
 
-@pytest.mark.parametrize("bug", app.READ_BUGS)
-def test_a_bug_leaks_without_the_proxy_and_not_with_it(buggy, bug):
-    path, secret = LEAKS[bug]
-    sound, direct, enforced = (session.get(url + path) for url, session in buggy)
-    assert secret not in sound.text
-    assert secret in direct.text
-    assert secret not in enforced.text
-    assert enforced.status_code == 404
-    assert counted(enforced, "blocked") > 0
+@pytest.mark.parametrize("bug", EXPLOITS)
+def test_a_bug_works_only_without_the_proxy(shop, server, buggy, bug):
+    exploit, (original, direct, enforced) = EXPLOITS[bug], buggy
+
+    def works(url, database):
+        browser = Browser(url, app.login(url, exploit.user))
+        if not exploit.harm:
+            return exploit.secret in exploit.attempt(browser).text
+        count = f"SELECT COUNT(*) FROM {exploit.table} WHERE {exploit.harm}"
+        before = server.execute(database, count)
+        exploit.attempt(browser)
+        return server.execute(database, count) != before
+
+    assert not works(original, DIRECT)
+    with watching(shop.proxy) as made:
+        assert not works(enforced, ENFORCED)
+    # All the bugs are on at once, so make sure that it was this one which was stopped.
+    stopped = next(one["shape"] for one in made if one["verdict"] != "allow")
+    assert exploit.table in stopped
+    assert stopped.startswith("SELECT") != bool(exploit.harm)
+    assert works(direct, DIRECT)
 
 
-NAME = {"first_name": "Ally", "last_name": "Example"}
-# For each bug, where the form goes, its fields, and the table that it changes.
-WRITES = {
-    "delete_any_address": ("/accounts/addresses/3/delete/", {}, "address_useraddress"),
-    "make_staff": ("/accounts/profile/edit/", NAME | {"is_staff": "on"}, "auth_user"),
-    "give_address": ("/accounts/addresses/1/", ADDRESS | {"user": "2"}, "address_useraddress"),
-}
+def test_a_buggy_form_still_takes_what_is_granted(server, buggy):
+    browser = Browser(buggy[-1], app.login(buggy[-1], "bob"))
+    assert browser.submit("/accounts/profile/edit/", {"first_name": "Robert"}).status == 200
+    assert server.execute(ENFORCED, "SELECT first_name FROM auth_user WHERE id = 2") == [("Robert",)]
 
 
-def test_a_buggy_form_still_takes_what_is_granted(buggy, server):
-    url, session = buggy[-1]
-    assert app.post(session, f"{url}/accounts/profile/edit/", NAME).status_code == 200
-    assert server.execute(app.DATABASE, "SELECT first_name FROM auth_user WHERE id = 1") == [("Ally",)]
-
-
-@pytest.mark.parametrize("bug", app.WRITE_BUGS)
-def test_a_bug_writes_without_the_proxy_and_not_with_it(shop, buggy, server, bug):
-    path, fields, table = WRITES[bug]
-    _, (direct_url, direct), (enforced_url, enforced) = buggy
-    tables = ", ".join(name for (name,) in server.execute(app.DATABASE, "SHOW TABLES"))
-    before = server.execute(app.DATABASE, f"CHECKSUM TABLE {tables}")
-    assert app.post(enforced, enforced_url + path, fields).status_code == 404
-    assert re.search(rf"(UPDATE|DELETE).*{table}", shop.refusals()[-1])
-    assert server.execute(app.DATABASE, f"CHECKSUM TABLE {tables}") == before
-    app.post(direct, direct_url + path, fields)
-    assert server.execute(app.DATABASE, f"CHECKSUM TABLE {table}")[0] not in before
+def test_staff_can_close_their_account(shop, server, buggy):
+    """It has more to let go of than a customer's: a group, and notes on orders."""
+    browser = Browser(shop.enforced, app.login(shop.enforced, "carol"))
+    with no_refusal(shop.proxy):
+        browser.submit("/accounts/profile/delete/", {"password": PASSWORD})
+    assert server.execute(ENFORCED, "SELECT id FROM auth_user WHERE username = 'carol'") == []

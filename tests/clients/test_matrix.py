@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from examples.oscar import install
+from examples.oscar.app import SITE
 from harness import processes
 from harness.proxies import BLOCKAID, clean_environment
 from harness.servers import ROOT, find_programs, scratch_server
@@ -73,8 +73,8 @@ def script(size, user):
 
 def command_of(client):
     if client == "mysqlclient":
-        install.install_packages()  # it has to be compiled, so it is borrowed from the Oscar example
-        return [install.PYTHON, DRIVERS / "python.py", client]
+        SITE.install_packages()  # it has to be compiled, so it is borrowed from the Oscar example
+        return [SITE.python, DRIVERS / "python.py", client]
     if client == "mysql-shell":
         beside = [Path(daemon).with_name("mysql")] if (daemon := os.environ.get("BLOCKAID_MYSQLD")) else []
         shells = (*beside, *find_programs("mysql"))

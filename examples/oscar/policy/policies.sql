@@ -1,164 +1,166 @@
--- The storefront and the customer's account. Checkout, registration and the dashboard are not covered, so are refused.
+-- Django's own needs, after what `blockaid init` writes
 
--- Sessions and accounts
-
+GRANT SELECT ON django_content_type, auth_permission, django_site;
 CREATE VIEW session_by_key AS SELECT * FROM django_session WHERE session_key = _SESSION_KEY;
-CREATE VIEW account_logging_in AS SELECT * FROM auth_user WHERE email LIKE _LOGIN_PATTERN;
 CREATE VIEW my_account AS SELECT * FROM auth_user WHERE id = _MY_UID;
-CREATE VIEW my_permissions AS SELECT * FROM auth_user_user_permissions WHERE user_id = _MY_UID;
+CREATE VIEW account_like_email AS SELECT * FROM auth_user WHERE email LIKE _LOGIN_PATTERN;
+CREATE VIEW my_user_permissions AS SELECT * FROM auth_user_user_permissions WHERE user_id = _MY_UID;
 CREATE VIEW my_memberships AS SELECT * FROM auth_user_groups WHERE user_id = _MY_UID;
 CREATE VIEW my_group_permissions AS
-SELECT p.* FROM auth_group_permissions p JOIN auth_user_groups m ON m.group_id = p.group_id WHERE m.user_id = _MY_UID;
-CREATE VIEW my_addresses AS SELECT * FROM address_useraddress WHERE user_id = _MY_UID;
-CREATE VIEW my_notifications AS SELECT * FROM communication_notification WHERE recipient_id = _MY_UID;
-CREATE VIEW my_stock_alerts AS SELECT * FROM customer_productalert WHERE user_id = _MY_UID;
-CREATE VIEW my_wish_lists AS SELECT * FROM wishlists_wishlist WHERE owner_id = _MY_UID;
-CREATE VIEW my_wishes AS
-SELECT l.* FROM wishlists_line l JOIN wishlists_wishlist w ON w.id = l.wishlist_id WHERE w.owner_id = _MY_UID;
+  SELECT * FROM auth_group_permissions WHERE group_id IN (SELECT group_id FROM my_memberships);
+CREATE VIEW my_admin_actions AS SELECT * FROM django_admin_log WHERE user_id = _MY_UID;
 
--- Reference data
+-- Whether a name or a number is taken
 
-CREATE VIEW permissions AS SELECT * FROM auth_permission;
-CREATE VIEW content_types AS SELECT * FROM django_content_type;
-CREATE VIEW sites AS SELECT * FROM django_site;
-CREATE VIEW countries AS SELECT * FROM address_country;
-CREATE VIEW page_sites AS SELECT * FROM django_flatpage_sites;
--- The 404 handler looks for a flat page before it asks who may see it, so this shop has none that needs a login.
-CREATE VIEW pages AS SELECT * FROM django_flatpage;
+CREATE VIEW email_taken AS SELECT id FROM auth_user WHERE email LIKE _WANTED_EMAIL;
+CREATE VIEW username_taken AS SELECT id, username FROM auth_user WHERE username = _USERNAME;
+-- accept countable-key: a key alone opens no list, since one that is shared also asks for the address
+CREATE VIEW wish_list_key_taken AS SELECT id, `key` FROM wishlists_wishlist WHERE `key` = _WISH_LIST_KEY;
+CREATE VIEW order_number_taken AS SELECT number FROM order_order WHERE number = _ORDER_NUMBER;
+
+-- Reference data. Oscar's 404 page looks for a flat page before it asks who may see it, so none here needs a login.
+
+GRANT SELECT ON address_country, django_flatpage, django_flatpage_sites, communication_communicationeventtype,
+  order_shippingeventtype, order_paymenteventtype, payment_sourcetype, partner_partner;
 CREATE VIEW thumbnail_by_key AS SELECT * FROM thumbnail_kvstore WHERE `key` = _THUMBNAIL_KEY;
 
 -- The catalogue's structure. Offers are worked out from it, so it covers hidden products too, by id alone.
 
-CREATE VIEW categories AS SELECT * FROM catalogue_category;
-CREATE VIEW product_classes AS SELECT * FROM catalogue_productclass;
-CREATE VIEW attributes AS SELECT * FROM catalogue_productattribute;
-CREATE VIEW options AS SELECT * FROM catalogue_option;
-CREATE VIEW class_options AS SELECT * FROM catalogue_productclass_options;
-CREATE VIEW product_options AS SELECT * FROM catalogue_product_product_options;
+GRANT SELECT ON catalogue_category, catalogue_productcategory, catalogue_productclass, catalogue_productattribute,
+  catalogue_option, catalogue_productclass_options, catalogue_product_product_options, catalogue_attributeoption,
+  catalogue_attributeoptiongroup, catalogue_productrecommendation, offer_range, offer_rangeproduct, offer_range_classes,
+  offer_range_included_categories, offer_range_excluded_products, offer_range_excluded_categories,
+  offer_conditionaloffer_combinations;
 CREATE VIEW product_outlines AS SELECT id, parent_id, product_class_id, is_public FROM catalogue_product;
-CREATE VIEW product_categories AS SELECT * FROM catalogue_productcategory;
-CREATE VIEW recommendations AS SELECT * FROM catalogue_productrecommendation;
-CREATE VIEW ranges AS SELECT * FROM offer_range;
-CREATE VIEW range_products AS SELECT * FROM offer_rangeproduct;
-CREATE VIEW range_classes AS SELECT * FROM offer_range_classes;
-CREATE VIEW range_categories AS SELECT * FROM offer_range_included_categories;
-CREATE VIEW range_excluded_products AS SELECT * FROM offer_range_excluded_products;
-CREATE VIEW range_excluded_categories AS SELECT * FROM offer_range_excluded_categories;
 
--- Products on sale. A variant is on sale only if its parent is too.
+-- A user's own things
 
-CREATE VIEW products AS SELECT * FROM catalogue_product WHERE is_public = 1 AND parent_id IS NULL;
-CREATE VIEW product_stock AS
-SELECT x.* FROM partner_stockrecord x JOIN catalogue_product p ON p.id = x.product_id
-WHERE p.is_public = 1 AND p.parent_id IS NULL;
-CREATE VIEW product_images AS
-SELECT x.* FROM catalogue_productimage x JOIN catalogue_product p ON p.id = x.product_id
-WHERE p.is_public = 1 AND p.parent_id IS NULL;
-CREATE VIEW product_details AS
-SELECT x.* FROM catalogue_productattributevalue x JOIN catalogue_product p ON p.id = x.product_id
-WHERE p.is_public = 1 AND p.parent_id IS NULL;
+GRANT SELECT ON address_useraddress WHERE user_id = _MY_UID;
+GRANT SELECT ON communication_email WHERE user_id = _MY_UID;
+GRANT SELECT ON communication_notification WHERE recipient_id = _MY_UID OR sender_id = _MY_UID;
+GRANT SELECT ON analytics_userrecord WHERE user_id = _MY_UID;
+GRANT SELECT ON analytics_userproductview WHERE user_id = _MY_UID;
+GRANT SELECT ON analytics_usersearch WHERE user_id = _MY_UID;
+GRANT SELECT ON payment_bankcard WHERE user_id = _MY_UID;
+GRANT SELECT ON partner_partner_users WHERE user_id = _MY_UID;
+GRANT SELECT ON order_ordernote WHERE user_id = _MY_UID;
+GRANT SELECT ON offer_rangeproductfileupload WHERE uploaded_by_id = _MY_UID;
 
-CREATE VIEW variants AS
-SELECT v.* FROM catalogue_product v JOIN catalogue_product p ON p.id = v.parent_id
-WHERE v.is_public = 1 AND p.is_public = 1;
-CREATE VIEW variant_stock AS
-SELECT x.* FROM partner_stockrecord x JOIN catalogue_product v ON v.id = x.product_id
-JOIN catalogue_product p ON p.id = v.parent_id WHERE v.is_public = 1 AND p.is_public = 1;
-CREATE VIEW variant_images AS
-SELECT x.* FROM catalogue_productimage x JOIN catalogue_product v ON v.id = x.product_id
-JOIN catalogue_product p ON p.id = v.parent_id WHERE v.is_public = 1 AND p.is_public = 1;
-CREATE VIEW variant_details AS
-SELECT x.* FROM catalogue_productattributevalue x JOIN catalogue_product v ON v.id = x.product_id
-JOIN catalogue_product p ON p.id = v.parent_id WHERE v.is_public = 1 AND p.is_public = 1;
+CREATE VIEW my_baskets AS SELECT * FROM basket_basket WHERE owner_id = _MY_UID OR id = _BASKET_ID;
+CREATE VIEW my_basket_lines AS SELECT * FROM basket_line WHERE basket_id IN (SELECT id FROM my_baskets);
+GRANT SELECT ON basket_lineattribute WHERE line_id IN (SELECT id FROM my_basket_lines);
 
--- Staff preview hidden products. They see no more of other people than a customer does.
-
-CREATE VIEW staff_products AS
-SELECT x.* FROM catalogue_product x, auth_user me WHERE me.id = _MY_UID AND me.is_staff = 1;
-CREATE VIEW staff_stock AS
-SELECT x.* FROM partner_stockrecord x, auth_user me WHERE me.id = _MY_UID AND me.is_staff = 1;
-CREATE VIEW staff_images AS
-SELECT x.* FROM catalogue_productimage x, auth_user me WHERE me.id = _MY_UID AND me.is_staff = 1;
-CREATE VIEW staff_details AS
-SELECT x.* FROM catalogue_productattributevalue x, auth_user me WHERE me.id = _MY_UID AND me.is_staff = 1;
-
--- Reviews: approved ones without a guest's address, and their authors by name
-
-CREATE VIEW approved_reviews AS
-SELECT id, product_id, score, title, body, user_id, name, homepage, status, code, total_votes, delta_votes, date_created
-FROM reviews_productreview WHERE status = 1;
-CREATE VIEW reviewer_names AS
-SELECT u.id, u.first_name, u.last_name FROM auth_user u JOIN reviews_productreview r ON r.user_id = u.id
-WHERE r.status = 1;
-CREATE VIEW my_reviews AS SELECT * FROM reviews_productreview WHERE user_id = _MY_UID;
-CREATE VIEW my_votes AS SELECT * FROM reviews_vote WHERE user_id = _MY_UID;
-
--- Site-wide offers, while they run
-
-CREATE VIEW running_offers AS
-SELECT o.*, c.*, b.* FROM offer_conditionaloffer o
-JOIN offer_condition c ON c.id = o.condition_id JOIN offer_benefit b ON b.id = o.benefit_id
-WHERE o.offer_type = 'Site' AND o.status = 'Open'
-AND (o.start_datetime IS NULL OR o.start_datetime <= _NOW) AND (o.end_datetime IS NULL OR o.end_datetime >= _NOW);
-
--- A customer's baskets. A product stays visible to whoever has it in a basket, even once it is withdrawn.
-
-CREATE VIEW my_baskets AS SELECT * FROM basket_basket WHERE owner_id = _MY_UID;
-CREATE VIEW my_basket_lines AS
-SELECT l.*, p.*, s.* FROM basket_line l JOIN basket_basket b ON b.id = l.basket_id
-JOIN catalogue_product p ON p.id = l.product_id JOIN partner_stockrecord s ON s.id = l.stockrecord_id
-WHERE b.owner_id = _MY_UID;
-CREATE VIEW my_basket_options AS
-SELECT x.* FROM basket_lineattribute x JOIN basket_line l ON l.id = x.line_id
-JOIN basket_basket b ON b.id = l.basket_id WHERE b.owner_id = _MY_UID;
-CREATE VIEW my_basket_vouchers AS
-SELECT x.*, v.* FROM basket_basket_vouchers x JOIN voucher_voucher v ON v.id = x.voucher_id
-JOIN basket_basket b ON b.id = x.basket_id WHERE b.owner_id = _MY_UID;
-CREATE VIEW my_basket_parents AS
-SELECT x.* FROM catalogue_product x JOIN catalogue_product v ON v.parent_id = x.id
-JOIN basket_line l ON l.product_id = v.id JOIN basket_basket b ON b.id = l.basket_id WHERE b.owner_id = _MY_UID;
-CREATE VIEW my_basket_stock AS
-SELECT x.* FROM partner_stockrecord x JOIN basket_line l ON l.product_id = x.product_id
-JOIN basket_basket b ON b.id = l.basket_id WHERE b.owner_id = _MY_UID;
-CREATE VIEW my_basket_images AS
-SELECT x.* FROM catalogue_productimage x JOIN basket_line l ON l.product_id = x.product_id
-JOIN basket_basket b ON b.id = l.basket_id WHERE b.owner_id = _MY_UID;
-
--- The same for a visitor
-
-CREATE VIEW guest_basket AS SELECT * FROM basket_basket WHERE id = _BASKET_ID;
-CREATE VIEW guest_basket_lines AS
-SELECT l.*, p.*, s.* FROM basket_line l
-JOIN catalogue_product p ON p.id = l.product_id JOIN partner_stockrecord s ON s.id = l.stockrecord_id
-WHERE l.basket_id = _BASKET_ID;
-CREATE VIEW guest_basket_options AS
-SELECT x.* FROM basket_lineattribute x JOIN basket_line l ON l.id = x.line_id WHERE l.basket_id = _BASKET_ID;
-CREATE VIEW guest_basket_vouchers AS
-SELECT x.*, v.* FROM basket_basket_vouchers x JOIN voucher_voucher v ON v.id = x.voucher_id
-WHERE x.basket_id = _BASKET_ID;
-CREATE VIEW guest_basket_parents AS
-SELECT x.* FROM catalogue_product x JOIN catalogue_product v ON v.parent_id = x.id
-JOIN basket_line l ON l.product_id = v.id WHERE l.basket_id = _BASKET_ID;
-CREATE VIEW guest_basket_stock AS
-SELECT x.* FROM partner_stockrecord x JOIN basket_line l ON l.product_id = x.product_id WHERE l.basket_id = _BASKET_ID;
-CREATE VIEW guest_basket_images AS
-SELECT x.* FROM catalogue_productimage x JOIN basket_line l ON l.product_id = x.product_id
-WHERE l.basket_id = _BASKET_ID;
-
--- A customer's orders, without the staff's notes on them
+-- Orders, without the staff's notes on them
 
 CREATE VIEW my_orders AS SELECT * FROM order_order WHERE user_id = _MY_UID;
-CREATE VIEW my_order_lines AS
-SELECT x.* FROM order_line x JOIN order_order o ON o.id = x.order_id WHERE o.user_id = _MY_UID;
-CREATE VIEW my_order_options AS
-SELECT x.* FROM order_lineattribute x JOIN order_line l ON l.id = x.line_id
-JOIN order_order o ON o.id = l.order_id WHERE o.user_id = _MY_UID;
-CREATE VIEW my_order_discounts AS
-SELECT x.* FROM order_orderdiscount x JOIN order_order o ON o.id = x.order_id WHERE o.user_id = _MY_UID;
-CREATE VIEW my_order_surcharges AS
-SELECT x.* FROM order_surcharge x JOIN order_order o ON o.id = x.order_id WHERE o.user_id = _MY_UID;
-CREATE VIEW my_order_addresses AS
-SELECT x.* FROM order_shippingaddress x JOIN order_order o ON o.shipping_address_id = x.id WHERE o.user_id = _MY_UID;
-CREATE VIEW my_ordered_products AS
-SELECT x.* FROM catalogue_product x JOIN order_line l ON l.product_id = x.id
-JOIN order_order o ON o.id = l.order_id WHERE o.user_id = _MY_UID;
+CREATE VIEW ordered_baskets AS SELECT id, basket_id FROM order_order WHERE basket_id IN (SELECT id FROM my_baskets);
+CREATE VIEW my_order_lines AS SELECT * FROM order_line WHERE order_id IN (SELECT id FROM my_orders);
+GRANT SELECT ON order_lineattribute WHERE line_id IN (SELECT id FROM my_order_lines);
+GRANT SELECT ON order_shippingeventquantity WHERE line_id IN (SELECT id FROM my_order_lines);
+GRANT SELECT ON order_shippingevent WHERE order_id IN (SELECT id FROM my_orders);
+GRANT SELECT ON order_orderdiscount WHERE order_id IN (SELECT id FROM my_orders);
+GRANT SELECT ON payment_source WHERE order_id IN (SELECT id FROM my_orders);
+GRANT SELECT ON order_surcharge WHERE order_id IN (SELECT id FROM my_orders);
+GRANT SELECT ON order_shippingaddress WHERE id IN (SELECT shipping_address_id FROM my_orders);
+CREATE VIEW unclaimed_addresses AS SELECT id FROM order_shippingaddress a  -- as one is while its order is placed
+  WHERE NOT EXISTS (SELECT 1 FROM order_order WHERE shipping_address_id = a.id);
+CREATE VIEW sales AS SELECT id, product_id, num_purchases FROM analytics_productrecord  -- an order adds to the count
+  WHERE product_id IN (SELECT product_id FROM my_order_lines);
+
+-- Wish lists: one's own, public ones, and those shared with one's address
+
+CREATE VIEW my_wish_lists AS SELECT * FROM wishlists_wishlist WHERE owner_id = _MY_UID;
+CREATE VIEW wish_list_shares AS SELECT * FROM wishlists_wishlistsharedemail
+  WHERE wishlist_id IN (SELECT id FROM my_wish_lists) OR email IN (SELECT email FROM my_account);
+CREATE VIEW open_wish_lists AS SELECT * FROM wishlists_wishlist
+  WHERE visibility = 'Public' OR visibility = 'Shared' AND id IN (SELECT wishlist_id FROM wish_list_shares);
+CREATE VIEW wishes AS SELECT * FROM wishlists_line
+  WHERE wishlist_id IN (SELECT id FROM my_wish_lists) OR wishlist_id IN (SELECT id FROM open_wish_lists);
+CREATE VIEW wishers AS SELECT id, username FROM auth_user WHERE id IN (SELECT owner_id FROM open_wish_lists);
+
+-- Products. A variant is on sale only if its parent is too. One that is withdrawn stays visible to whoever has it in a
+-- basket, an order or a wish list.
+
+CREATE VIEW on_sale AS SELECT * FROM catalogue_product
+  WHERE is_public = 1 AND (parent_id IS NULL OR parent_id IN (SELECT id FROM product_outlines WHERE is_public = 1));
+CREATE VIEW kept AS SELECT * FROM catalogue_product
+  WHERE id IN (SELECT product_id FROM my_basket_lines) OR id IN (SELECT product_id FROM my_order_lines)
+  OR id IN (SELECT product_id FROM wishes WHERE wishlist_id IN (SELECT id FROM my_wish_lists));
+CREATE VIEW products AS SELECT * FROM catalogue_product
+  WHERE id IN (SELECT id FROM on_sale) OR id IN (SELECT id FROM kept) OR id IN (SELECT parent_id FROM kept);
+CREATE VIEW stock AS SELECT * FROM partner_stockrecord WHERE product_id IN (SELECT id FROM products);
+GRANT SELECT ON catalogue_productimage WHERE product_id IN (SELECT id FROM products);
+GRANT SELECT ON catalogue_productattributevalue WHERE product_id IN (SELECT id FROM products);
+GRANT SELECT ON partner_stockalert WHERE stockrecord_id IN (SELECT id FROM stock);
+
+-- Those who wait for a product. A visitor gets an alert's key by mail.
+
+CREATE VIEW my_alerts AS SELECT * FROM customer_productalert WHERE user_id = _MY_UID;
+CREATE VIEW alert_by_key AS SELECT * FROM customer_productalert WHERE `key` = _ALERT_KEY;
+CREATE VIEW alerts_of_email AS SELECT * FROM customer_productalert WHERE email LIKE _WANTED_EMAIL;
+CREATE VIEW due_alerts AS SELECT * FROM customer_productalert WHERE status = 'Active'
+  AND (product_id = _RESTOCKED OR product_id IN (SELECT parent_id FROM product_outlines WHERE id = _RESTOCKED));
+
+-- Reviews: approved ones without a guest's address, their authors by name, and their votes without the voters
+
+CREATE VIEW approved_reviews AS
+  SELECT id, product_id, score, title, body, user_id, name, homepage, status, code, total_votes, delta_votes,
+  date_created FROM reviews_productreview WHERE status = 1;
+CREATE VIEW reviewers AS SELECT id, first_name, last_name FROM auth_user
+  WHERE id IN (SELECT user_id FROM approved_reviews);
+CREATE VIEW votes AS SELECT id, review_id, delta FROM reviews_vote WHERE review_id IN (SELECT id FROM approved_reviews);
+CREATE VIEW my_reviews AS SELECT * FROM reviews_productreview WHERE user_id = _MY_UID;
+GRANT SELECT ON reviews_vote WHERE user_id = _MY_UID OR review_id IN (SELECT id FROM my_reviews);
+
+-- Offers: site-wide ones while they run, and those of a voucher whose code the user has given
+
+CREATE VIEW voucher_by_code AS SELECT * FROM voucher_voucher WHERE code = _VOUCHER_CODE;
+CREATE VIEW basket_vouchers AS SELECT * FROM basket_basket_vouchers WHERE basket_id IN (SELECT id FROM my_baskets);
+CREATE VIEW my_vouchers AS SELECT * FROM voucher_voucher WHERE id IN (SELECT voucher_id FROM basket_vouchers);
+CREATE VIEW voucher_offers AS SELECT * FROM voucher_voucher_offers WHERE voucher_id IN (SELECT id FROM my_vouchers);
+CREATE VIEW spent_vouchers AS SELECT voucher_id FROM voucher_voucherapplication
+  WHERE voucher_id IN (SELECT id FROM voucher_voucher WHERE `usage` = 'Single use');
+GRANT SELECT ON voucher_voucherapplication WHERE user_id = _MY_UID;
+CREATE VIEW offers AS SELECT * FROM offer_conditionaloffer
+  WHERE offer_type = 'Site' AND status = 'Open'
+    AND (start_datetime IS NULL OR start_datetime <= _NOW) AND (end_datetime IS NULL OR end_datetime >= _NOW)
+  OR id IN (SELECT conditionaloffer_id FROM voucher_offers);
+GRANT SELECT ON offer_condition WHERE id IN (SELECT condition_id FROM offers);
+GRANT SELECT ON offer_benefit WHERE id IN (SELECT benefit_id FROM offers);
+
+-- Staff preview hidden products, and see the figures on the dashboard's first page. Its count of customers reads their
+-- accounts.
+
+CREATE VIEW staff AS SELECT id FROM my_account WHERE is_staff = 1;
+GRANT SELECT ON catalogue_product, partner_stockrecord, catalogue_productimage, catalogue_productattributevalue,
+  partner_stockalert, basket_basket, offer_conditionaloffer WHERE EXISTS (SELECT 1 FROM staff);
+CREATE VIEW order_figures AS SELECT id, user_id, status, total_incl_tax, date_placed FROM order_order
+  WHERE EXISTS (SELECT 1 FROM staff);
+CREATE VIEW line_figures AS SELECT id, order_id FROM order_line WHERE EXISTS (SELECT 1 FROM staff);
+CREATE VIEW voucher_figures AS SELECT id, end_datetime FROM voucher_voucher WHERE EXISTS (SELECT 1 FROM staff);
+CREATE VIEW customers AS
+  SELECT id, last_login, is_superuser, username, first_name, last_name, email, is_staff, is_active, date_joined
+  FROM auth_user WHERE id IN (SELECT user_id FROM order_figures);
+
+-- The permissions that this shop gives out. The rest of the dashboard is for superusers.
+
+CREATE VIEW my_rights AS SELECT id, codename FROM auth_permission
+  WHERE id IN (SELECT permission_id FROM my_user_permissions) OR id IN (SELECT permission_id FROM my_group_permissions);
+GRANT SELECT ON order_order, order_line, order_lineattribute, order_lineprice, order_orderdiscount,
+  order_orderlinediscount, order_surcharge, order_shippingaddress, order_billingaddress, order_ordernote,
+  order_orderstatuschange, order_communicationevent, order_shippingevent, order_shippingeventquantity,
+  order_paymentevent, order_paymenteventquantity, payment_source, payment_transaction
+  WHERE EXISTS (SELECT 1 FROM my_rights WHERE codename = 'view_order');
+GRANT SELECT ON voucher_voucher WHERE id IN (SELECT voucher_id FROM order_orderdiscount)
+  AND EXISTS (SELECT 1 FROM my_rights WHERE codename = 'view_order');
+GRANT SELECT ON basket_line, basket_lineattribute  -- which go when their stock record is deleted
+  WHERE EXISTS (SELECT 1 FROM my_rights WHERE codename = 'change_product');
+GRANT SELECT ON reviews_productreview WHERE EXISTS (SELECT 1 FROM my_rights WHERE codename = 'view_productreview');
+
+-- A superuser sees all but credentials. Saved mails hold links that reset passwords.
+
+CREATE VIEW superuser AS SELECT id FROM my_account WHERE is_superuser = 1;
+GRANT SELECT ON * EXCEPT (auth_user, django_session, communication_email) WHERE EXISTS (SELECT 1 FROM superuser);
+CREATE VIEW accounts AS
+  SELECT id, last_login, is_superuser, username, first_name, last_name, email, is_staff, is_active, date_joined
+  FROM auth_user WHERE EXISTS (SELECT 1 FROM superuser);

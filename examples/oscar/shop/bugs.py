@@ -2,13 +2,17 @@
 
 from typing import Any
 
+from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.db import connection
 from django.forms import modelform_factory
 from django.shortcuts import get_object_or_404, redirect
 from oscar.apps.address.models import UserAddress
+from oscar.apps.basket.views import BasketAddView
 from oscar.apps.catalogue.models import Product
 from oscar.apps.catalogue.reviews.managers import ProductReviewQuerySet
+from oscar.apps.catalogue.reviews.models import ProductReview
+from oscar.apps.catalogue.reviews.views import AddVoteView
 from oscar.apps.catalogue.views import ProductDetailView
 from oscar.apps.customer.views import (
     AddressDeleteView,
@@ -17,6 +21,7 @@ from oscar.apps.customer.views import (
     OrderDetailView,
     ProfileUpdateView,
 )
+from oscar.apps.wishlists.models import WishList
 
 
 def any_order() -> None:
@@ -38,6 +43,16 @@ def hidden_products() -> None:
 def unmoderated_reviews() -> None:
     """The scope of approved reviews loses its filter."""
     ProductReviewQuerySet.approved = lambda reviews: reviews
+
+
+def any_wish_list() -> None:
+    """Whoever has a wish list's link may see it, even if it is private."""
+    WishList.is_allowed_to_see = lambda wishes, user: True
+
+
+def open_dashboard() -> None:
+    """The dashboard's list of customers asks only whether the user is staff."""
+    apps.get_app_config("users_dashboard").permissions_map.pop("users-index")  # type: ignore[attr-defined]
 
 
 def delete_any_address() -> None:
@@ -65,3 +80,27 @@ def give_address() -> None:
         return redirect("customer:profile-view")
 
     AddressUpdateView.form_valid = form_valid
+
+
+def rewrite_review() -> None:
+    """A vote also stores any text that is posted with it."""
+    vote = AddVoteView.post
+
+    def post(view: Any, request: Any, **url: Any) -> Any:
+        if "body" in request.POST:
+            ProductReview.objects.filter(pk=url["pk"]).update(body=request.POST["body"])
+        return vote(view, request, **url)
+
+    AddVoteView.post = post
+
+
+def name_your_price() -> None:
+    """Adding to the basket believes a hidden field about the price."""
+    add = BasketAddView.form_valid
+
+    def form_valid(view: Any, form: Any) -> Any:
+        if "price" in view.request.POST:
+            form.product.stockrecords.update(price=view.request.POST["price"])
+        return add(view, form)
+
+    BasketAddView.form_valid = form_valid

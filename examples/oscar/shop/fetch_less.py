@@ -4,12 +4,12 @@ from typing import Any
 
 from django.contrib.auth import get_user_model
 from django.db.models import Prefetch
-from oscar.apps.catalogue.managers import ProductQuerySet
 from oscar.apps.catalogue.models import Product
 from oscar.apps.catalogue.reviews.models import ProductReview
+from oscar.apps.search.search_indexes import ProductIndex
+from oscar.apps.wishlists.models import WishList
 
-PUBLIC_VARIANTS = Prefetch("children", Product.objects.public())
-for_lists = ProductQuerySet.base_queryset
+LISTED = Product.objects.browsable().prefetch_related(Prefetch("children", Product.objects.public()))
 
 
 def recommended_products(product: Any) -> list[Any]:
@@ -18,7 +18,8 @@ def recommended_products(product: Any) -> list[Any]:
 
 
 # Of two prefetches of one relation, Django runs the first.
-ProductQuerySet.base_queryset = lambda products: for_lists(products.prefetch_related(PUBLIC_VARIANTS))
+ProductIndex.read_queryset = lambda index, using=None: LISTED.base_queryset()
 Product.sorted_recommended_products = property(recommended_products)
-# A review shows its author's name, but would load the whole account.
+# A review or a wish list shows its author's name, but would load the whole account.
 ProductReview.user.get_queryset = lambda **hints: get_user_model().objects.only("first_name", "last_name")
+WishList.owner.get_queryset = lambda **hints: get_user_model().objects.only("username")

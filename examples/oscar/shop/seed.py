@@ -16,6 +16,8 @@ from PIL import Image
 
 BOOKS = ("Tidal Charts", "Small Engines", "Winter Soups", "Paper Boats", "Night Trains", "Stone Walls", "Bread at Home")
 COLOURS = ("teal", "salmon", "khaki", "plum", "peru", "slateblue", "olive")
+# The shop floor looks after the catalogue, orders and reviews. The rest of the dashboard is for superusers.
+SHOP_FLOOR = r"^(view|add|change)_(product|category|order|productreview|stockalert)$"
 
 
 def create(model: str, **fields: Any) -> Any:
@@ -61,12 +63,37 @@ class Catalogue:
 
 
 def add_offers(catalogue: Catalogue) -> None:
-    books = create("offer.Range", name="Books")
+    books = create("offer.Range", name="Books", is_public=True)
     books.included_categories.add(catalogue.shelf.get_parent())
-    for name, percent, start in (("Book week", 10, None), ("Unannounced sale", 60, datetime(2099, 1, 1, tzinfo=UTC))):
-        condition = create("offer.Condition", range=books, type="Count", value=2)
-        benefit = create("offer.Benefit", range=books, type="Percentage", value=percent)
-        create("offer.ConditionalOffer", name=name, condition=condition, benefit=benefit, start_datetime=start)
+    clothes = create("offer.Range", name="Clothes")
+    clothes.included_categories.add(catalogue.clothes)
+
+    def offer(name: str, goods: Any, count: int, percent: int, **fields: Any) -> Any:
+        condition = create("offer.Condition", range=goods, type="Count", value=count)
+        benefit = create("offer.Benefit", range=goods, type="Percentage", value=percent)
+        return create("offer.ConditionalOffer", name=name, condition=condition, benefit=benefit, **fields)
+
+    past, future = datetime(2020, 1, 1, tzinfo=UTC), datetime(2099, 1, 1, tzinfo=UTC)
+    offer("Book week", books, 2, 10)
+    offer("Unannounced sale", books, 2, 60, start_datetime=future)
+    for code, percent, usage in (("WELCOME", 5, "Once per customer"), ("APOLOGY", 90, "Single use")):
+        dates = {"start_datetime": past, "end_datetime": future}
+        voucher = create("voucher.Voucher", name=f"{code.title()} voucher", code=code, usage=usage, **dates)
+        voucher.offers.add(offer(f"{code.title()} offer", clothes, 1, percent, offer_type="Voucher"))
+
+
+def add_shop_records(catalogue: Catalogue) -> None:
+    page = create("flatpages.FlatPage", url="/about/", title="About us", content="A made-up shop.")
+    page.sites.add(settings.SITE_ID)
+    create("order.ShippingEventType", name="Dispatched")
+    create("order.PaymentEventType", name="Paid")
+    create("communication.CommunicationEventType", code="ORDER_PLACED", name="Order placed")
+    create("partner.StockAlert", stockrecord=catalogue.sold_out.stockrecords.get(), threshold=1)
+    for n in (1, 2):
+        alert = create("customer.ProductAlert", product=catalogue.sold_out, email=f"waiting{n}@example.com")
+        type(alert).objects.filter(pk=alert.pk).update(key=f"made-up-key-{n}")
+    shop_floor = create("auth.Group", name="Shop floor")
+    shop_floor.permissions.set(apps.get_model("auth.Permission").objects.filter(codename__regex=SHOP_FLOOR))
 
 
 def fill_basket(user: Any, products: list[Any]) -> Any:
@@ -89,18 +116,26 @@ def place_order(user: Any, number: str, products: list[Any], address: dict[str, 
     create("order.OrderNote", order=order, message=f"Staff note on order {number}")
 
 
-def add_user(name: str, is_staff: bool, country: Any, catalogue: Catalogue) -> Any:
+def add_user(name: str, role: str, country: Any, catalogue: Catalogue) -> Any:
+    flags = {"is_staff": role != "customer", "is_superuser": role == "superuser"}
     user = apps.get_model("auth.User").objects.create_user(
-        name, f"{name}@example.com", os.environ["SHOP_PASSWORD"], first_name=name.title(), is_staff=is_staff
+        name, f"{name}@example.com", os.environ["SITE_PASSWORD"], first_name=name.title(), **flags
     )
+    if role == "staff":
+        user.groups.add(apps.get_model("auth.Group").objects.get())
     n, books = user.pk, catalogue.books
     address = {"first_name": user.first_name, "last_name": "Example", "country": country, "postcode": f"N{n} 1AA"}
     address |= {"line1": f"{n} {user.first_name} Street", "line4": "Exampleton"}
     create("address.UserAddress", user=user, is_default_for_shipping=True, **address)
-    place_order(user, f"{n}001", [books[n], books[n + 1], catalogue.withdrawn], address)
+    place_order(user, f"{n}001", [books[n], books[(n + 1) % 7], catalogue.withdrawn], address)
     place_order(user, f"{n}002", [catalogue.variants[n % 2]], address)
-    fill_basket(user, [books[n - 1], books[n + 2], catalogue.variants[n % 2]])
-    create("wishlists.WishList", owner=user, name=f"Ideas of {name}", key=f"list{n}").add(books[n])
+    fill_basket(user, [books[n - 1], books[(n + 2) % 7], catalogue.variants[n % 2]])
+    visibility = {"bob": "Shared", "dave": "Public"}.get(name, "Private")
+    wishes = create("wishlists.WishList", owner=user, name=f"Ideas of {name}", visibility=visibility)
+    wishes.add(books[n])
+    type(wishes).objects.filter(pk=wishes.pk).update(key=f"ideas{n}")  # in place of a random one
+    if visibility == "Shared":
+        create("wishlists.WishListSharedEmail", wishlist=wishes, email="alice@example.com")
     create("communication.Notification", recipient=user, subject=f"Welcome, {name}", body="Your account is ready.")
     return user
 
@@ -122,8 +157,11 @@ def main() -> None:
     country = create("address.Country", iso_3166_1_a2="GB", printable_name="United Kingdom", is_shipping_country=True)
     catalogue = Catalogue()
     add_offers(catalogue)
-    names = (("alice", False), ("bob", False), ("carol", True), ("dave", True))
-    add_reviews(catalogue.books[0], [add_user(name, is_staff, country, catalogue) for name, is_staff in names])
+    add_shop_records(catalogue)
+    roles = {"customer": ("alice", "bob"), "staff": ("carol", "dave"), "superuser": ("erin", "frank")}
+    users = [add_user(name, role, country, catalogue) for role, names in roles.items() for name in names]
+    add_reviews(catalogue.books[0], users)
+    create("auth.User", username="window-shopper", email="window-shopper@example.com")  # who has never ordered
     type(catalogue.withdrawn).objects.filter(pk=catalogue.withdrawn.pk).update(is_public=False)
     call_command("rebuild_index", interactive=False, verbosity=0)
 

@@ -20,9 +20,9 @@ class MediaHandler(StaticFilesHandler):
 
 application = MediaHandler(StaticFilesHandler(get_wsgi_application()))
 
-if settings.SHOP_MODIFIED:
-    import_module("shop.context").install()
+if settings.SITE_MODIFIED:
+    import_module("shop.context")
     import_module("shop.fetch_less")
-for bug in settings.SHOP_BUGS:
+for bug in settings.SITE_BUGS:
     getattr(import_module("shop.bugs"), bug)()
 import_module(settings.ROOT_URLCONF)  # or else the first request would pay for importing every view
