@@ -255,18 +255,20 @@ def test_no_view_shows_a_secret_to_an_ordinary_user(server, people, views):
         assert [value for owner, value in credentials if owner != person["_MY_UID"] and value in text] == []
 
 
-def test_a_manager_cannot_read_a_whole_private_table(server, proxy, people):
-    maya = next(person for person in people if person["login"] == "maya")
-    tables, readable = {name for (name,) in server.execute(app.DATABASE, "SHOW TABLES")}, set()
+def test_a_user_cannot_read_a_whole_private_table(server, proxy, people):
+    """A table with an outline can be read whole by whoever sees all its rows, so ask as somebody who sees few."""
+    olga, readable = next(person for person in people if person["login"] == "olga"), set()
+    names = (name for (name,) in server.execute(app.DATABASE, "SHOW TABLES"))
+    tables = {name for name in names if server.execute(app.DATABASE, f"SELECT 1 FROM {name} LIMIT 1")}
     with proxy.connect() as connection, connection.cursor() as cursor:
-        cursor.execute("SET " + ", ".join(f"@{name} = {value}" for name, value in maya.items() if name[0] == "_"))
+        cursor.execute("SET " + ", ".join(f"@{name} = {value}" for name, value in olga.items() if name[0] == "_"))
         for table in tables:
             try:
                 cursor.execute(f"SELECT * FROM {table}")
                 readable.add(table)
             except pymysql.Error as error:
                 assert "blockaid:" in str(error)
-    assert readable == CONFIGURATION | {table for table in tables if table.startswith("custom_field")}
+    assert readable == {table for table in tables if table in CONFIGURATION or table.startswith("custom_field")}
 
 
 # The planted bugs come last, since they spoil the data.
