@@ -274,7 +274,9 @@ class Chooser:
         for base in self._bases:
             mask = reduce(and_, map(self._covers, base), wanted)
             fitting = [test for test in filters if self._covers(test) & mask and test not in base]
-            if self._privilege != READ and base in self._candidates.roles:
+            # Rights over a subtree reach its drafts too, and a role that may write does so whatever the row's state.
+            is_subtree = any(isinstance(part, Join) and part.is_prefix for part in base) and not is_open(base)
+            if is_subtree or (self._privilege != READ and base in self._candidates.roles):
                 fitting = []
             sizes = range(_MAX_FILTERS + 1) if mask else ()
             for extra in (extra for size in sizes for extra in combinations(fitting, size)):
