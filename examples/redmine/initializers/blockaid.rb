@@ -46,8 +46,11 @@ Rails.application.config.to_prepare do
     def move_in_nested_set = Blockaid.with(arranging: true) { super }
   end)
 
-  # An issue's dates and priority follow from its subtasks, hidden ones too.
-  Issue.prepend(Module.new { private def recalculate_attributes_for(id) = Blockaid.with(deriving: id) { super } })
+  # An issue's dates and priority follow from its subtasks, and its time moves with it, hidden or not.
+  Issue.prepend(Module.new do
+    private def recalculate_attributes_for(id) = Blockaid.with(deriving: id) { super }
+    private def after_project_change = Blockaid.with(moving: id) { super }
+  end)
 
   # Who gets a mail depends on other people's preferences and addresses.
   Mailer.singleton_class.prepend(Module.new do
