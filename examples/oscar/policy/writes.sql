@@ -16,14 +16,27 @@ GRANT INSERT ON communication_email WHERE user_id IN (SELECT id FROM account_lik
 
 -- Closing an account. Django first takes the owner off many rows, and then deletes them by id, when they are nobody's.
 
-GRANT UPDATE ON communication_email, customer_productalert, reviews_productreview, voucher_voucherapplication,
-  order_ordernote WHERE _CLOSING = _MY_UID;
-GRANT UPDATE (user_id, basket_id) ON order_order WHERE _CLOSING = _MY_UID;
-GRANT UPDATE (owner_id) ON basket_basket WHERE _CLOSING = _MY_UID;
-GRANT DELETE ON basket_basket, basket_basket_vouchers, basket_line, basket_lineattribute, communication_email,
-  customer_productalert, reviews_productreview, reviews_vote, voucher_voucherapplication, order_ordernote,
-  analytics_userrecord, analytics_userproductview, analytics_usersearch, auth_user_groups, auth_user_user_permissions
-  WHERE _CLOSING = _MY_UID;
+GRANT UPDATE (user_id) ON communication_email WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (user_id) ON customer_productalert WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (user_id) ON reviews_productreview WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (user_id) ON voucher_voucherapplication WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (user_id) ON order_ordernote WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (user_id) ON order_order WHERE user_id = _CLOSING WITH CHECK (user_id IS NULL);
+GRANT UPDATE (owner_id) ON basket_basket WHERE owner_id = _CLOSING WITH CHECK (owner_id IS NULL);
+GRANT UPDATE (basket_id) ON order_order WHERE _CLOSING = _MY_UID AND basket_id IN (SELECT id FROM my_baskets)
+  WITH CHECK (basket_id IS NULL);
+GRANT DELETE ON communication_email WHERE _CLOSING = _MY_UID AND user_id IS NULL;
+GRANT DELETE ON customer_productalert WHERE _CLOSING = _MY_UID AND user_id IS NULL;
+GRANT DELETE ON reviews_productreview WHERE _CLOSING = _MY_UID AND user_id IS NULL;
+GRANT DELETE ON voucher_voucherapplication WHERE _CLOSING = _MY_UID AND user_id IS NULL;
+GRANT DELETE ON order_ordernote WHERE _CLOSING = _MY_UID AND user_id IS NULL;
+GRANT DELETE ON basket_basket WHERE _CLOSING = _MY_UID AND owner_id IS NULL;
+GRANT DELETE ON analytics_userrecord WHERE user_id = _CLOSING;
+GRANT DELETE ON analytics_userproductview WHERE user_id = _CLOSING;
+GRANT DELETE ON analytics_usersearch WHERE user_id = _CLOSING;
+GRANT DELETE ON auth_user_groups WHERE user_id = _CLOSING;
+GRANT DELETE ON auth_user_user_permissions WHERE user_id = _CLOSING;
+GRANT DELETE ON basket_basket_vouchers, basket_line, basket_lineattribute, reviews_vote WHERE _CLOSING = _MY_UID;
 
 -- Baskets and wish lists. Logging in moves a visitor's lines into the customer's basket.
 
@@ -46,16 +59,18 @@ GRANT INSERT ON order_shippingaddress WHERE EXISTS (SELECT 1 FROM my_account);
 GRANT INSERT ON order_order WHERE user_id = _MY_UID AND status = 'Pending' AND billing_address_id IS NULL
   AND (shipping_address_id IS NULL OR shipping_address_id IN (SELECT id FROM unclaimed_addresses));
 GRANT UPDATE (analytics_tracked) ON order_order WHERE user_id = _MY_UID;
-GRANT INSERT ON order_line WHERE order_id IN (SELECT id FROM my_orders) AND product_id IN (SELECT id FROM products);
-GRANT INSERT ON order_lineprice WHERE order_id IN (SELECT id FROM my_orders);
-GRANT INSERT ON order_orderdiscount WHERE order_id IN (SELECT id FROM my_orders);
+GRANT INSERT ON order_line WHERE order_id IN (SELECT id FROM my_orders WHERE status = 'Pending')
+  AND product_id IN (SELECT id FROM products);
+GRANT INSERT ON order_lineprice WHERE order_id IN (SELECT id FROM my_orders WHERE status = 'Pending');
+GRANT INSERT ON order_orderdiscount WHERE order_id IN (SELECT id FROM my_orders WHERE status = 'Pending');
 GRANT INSERT ON order_communicationevent WHERE order_id IN (SELECT id FROM my_orders);
 GRANT INSERT ON order_lineattribute WHERE line_id IN (SELECT id FROM my_order_lines);
 GRANT INSERT ON order_orderlinediscount WHERE line_id IN (SELECT id FROM my_order_lines);
 GRANT INSERT ON voucher_voucherapplication WHERE user_id = _MY_UID;
 GRANT UPDATE (num_basket_additions, num_orders, total_discount) ON voucher_voucher;
 GRANT UPDATE (num_applications, num_orders, total_discount, status) ON offer_conditionaloffer
-  WHERE id IN (SELECT id FROM offers) WITH CHECK (status IN ('Open', 'Consumed'));
+  WHERE id IN (SELECT id FROM offers) AND EXISTS (SELECT 1 FROM my_account)
+  WITH CHECK (status IN ('Open', 'Consumed'));
 GRANT UPDATE (num_allocated) ON partner_stockrecord WHERE product_id IN (SELECT product_id FROM my_order_lines);
 GRANT INSERT, UPDATE (status, date_closed) ON partner_stockalert WHERE stockrecord_id IN (SELECT id FROM stock);
 
