@@ -45,7 +45,7 @@ def imported_by(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        elif isinstance(node, ast.ImportFrom) and node.module:  # only the examples have `from . import`
             yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
 
 

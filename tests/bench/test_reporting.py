@@ -76,13 +76,15 @@ def test_only_marked_blocks_are_rewritten(tmp_path):
     assert page.read_text() == text
 
 
-@pytest.mark.parametrize(("haproxy", "verdict"), [(1.04, "met"), (1.01, "MISSED")])
-def test_a_page_load_may_meet_its_target_by_staying_near_haproxy(tmp_path, haproxy, verdict):
+@pytest.mark.parametrize(
+    ("haproxy", "load", "fetch"), [(1.04, "met", "met"), (1.01, "MISSED", "met"), (0.99, "MISSED", "MISSED")]
+)
+def test_a_page_may_meet_its_targets_by_staying_near_haproxy(tmp_path, haproxy, load, fetch):
     fast = {"times": {r"$\bad$": {"modified": [1.0], "haproxy": [haproxy], "cached": [1.05]}}}
     slow = {"times": {r"$\bad$": {"modified": [2.0], "cold": [10.0]}}}
     slow["farm"] = {r"$\bad$": {"cold": [(9, 4, 8.0)], "no cache": [(9, 7, 6.0)]}}
     report = pages.report("Shop", {"load": fast, "fetch": fast, "slow fetch": slow}, tmp_path / "shop.png")
-    assert [target.verdict for target in report.targets] == [verdict, "met", "MISSED", "met"]
-    assert report.targets[2].measured.value == 5
+    assert [target.verdict for target in report.targets] == [load, "met", fetch, "MISSED", "met"]
+    assert report.targets[3].measured.value == 5
     assert report.paragraphs[-1].endswith("| 9 | 4 | 8,000 | 7 | 6,000 |")
     assert (tmp_path / "shop.png").read_bytes().startswith(b"\x89PNG")
