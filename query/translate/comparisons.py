@@ -36,6 +36,7 @@ from blockaid.query.translate.relation import Field
 from blockaid.query.translate.translation import Translation
 
 NUMBER_KINDS = (Kind.INTEGER, Kind.DECIMAL)
+ROUNDED_BOUND = "a time that its column cannot hold"
 _PARAMETER_DOMAINS = {"int": NUMBERS, "string": text_domain("utf8mb4_nopad_bin"), "timestamp": TIMES}
 _CLOCKS = ("NOW", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP")
 _SECOND = 1_000_000
@@ -199,7 +200,8 @@ def _time_bound(
     bound = translation.variable(TIMES, Input(literal.slot, rounded_outward, is_fallback=True))
     if bound is None:
         return None
-    return conjoin(Atom(Op.LESS, (column.attr, bound) if is_upper else (bound, column.attr)), Unmodelled(column.reads))
+    wider = Atom(Op.LESS, (column.attr, bound) if is_upper else (bound, column.attr))
+    return conjoin(wider, Unmodelled(column.reads, what=ROUNDED_BOUND))
 
 
 def _shared_reading(left: Operand, right: Operand, comparison: Comparison) -> Reading | None:

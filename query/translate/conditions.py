@@ -45,6 +45,7 @@ from blockaid.query.translate.comparisons import (
     compare,
     operand_of,
 )
+from blockaid.query.translate.extremes import is_spare
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.names import Scope
 from blockaid.query.translate.relation import Field, Select, combine, witness
@@ -122,8 +123,9 @@ class Conditions:
         modelled = self._modelled(node, positive)
         if modelled is None:
             return self._unmodelled(node, positive)
-        if self.scope.seeks_extremes and modelled != TRUE and not attrs(modelled):
-            return self._as_value(node)  # it may be constantly false: see `extremes`
+        is_constant = self.scope.seeks_extremes and modelled != TRUE and not attrs(modelled)
+        if is_constant and not (positive and isinstance(modelled, Atom) and is_spare(node)):
+            return self._as_value(node)  # it may make the filter constantly false: see `extremes`
         columns = (self._operand(column) for column in node.find_all(exp.Column))
         if node.find(exp.Cast) is None and _is_direct(*columns):
             return modelled

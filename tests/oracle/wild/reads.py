@@ -31,7 +31,10 @@ _SIZED_FUNCTIONS = (
     "LPAD('a', # % 9, 'b')", "FORMAT(1.5, #)", "IF(#, 1, 1.50)", "FROM_UNIXTIME(#)", "TIME(#)",
 )  # fmt: skip
 _AGGREGATES = ("MIN(#)", "MAX(#)") * 4 + ("COUNT(#)", "COUNT(DISTINCT #)", "BIT_XOR(#)", "SUM(# = 1)", "COUNT(*)")
-_CONTRADICTIONS = ("@ >= # AND @ <= #", "@ > # AND @ < #", "@ = # AND @ = #", "@ = # AND @ <> #", "@ BETWEEN # AND #")
+_CONTRADICTIONS = (
+    "@ >= # AND @ <= #", "@ > # AND @ < #", "@ = # AND @ = #", "@ = # AND @ <> #", "@ BETWEEN # AND #",
+    "@ < # AND (@ BETWEEN # AND # OR @ < @)", "@ > # AND @ BETWEEN COALESCE(#) AND #", "(@ = # OR 1 = 0) AND @ > #",
+)  # fmt: skip
 _FALSEHOODS = ("FALSE", "0", "1 = 0", "NULL", "NOT TRUE", "@ = NULL", "@ IN (NULL)", "@ IS NULL AND @ = #", "@ < @")
 _SPECIAL_COLUMNS = {"row_start": "implicit column", "row_end": "implicit column", "lead_digit": "generated column"}
 _SERVER_TABLES = {
