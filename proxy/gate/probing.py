@@ -128,12 +128,13 @@ class Probing:
     def _send(self, probe: Probe, keys: Sequence[Key]) -> Steps[bool]:
         """Whether the trace has learned something."""
         connection, asked = self._connection, self._asked.setdefault(probe, set())
-        keys = [key for key in keys if key not in asked and None not in key and UNKNOWN not in key]
+        is_of_new_rows = bool(probe.target.new_rows_sql)  # NULL finds no stored row, but a new one may hold it
+        keys = [key for key in keys if key not in asked and (is_of_new_rows or None not in key) and UNKNOWN not in key]
         asked.update(keys)
         is_known_false = connection.request.false_conditions.get(probe.fact.key) == connection.transaction.epoch
         if is_known_false or len(self._asked) > _MAX_PROBES:
             return False
-        has_learned, most = False, _NEW_ROWS_PER_PROBE if probe.target.new_rows_sql else _KEYS_PER_PROBE
+        has_learned, most = False, _NEW_ROWS_PER_PROBE if is_of_new_rows else _KEYS_PER_PROBE
         for start in range(0, len(keys), most):
             if not self._has_stopped and (yield from self._send_part(probe, keys[start : start + most])):
                 has_learned = True

@@ -29,6 +29,7 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import Grant, Policy, Privilege, Rule, changes, is_server_condition, new
+from blockaid.query.plan.new_values import NULL
 from blockaid.query.plan.probes import Probe, Target
 from blockaid.query.plan.records import Check, TableColumn
 
@@ -86,10 +87,13 @@ class ProbeChoice:
             for alias, table in table_of.items()
             for values in bound.get(alias, [{}])
             for one in kind(table, values)
+            if one.target.new_rows_sql or NULL not in one.sources
         )
         targets = dict.fromkeys(one.target for one in found)
         chosen = sorted(targets, key=lambda target: not self._underlies(target, set(table_of.values())))
-        return [one for target in chosen[:MAX_CANDIDATES] for one in found if one.target == target]
+        # A condition with no row, such as being an administrator, is asked once a request and may settle everything.
+        chosen[MAX_CANDIDATES:] = [target for target in chosen[MAX_CANDIDATES:] if not target.table]
+        return [one for target in chosen for one in found if one.target == target]
 
     def _underlies(self, target: Target, read: set[str]) -> bool:
         """Whether the views of another table that is read build on its server conditions."""
@@ -179,7 +183,7 @@ class ProbeChoice:
     def _targets(self, table: str, by: tuple[str, ...]) -> Iterator[Target]:
         for rule, alias, shown in self._showing.get(table, ()):
             view = self._policy.views.get(rule.name)
-            if view is None or view.is_for_all_rows or not shown >= set(by):
+            if view is None or (view.is_for_all_rows and view.rowless_sql) or not shown >= set(by):
                 continue
             known = {*by, *(attr.name for attr, _ in _context_pins(rule.body) if attr.alias == alias)}
             is_one_row = any(known >= set(key) for key in self._policy.keys.get(table, ()))
@@ -223,7 +227,9 @@ def _bound_attributes(where: Formula) -> dict[int, list[dict[str, Source]]]:
                 entries = found.setdefault(attr.alias, [{}])
                 if entries[0].setdefault(attr.name, variable.index) != variable.index:
                     entries.append({attr.name: variable.index})
-    for atom in (atom for atom in joins if atom.op == Op.SAME):  # the new values of a write
-        if isinstance(atom.args[0], Attr) and isinstance(atom.args[1], Const):
-            found.setdefault(atom.args[0].alias, [{}])[0].setdefault(atom.args[0].name, atom.args[1])
+    for part in conjuncts(where):  # the new values of a write
+        if isinstance(part, Atom) and part.op in (Op.SAME, Op.NULL):
+            column, value = (*part.args, NULL)[:2]
+            if isinstance(column, Attr) and isinstance(value, Const):
+                found.setdefault(column.alias, [{}])[0].setdefault(column.name, value)
     return found

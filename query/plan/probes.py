@@ -140,6 +140,8 @@ def time_text(moment: int) -> bytes:
 
 def _value(column: Column, value: Value) -> str:
     reading = reading_of(column)
+    if value is None:
+        return "NULL"
     if reading is not None and reading.domain in (NUMBERS, BYTES, TIMES):
         return "TIMESTAMP" * (reading.domain == TIMES) + show(value, reading.domain)
     return string_literal(value if isinstance(value, bytes) else str(value).encode())

@@ -211,8 +211,9 @@ GRANT UPDATE (lft, rgt) ON projects WHERE _ARRANGING = 1;
 
 -- Closing or reopening a project does the same to those below it.
 GRANT UPDATE (status) ON projects
-WHERE status IN (1, 5) AND (SELECT MAX(permissions LIKE '%:close_project%') FROM my_rights WHERE project_id = _CLOSING)
-  AND EXISTS (SELECT 1 FROM projects top WHERE top.id = _CLOSING AND projects.lft >= top.lft AND projects.rgt <= top.rgt);
+WHERE status IN (1, 5) AND EXISTS (
+  SELECT 1 FROM projects top JOIN closable_projects c ON c.id = top.id
+  WHERE top.id = _CLOSING AND projects.lft >= top.lft AND projects.rgt <= top.rgt);
 
 GRANT ALL ON projects_trackers WHERE project_id IN (SELECT id FROM editable_projects);
 GRANT ALL ON custom_fields_projects WHERE project_id IN (SELECT id FROM editable_projects);

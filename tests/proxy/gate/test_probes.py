@@ -2,6 +2,7 @@
 
 import pytest
 
+from blockaid.query.advice.probe_choice import MAX_CANDIDATES
 from harness.processes import StartError
 from tests.support.scenes import Refused, scene
 
@@ -295,3 +296,18 @@ def test_a_probe_undoes_nothing_of_the_transaction(docs, begin):
     assert me(begin, "UPDATE totals SET amount = -1", "SET wait_timeout = 99", lock, total) == [(-1,)]
     me("ROLLBACK")
     docs.client(_MY_UID=1)(begin, "SAVEPOINT s", "SET wait_timeout = 99", lock, "ROLLBACK TO s", "ROLLBACK")
+
+
+def test_a_table_that_a_grant_shows_whole_is_probed_as_a_parent(server):
+    views = """GRANT SELECT ON users, blocks;
+        SELECT p.* FROM posts p JOIN users u ON u.id = p.author_id WHERE u.role = 'admin'"""
+    with scene(server, BLOG + "DELETE FROM posts;", views, "--probes") as world:
+        assert world.client(_MY_UID=1).refusal("SELECT * FROM posts WHERE author_id = 3") is None
+        assert world.client(_MY_UID=1).refusal("SELECT * FROM posts WHERE author_id = 2")
+
+
+def test_an_administrator_is_recognised_however_many_other_probes_there_are(server):
+    narrow = (f"CREATE VIEW v{n} AS SELECT * FROM posts WHERE author_id = {100 + n};" for n in range(MAX_CANDIDATES))
+    with scene(server, BLOG, "".join(narrow) + TEAMS, "--probes") as world:
+        world.assert_same(world.client(_MY_UID=3), POST % 2)
+        assert world.client(_MY_UID=1).refusal(POST % 2)

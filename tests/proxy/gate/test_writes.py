@@ -272,6 +272,7 @@ GRANT UPDATE ON orders WHERE NOT EXISTS (SELECT 1 FROM rules WHERE rules.state =
 GRANT INSERT ON events WHERE seen = 0 AND NOT EXISTS (SELECT 1 FROM rules WHERE FIND_IN_SET(day, days));
 GRANT INSERT ON events WHERE seen = 1 AND tag IN (SELECT word FROM rules);
 GRANT INSERT ON events WHERE seen = 2 AND NOT EXISTS (SELECT 1 FROM rules WHERE rank_of >= state);
+GRANT INSERT ON events WHERE seen = 3 AND (SELECT COUNT(*) FROM rules WHERE tag LIKE 'N%') > 0;
 """
 TOUCH = """INSERT INTO prefs (id, user_id, k, n) VALUES (NULL, %d, 1, 5) ON DUPLICATE KEY UPDATE
   at = (CASE WHEN (n <=> VALUES(n)) THEN prefs.at ELSE CURRENT_TIMESTAMP END), n = VALUES(n)"""
@@ -319,6 +320,12 @@ def corners(server):
         (PLACE % ("-1.5e0", "10:00:00", "12.5"), PLACE % ("1.5e0", "10:00:00", "12.5")),
         (PLACE % ("-1.50", "10:00:00.0", "12.50"), PLACE % ("-1.5", "10:00:00.1", "12.5")),
         ("INSERT INTO events (day) VALUES ('2030-12-24')", "INSERT INTO events (day) VALUES ('2030-12-25')"),
+        ("INSERT INTO events (seen) VALUES (0)", "INSERT INTO events (seen) VALUES (3)"),
+        (
+            "INSERT INTO events (day) VALUES (NULL), ('2030-12-24')",
+            "INSERT INTO events (day) VALUES (NULL), ('2030-12-25')",
+        ),
+        ("INSERT INTO events (seen, tag) VALUES (3, 'None')", "INSERT INTO events (seen, tag) VALUES (3, NULL)"),
         (EVENT % "ok", EVENT % "OK"),
         (
             "INSERT INTO events (seen, day) VALUES (FALSE, '2030-01-01')",
