@@ -156,6 +156,14 @@ def compare(
     return None
 
 
+def is_set(translation: Translation, operand: ParameterOperand) -> Formula | None:
+    """`_MY_UID IS NOT NULL`. Only a parameter of the context can be unset."""
+    if operand.parameter.is_lookup or operand.name == NOW:
+        return None
+    reading = Reading(_PARAMETER_DOMAINS[operand.parameter.type])
+    return Atom(Op.NOT_NULL, (translation.parameter_term(operand.name, reading),))
+
+
 def _against_clock(translation: Translation, comparison: Comparison, left: Operand, right: Operand) -> Formula | None:
     """`ends > NOW()` is `ends > _NOW`. It is proved for any value of _NOW, since the server's is not ours to know."""
     clock, column = (left, right) if isinstance(left, ClockOperand) else (right, left)

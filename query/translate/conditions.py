@@ -43,6 +43,7 @@ from blockaid.query.translate.comparisons import (
     Operand,
     ParameterOperand,
     compare,
+    is_set,
     operand_of,
 )
 from blockaid.query.translate.extremes import is_spare
@@ -253,6 +254,8 @@ class Conditions:
         return self._compare(EQUAL.when(not positive), self._operand(node), _ZERO)
 
     def _null_safe(self, left: Operand | None, right: Operand | None, positive: bool) -> Formula | None:
+        if isinstance(left, ParameterOperand) and isinstance(right, exp.Null) and not positive:
+            return is_set(self.translation, left)
         if not isinstance(left, Field) or left.attr is None or left.column is None:
             return None
         if left.column.type in ("date", "datetime", "timestamp") and not left.column.nullable:

@@ -46,6 +46,8 @@ _CONDITIONS = {
         "$.phase <> 'paid'",
         "$.phase LIKE 'd%'",
         "$.token = _TOKEN",
+        "($.live = 1 OR _MY_UID IS NOT NULL)",
+        "($.org < 2 AND _TOKEN IS NOT NULL)",
         "$.made <= _NOW",
         "$.org < 2",
         "$.secret + 0 > 30",  # its warnings quote the secret

@@ -311,3 +311,11 @@ def test_an_administrator_is_recognised_however_many_other_probes_there_are(serv
     with scene(server, BLOG, "".join(narrow) + TEAMS, "--probes") as world:
         world.assert_same(world.client(_MY_UID=3), POST % 2)
         assert world.client(_MY_UID=1).refusal(POST % 2)
+
+
+def test_a_view_that_is_wider_for_users_is_probed_for_visitors_too(server):
+    views = "SELECT * FROM posts WHERE team_id = 20 AND (live = TRUE OR _MY_UID IS NOT NULL)"
+    with scene(server, BLOG, views, "--probes") as world:
+        contexts = {"_MY_UID": 1}, {}, {"_MY_UID": 1}
+        refused = [[bool(world.client(**one).refusal(POST % n)) for n in (1, 2, 3)] for one in contexts]
+        assert refused == [[True, False, False], [True, True, False], [True, False, False]]
