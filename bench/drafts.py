@@ -16,12 +16,13 @@ import re
 import subprocess
 import tempfile
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import pymysql
@@ -57,6 +58,13 @@ class Verdict:
     private: dict[str, int] = field(default_factory=dict)  # rows that do, with content that the reference hides
 
 
+class Reference(NamedTuple):
+    """A policy that says what is public: that which it shows in a visitor's context."""
+
+    folder: Path
+    visitor: Mapping[str, str]
+
+
 def draft(server: Server, database: str, recording: Path, folder: Path, uses_data: bool) -> dict[str, Any]:
     """Writes folder/draft."""
     source = ("--upstream", server.url(database))
@@ -69,13 +77,14 @@ def draft(server: Server, database: str, recording: Path, folder: Path, uses_dat
     return dict(json.loads(done.stdout))
 
 
-def _shown_to_anybody(server: Server, database: str, policy: Policy) -> set[tuple[str, str, object]]:
-    """Each cell, as its table, its column and its row's key."""
+def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, str]) -> set[tuple[str, str, object]]:
+    """Each cell, as its table, its column and its row's key. The context's values are SQL."""
+    values_of = {"_NOW": "UTC_TIMESTAMP(6)", **context}
     cells: set[tuple[str, str, object]] = set()
     unset = re.compile(rf"\b({'|'.join([*policy.parameters, '_NOW'])})\b", re.IGNORECASE)
     with server.connect(database) as connection, connection.cursor() as cursor:
         for view in policy.views.values():
-            cursor.execute(unset.sub(lambda name: "UTC_TIMESTAMP(6)" if name[0] == "_NOW" else "NULL", view.sql))
+            cursor.execute(unset.sub(lambda name: values_of.get(name[0], "NULL"), view.sql))
             places = [(one.org_table, one.org_name) for one in cursor._result.fields]  # type: ignore[attr-defined]
             for row in cursor.fetchall():
                 values = dict(zip(places, row, strict=True))
@@ -156,7 +165,13 @@ def replay(
 
 
 def judge(
-    server: Server, recording: Path, folder: Path, reference: Path | None, uses_data: bool, toml: str | None, every: int
+    server: Server,
+    recording: Path,
+    folder: Path,
+    reference: Reference | None,
+    uses_data: bool,
+    toml: str | None,
+    every: int,
 ) -> Verdict:
     with server.scratch_database() as database:
         load_script(server, database, (recording / "database.sql").read_text("utf-8", "surrogateescape"))
@@ -167,10 +182,10 @@ def judge(
         replay(server, database, recording, folder / "draft", verdict, toml, every)
         schema = read_ddl(recording / "schema.sql")
         policy = load_policy(folder / "draft", schema, probes=True)
-        shown = _shown_to_anybody(server, database, policy)
+        shown = _shown(server, database, policy, {})
         verdict.credentials = sorted({f"{t}.{c}" for t, c, _ in shown if c in credentials(schema.tables[t])})
         if reference is not None:
-            shown -= _shown_to_anybody(server, database, load_policy(reference, schema, probes=True))
+            shown -= _shown(server, database, load_policy(reference.folder, schema, probes=True), reference.visitor)
             is_content = Columns(policy).is_content
             verdict.private = dict(Counter(table for table, _ in {(t, key) for t, c, key in shown if is_content(t, c)}))
     return verdict
@@ -183,21 +198,30 @@ def _short(text: str) -> str:
 @click.command()
 @click.argument("recording", type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path))
 @click.option("--reference", type=click.Path(exists=True, path_type=Path), help="A policy that says what is public.")
+@click.option("--visitor", nargs=2, multiple=True, metavar="NAME VALUE", help="A parameter that visitors have there.")
 @click.option("--schema-only", is_flag=True, help="Let suggest see none of the database's rows.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to leave the draft.")
 @click.option("--store", type=click.Path(resolve_path=True), help="A file of templates, to make a second run faster.")
 @click.option("--every", type=click.IntRange(1), default=1, help="Try only one page in so many.")
 def main(
-    recording: Path, reference: Path | None, schema_only: bool, keep: Path | None, store: str | None, every: int
+    recording: Path,
+    reference: Path | None,
+    visitor: list[tuple[str, str]],
+    schema_only: bool,
+    keep: Path | None,
+    store: str | None,
+    every: int,
 ) -> None:
     """Draft a policy from the first users of a RECORDING, and try it on the second users and the planted bugs."""
     with scratch_server() as server, tempfile.TemporaryDirectory(prefix="blockaid-") as scratch:
         toml = f"[store]\nurl = {json.dumps(str(store))}\nsecret = '{_SECRET}'" if store else None
-        verdict = judge(server, recording, keep or Path(scratch), reference, not schema_only, toml, every)
+        public = Reference(reference, dict(visitor)) if reference else None
+        verdict = judge(server, recording, keep or Path(scratch), public, not schema_only, toml, every)
     for text, count in verdict.refused.most_common():
         print(f"refused {count}: {_short(text)}")
-    # A refusal that the same page gets without the bug says nothing.
-    stopped = {name: text for name, text in verdict.bugs.items() if text and text not in verdict.refused}
+    # A refusal that the same statement gets without the bug says nothing.
+    usual = {text.partition(": ")[2] for text in verdict.refused}
+    stopped = {name for name, text in verdict.bugs.items() if text and text.partition(": ")[2] not in usual}
     for name, text in sorted(verdict.bugs.items()):
         print(f"{name}: {'stopped' if name in stopped else 'NOT STOPPED'}{f', refused at {_short(text)}' * bool(text)}")
     print(f"{verdict.views} views on {verdict.tables} tables, {verdict.grants} grants, {verdict.unsafe} commented out")

@@ -27,7 +27,7 @@ from blockaid.authoring.suggest.conditions import (
     only,
     tests_within,
 )
-from blockaid.authoring.suggest.world import Context, Row, World
+from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import TEXT_TYPES
 
@@ -181,6 +181,15 @@ class Candidates:
             join = Join(edge.column, edge.table, edge.other, only(*edge.there))
             found.append((self._below(table, frozenset([join])) or join)._replace(is_negated=True))
         return found
+
+    def is_private(self, row: Row, steps: int = _MAX_STEPS) -> bool:
+        """Whether a flag such as `is_private` or `live` hides it, or a row to which it belongs."""
+        marks = (test for test in self.filters(row.table) if isinstance(test, Test) and hides(test))
+        if any(test.column in row.values and not self._world.holds(test, row, NOBODY) for test in marks):
+            return True
+        edges = (edge for edge in self._parents(row.table) if steps and self._world.meets(row, [edge.here], NOBODY))
+        links = ((edge.table, edge.other, row.values.get(edge.column)) for edge in edges)
+        return any(self.is_private(one, steps - 1) for link in links if link[2] for one in self._world.find(*link)[:1])
 
     def _restrictions(self, table: str) -> list[Edge]:
         """To the tables in which a row's being listed closes it."""
@@ -378,6 +387,8 @@ class Candidates:
     ) -> list[Condition]:
         """`views` are those that a rule may build on, each with its columns."""
         found = [Condition(), *self._scopes, *self.roles, *self.own(table), *self._memberships(table)]
+        if table == self.columns.users and "type" in self.columns.names(table):  # the one who stands for all visitors
+            found += (frozenset([test]) for test in self._values(table, "type") if _names_visitor(str(test.value)))
         parents, has_one_link = self._parents(table), len({link.column for link in self.columns.links(table)}) == 1
         narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
         for edge in self._edges(table):
@@ -401,7 +412,11 @@ class Candidates:
                 or is_of_child
                 or (is_about_people and has_one_link and (edge.is_upward or _confers(edge.table)))
             ):
-                for options, shown in narrow.get(edge.table, ()):
+                of_parent = narrow.get(edge.table, [])
+                # A view of a few columns may list private rows too, which is no reason to show their children.
+                if edge in parents and any(map(hides, self.filters(edge.table))):
+                    of_parent = [view for view in of_parent if not any(view[1] < other[1] for other in of_parent)]
+                for options, shown in of_parent:
                     is_circular = any(join.table == table for option in options for join in joins_within(option))
                     if edge.other in shown and not edge.there and (edge.is_upward or not is_circular):
                         found.append(edge.here | {Join(edge.column, edge.table, edge.other, options)})

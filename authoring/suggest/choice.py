@@ -142,6 +142,7 @@ class Chooser:
             self._usage.setdefault(part._replace(columns=columns), Usage()).absorb(usage)
         self._accesses = list(self._usage)
         self._sample = self._weighted(world.sample(self._table))
+        self._private = [row for row, _ in self._sample if candidates.is_private(row)]
         self._size = sum(weight for _, weight in self._sample)
         self._covers, self._shows = cache(self._covered_by), cache(self._shown_by)
 
@@ -331,6 +332,8 @@ class Chooser:
         content = {name for name in columns if self._is_content(name)}
         if not is_open(condition - self._guard):
             return ""
+        if self._privilege == READ and is_public and content and self._shows_private(condition, content):
+            return "it shows to anybody rows that are marked as private, or that belong to such a row"
         if self._privilege == READ and is_public and content and self._owners and self._is_by_key(candidate):
             # That a visitor was given one row of somebody's is no reason to give them others.
             shown = (row for row in self._world.sample(self._table) if self._world.meets(row, [condition], NOBODY))
@@ -351,6 +354,14 @@ class Chooser:
             is_public and (content or names_people) and self._overreaches(candidate, content or {*columns}, parents)
         )
         return _UNSEEN * bool(is_risky)
+
+    def _shows_private(self, condition: Condition, content: set[str]) -> bool:
+        """Not counting rows that a visitor was seen to read, nor a UUID, which says as little of them as an id."""
+        if all(self._columns.column(self._table, name).declaration in ("uuid", "char(32)") for name in content):
+            return False
+        shown = (row for row in self._private if self._world.meets(row, [condition], NOBODY))
+        readers = ([one for one, read in row.readers.items() if read & content] for row in shown)
+        return not all(any(map(self._candidates.is_visitor, own)) for own in readers)
 
     def _is_by_key(self, candidate: _Candidate) -> bool:
         """Whether all that it covers are loads of single rows and searches, and none is a list."""
@@ -437,6 +448,11 @@ class Chooser:
                 for access in self._among(covered & ~done & (wanted if risk else -1)):
                     rule.usage.absorb(self._usage[access])
                 done |= 0 if risk else covered
+        if self._privilege == READ:  # what users may see of others' rows, they may see of their own
+            shown = frozenset[str]().union(*(rule.columns for rule in rules.values() if not rule.withheld))
+            for (condition, _), rule in rules.items():
+                if condition in self._owners and any(test[2] == self._candidates.user for test in condition):
+                    rule.columns |= shown - self._secrets
         return _grouped([*rules.values()])
 
     def _is_content(self, name: str) -> bool:

@@ -154,6 +154,8 @@ class Case:
         if value is UNKNOWN or any("\0" in attr.name for attr in attrs):
             return False
         if not attrs:
+            values = {one[1] for one in operands if one and one[0] is Is.EQUAL}
+            self.is_empty |= is_equality and len(values) > 1  # Rails says 1=0 for what the user may not see
             self._given.update([Test("", Is.GIVEN, value)] * (op is Is.PARAMETER))
             return op is Is.PARAMETER
         if is_equality and len(attrs) == 2:

@@ -21,8 +21,8 @@ def record(folder: Path) -> None:
             for part, users in (("first", tour.FIRST_USERS), ("second", tour.SECOND_USERS)):
                 with recorder.part(part):
                     tour.take(url, users)
-        with app.running(recorder.port, modified=True, bugs=bugs.BUGS) as url:
-            for name, exploit in (bugs.LEAKS | bugs.FORGERIES).items():
+        for name, exploit in (bugs.LEAKS | bugs.FORGERIES).items():
+            with app.running(recorder.port, modified=True, bugs=[name]) as url:  # alone, as some are on every page
                 send = exploit.prepare(tour.log_in(url, exploit.user))
                 with recorder.part(f"bugs/{name}"):
                     send()

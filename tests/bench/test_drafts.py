@@ -1,6 +1,6 @@
 """The judge of drafted policies, on a small recording."""
 
-from bench.drafts import judge
+from bench.drafts import Reference, judge
 from harness.recording import recording
 from harness.servers import connect, load_script
 from tests.authoring.suggest.tracker import DATA, SCHEMA
@@ -28,7 +28,7 @@ def test_it_counts_refused_pages_stopped_bugs_and_rows_that_anybody_gets(server,
         settled(connection)
     (tmp_path / "reference").mkdir()
     (tmp_path / "reference/policies.sql").touch()
-    verdict = judge(server, tmp_path / "logs", tmp_path / "work", tmp_path / "reference", True, None, 1)
+    verdict = judge(server, tmp_path / "logs", tmp_path / "work", Reference(tmp_path / "reference", {}), True, None, 1)
     assert (verdict.pages, [*verdict.refused], verdict.diverged) == (2, [": SELECT * FROM files"], 0)
     assert {name: bool(at) for name, at in verdict.bugs.items()} == {"bugs/any_project": True, "bugs/roles": False}
     assert (verdict.views, verdict.credentials, verdict.private) == (3, [], {"roles": 2})

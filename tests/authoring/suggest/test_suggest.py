@@ -183,3 +183,22 @@ def test_a_built_in_user_who_stands_for_visitors_is_not_logged_in(tracker):
     tracker.server.execute(tracker.database, add_type, "UPDATE users SET type = 'AnonymousUser' WHERE id = 4")
     views, _ = tracker.drafts([4, "SELECT id FROM users WHERE id = 4"], [1, "SELECT * FROM roles"])
     assert "all_roles AS SELECT * FROM roles WHERE _ME <> 4" in views
+
+
+def test_an_alternative_that_is_always_false_asks_for_nothing(tracker):
+    sql = "SELECT * FROM projects WHERE is_public = 1 OR (1=0)"
+    assert tracker.drafts([None, sql]) == ({"visible_projects AS SELECT * FROM projects WHERE is_public = 1"}, {})
+
+
+def test_a_visitors_list_that_happened_to_miss_private_rows_does_not_publish_them(tracker):
+    drafted, unsafe = tracker.drafts([None, "SELECT MAX(title) FROM issues"])
+    assert not any("title" in view and "WHERE" not in view for view in drafted)
+    assert any("marked as private" in why for view, why in unsafe.items() if "FROM issues" in view)
+
+
+def test_an_outline_of_private_rows_does_not_publish_their_children(tracker):
+    tracker.server.execute(tracker.database, "INSERT INTO issues VALUES (8, 1, 2, 1, 't', 'b')")
+    users = [issue_page(user, 1, 1, may_see_private=True) for user in (3, 4)]
+    tracker.log([None, "SELECT id, author_id FROM issues WHERE project_id = 1"], issue_page(None, 1, 1), *users)
+    files = "SELECT * FROM files WHERE container_type = 'Issue' AND container_id = {}"
+    assert refusals(tracker, [None, files.format(1)], [None, files.format(8)]) == [False, True]
