@@ -56,8 +56,9 @@ def is_spare(node: exp.Expr) -> bool:
 
 def distrust_shortcuts(group: Group, translation: Translation) -> None:
     equalities = [part for part in conjuncts(group.where) if isinstance(part, Atom) and part.op == Op.EQUAL]
-    joins = [{attr.alias for attr in attrs(equality)} for equality in equalities]
-    if set().union(*(aliases for aliases in joins if len(aliases) > 1)) >= tables(group.where).keys() > set():
+    own = tables(group.where).keys()  # an enclosing query's column may be a constant to the server
+    joins = [{attr.alias for attr in attrs(equality)} & own for equality in equalities]
+    if own and set().union(*(aliases for aliases in joins if len(aliases) > 1)) >= own:
         return  # the rows of a table that is joined to another are really read
     for index in (variable.index for variable in variables(group.where)):
         if index in translation.exact_readers:

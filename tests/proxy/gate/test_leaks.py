@@ -28,6 +28,7 @@ INSERT INTO docs VALUES (1, 9, 'secret', 'plan'), (2, 2, 'mine', 'my doc'), (3, 
 VIEWS = r"""
 SELECT id, name, score, level FROM users; SELECT * FROM rooms; SELECT * FROM kinds; SELECT id, prefix FROM cards;
 SELECT * FROM staff WHERE org = _MY_UID; SELECT * FROM staff WHERE hired <= '2001-01-01 00:00:01';
+SELECT * FROM staff WHERE hired > '2030-01-01 00:00:09';
 SELECT * FROM posts WHERE hidden <> 'Y'; SELECT * FROM posts WHERE state <> 'b'; SELECT * FROM posts WHERE tag <> 'b';
 SELECT * FROM docs WHERE org = _MY_UID; SELECT * FROM docs WHERE token = _TOKEN;
 SELECT id, token FROM docs WHERE token = '';
@@ -67,6 +68,8 @@ HIDDEN = [
     "SELECT MAX(pay) FROM staff WHERE pay < 5 AND (pay BETWEEN 7 AND 99 OR id IS NULL)",
     "SELECT MAX(pay) FROM staff WHERE (pay < 5 OR id <> id) AND pay BETWEEN 7 AND 99",
     "SELECT MAX(pay) FROM staff WHERE pay < 5 AND pay BETWEEN 7 AND 99 OR id = 1 AND id = 2",
+    "SELECT (SELECT MAX(pay) FROM staff WHERE org = r.id AND pay < 5 AND pay BETWEEN 7 AND 9) FROM rooms r",
+    "SELECT (SELECT MIN(hired) FROM staff WHERE org = r.id AND hired >= '2030-01-01 00:00:09.4') FROM rooms r",
     "SELECT MAX(pay) FROM staff WHERE org = 2 OR 1 = 1",
     "SELECT MIN(pay) FROM staff WHERE org = NULL",
     "SELECT MIN(pay) FROM staff WHERE org = NULL OR 1 = 0",
@@ -97,6 +100,7 @@ HARMLESS = [
     "SELECT MAX(pay) FROM staff WHERE org = 2 AND pay > 1.5 AND pay < 9.25",
     "SELECT MAX(id) FROM staff WHERE (org = 2 OR hired < '2001-01-01' OR (1=0)) AND pay > 1",
     "SELECT MAX(pay) FROM staff WHERE org = 2 OR 1 = 0",
+    "SELECT (SELECT MAX(pay) FROM staff WHERE id = r.id AND hired < '2000-12-31') FROM rooms r",
     "SELECT hired FROM staff WHERE hired < '2001-01-01 00:00:00.5'",
     "SELECT MAX(hired) FROM staff WHERE hired < '2000-12-31 23:59:59.5'",
     "SELECT * FROM docs WHERE token = 'secret'",
