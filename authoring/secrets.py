@@ -25,11 +25,15 @@ def _words(name: str) -> str:
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
 
 
+def names_credential(name: str) -> bool:
+    return bool(_SECRET.search(_words(name)))
+
+
 def is_credential(table: Table, column: Column) -> bool:
     if column.type in _NOT_TEXT:  # such as must_change_password
         return False
-    name = _words(column.name)
-    return bool(_SECRET.search(name) or (name in _PLAIN_NAMES and _TABLE_OF_SECRETS.search(_words(table.name))))
+    is_plain = _words(column.name) in _PLAIN_NAMES
+    return names_credential(column.name) or bool(is_plain and _TABLE_OF_SECRETS.search(_words(table.name)))
 
 
 def credentials(table: Table) -> list[str]:

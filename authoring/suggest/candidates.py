@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
-from blockaid.authoring.secrets import credentials
+from blockaid.authoring.secrets import credentials, names_credential
 from blockaid.authoring.suggest.accesses import READ, Survey, pins
 from blockaid.authoring.suggest.columns import Columns, Link, Place
 from blockaid.authoring.suggest.conditions import (
@@ -47,6 +47,7 @@ _is_kind = re.compile(
 _is_pointer = re.compile(r"(latest|last|live|current|default)_", re.IGNORECASE).match  # to one of its own children
 _confers = re.compile(r"member|role|permission|group|enrol", re.IGNORECASE).search
 _restricts = re.compile(r"restriction|exclusion|embargo", re.IGNORECASE).search
+_SETTING_NAMES = ("name", "key", "var")  # columns that say which setting a row holds
 _MAX_STEPS = 2  # from a row to its user
 _MAX_PATHS = 40  # for one table
 _MAX_VALUES = 6  # of one flag or role
@@ -56,6 +57,8 @@ def hides(test: Part) -> bool:
     """Whether its name says that it keeps unpublished rows out, as `live = 1` and `deleted_at IS NULL` do."""
     if isinstance(test, Join):
         return test.is_negated
+    if test.column in _SETTING_NAMES:
+        return test.op is Is.UNEQUAL and names_credential(str(test.value))
     if _CLOSES.search(test.column):
         return test.op is Is.NULL or (test.op, test.value) == (Is.EQUAL, 0)
     return bool(_OPENS.search(test.column)) and (test.op is Is.PAST or (test.op, test.value) == (Is.EQUAL, 1))
@@ -173,6 +176,9 @@ class Candidates:
         """Those that the application uses, and those that the names of columns and tables promise."""
         flags = (name for name in self.columns.names(table) if self.columns.column(table, name).type == "tinyint")
         promised = {test for name in flags for value in (0, 1) if hides(test := Test(name, Is.EQUAL, value))}
+        if "value" in self.columns.names(table):  # a table of settings, of which some may be credentials
+            names = ((name, row.values.get(name)) for row in self._world.sample(table) for name in _SETTING_NAMES)
+            promised.update(filter(hides, (Test(name, Is.UNEQUAL, value) for name, value in names)))
         counts = Counter(test.column for test in self._filters[table])
         found: list[Part] = sorted(
             promised | {t for t in self._filters[table] if counts[t.column] <= _MAX_VALUES}, key=repr

@@ -364,11 +364,15 @@ class Chooser:
         return not all(any(map(self._candidates.is_visitor, own)) for own in readers)
 
     def _is_by_key(self, candidate: _Candidate) -> bool:
-        """Whether all that it covers are loads of single rows and searches, and none is a list."""
-        rows = ((self._row_of(access), access) for access in self._among(candidate.covers))
-        return all(
-            self._is_search(one.table, one.rows) or (row != one and row not in self._listed) for row, one in rows
-        )
+        """Whether all that it covers are searches, and loads of single rows or of one person's. None is a list."""
+        people = {link.column for link in self._columns.links(self._table) if link.parent in self._columns.people}
+
+        def is_pointed(access: Access) -> bool:
+            is_one_row = (row := self._row_of(access)) != access and row not in self._listed
+            is_of_person = not people.isdisjoint(pins(access.rows))
+            return is_one_row or is_of_person or self._is_search(access.table, access.rows)
+
+        return all(map(is_pointed, self._among(candidate.covers)))
 
     def _is_search(self, table: str, condition: Condition) -> bool:
         tests = (part for part in condition if isinstance(part, Test) and part.op is not Is.NULL)

@@ -202,3 +202,19 @@ def test_an_outline_of_private_rows_does_not_publish_their_children(tracker):
     tracker.log([None, "SELECT id, author_id FROM issues WHERE project_id = 1"], issue_page(None, 1, 1), *users)
     files = "SELECT * FROM files WHERE container_type = 'Issue' AND container_id = {}"
     assert refusals(tracker, [None, files.format(1)], [None, files.format(8)]) == [False, True]
+
+
+def test_a_setting_that_is_a_credential_is_left_out(tracker):
+    setting = "SELECT * FROM settings WHERE name = '{}'"
+    tracker.log([None, setting.format("title"), "SELECT MAX(id) FROM settings"])
+    assert refusals(tracker, [None, setting.format("theme")], [None, setting.format("mail_api_key")]) == [False, True]
+
+
+def test_that_a_visitor_read_one_members_address_does_not_publish_the_others(tracker):
+    tracker.server.execute(tracker.database, "UPDATE members SET project_id = 1")
+    members = "SELECT * FROM projects WHERE id = 1", "SELECT * FROM members WHERE project_id = 1"
+    tracker.log([None, *members, "SELECT * FROM addresses WHERE user_id = 1"], [3, MY_PROJECTS.format(3)])
+    assert refusals(tracker, [None, *members], [None, *members, "SELECT * FROM addresses WHERE user_id = 3"]) == [
+        False,
+        True,
+    ]

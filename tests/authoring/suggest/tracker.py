@@ -18,6 +18,8 @@ CREATE TABLE files (id INT PRIMARY KEY, container_type VARCHAR(20), container_id
 CREATE TABLE invitations (id INT PRIMARY KEY, token VARCHAR(20) UNIQUE, `desc` VARCHAR(20), status VARCHAR(40));
 CREATE TABLE pages (id INT PRIMARY KEY, path VARCHAR(20) UNIQUE, depth INT, slug VARCHAR(9), live TINYINT, body TEXT);
 CREATE TABLE page_permissions (id INT PRIMARY KEY, user_id INT NOT NULL, page_id INT NOT NULL);
+CREATE TABLE settings (id INT PRIMARY KEY, name VARCHAR(20), value TEXT);
+CREATE TABLE addresses (id INT PRIMARY KEY, user_id INT NOT NULL, address VARCHAR(20));
 CREATE TABLE page_restrictions (id INT PRIMARY KEY, page_id INT NOT NULL);
 """
 # Project 1 is public. Users 1 and 2 manage projects 2 and 3, where 3 and 4 report. User 9 is an administrator.
@@ -35,6 +37,8 @@ INSERT INTO invitations VALUES (1, 'k3y', 'come', 'open'), (2, 'other', 'stay', 
 INSERT INTO pages VALUES (1, '01', 1, 'home', 1, 'b'), (2, '0101', 2, 'news', 1, 'b'), (3, '010101', 3, 'd', 0, 'b'),
   (4, '0102', 2, 'club', 1, 'b'), (5, '010201', 3, 'minutes', 1, 'b'), (6, '010202', 3, 'e', 0, 'b');
 INSERT INTO page_permissions VALUES (1, 1, 2), (2, 2, 4);
+INSERT INTO settings VALUES (1, 'title', 't'), (2, 'theme', 'dark'), (3, 'mail_api_key', 'k');
+INSERT INTO addresses VALUES (1, 1, 'a@x'), (2, 3, 'c@x');
 INSERT INTO page_restrictions VALUES (1, 4);
 """
 
