@@ -8,6 +8,7 @@ import pytest
 
 from harness.proxies import running_proxy
 from tests.clients.rails_programs import GEM, PATIENT, assert_minitest_passes, install, ruby
+from tests.proxy.lifecycle.rig import until
 
 POLICY = GEM / "test/suite/policy"
 ONE_TEST = ("test", "test/passing_test.rb", "-n", "/logging_in/")
@@ -44,7 +45,7 @@ def routes(proxy):
 def test_parallel_workers_pass_and_the_log_names_their_routes(rails, proxy, server):
     assert_minitest_passes(*rails("test", "test/passing_test.rb", PARALLEL_WORKERS="2"))
     assert len(server.execute(None, r"SHOW DATABASES LIKE 'app\_test_%'")) == 2
-    assert routes(proxy) >= {"notes#show", "notes#login", "notes#swallow", "NotesJob"}
+    until(lambda: routes(proxy) >= {"notes#show", "notes#login", "notes#swallow", "NotesJob"}, 10)
     assert "rack" not in routes(proxy)
 
 
@@ -76,7 +77,7 @@ def test_a_suite_behind_a_shadow_proxy_fails(rails, server):
 def test_a_command_runs_under_the_context_in_the_environment(rails, proxy, command, route):
     status, output = rails(*command, BLOCKAID_CONTEXT="my_uid=1")
     assert status == 1 and "note of ann\n" in output and "Blockaid::Refused" in output, output
-    assert route in routes(proxy)
+    until(lambda: route in routes(proxy), 10)  # the log is written a moment later
 
 
 def test_a_malformed_context_is_an_error(rails):
