@@ -43,12 +43,12 @@ def measure(run: Run, site: Site, only_loopback: bool) -> Data:
     _rounds(run, site, "warm-up", site.fetch, slow, 0)
     _rounds(run, site, "warm-up", site.fetch, fast, 0)
     _rounds(run, site, "warm-up", site.fetch, fast, 4)
-    data = {"fetch": _rounds(run, site, "fetches", site.fetch, fast, 20)}
+    data = {"fetch": _rounds(run, site, "fetches", site.fetch, fast, 50)}
     if slow:
         data["slow fetch"] = _rounds(run, site, "slow fetches", site.fetch, [BASELINE, *slow], 18)
     with browser(site, only_loopback) as chromium:
         _rounds(run, site, "browser warm-up", chromium.load, fast, 0)
-        data["load"] = _rounds(run, site, "page loads", chromium.load, fast, 50)
+        data["load"] = _rounds(run, site, "page loads", chromium.load, fast, 30)
         if "no cache" in slow:
             chromium.load("no cache", site.pages[0])  # fetches the assets
             data["slow load"] = _rounds(run, site, "slow page loads", chromium.load, [BASELINE, "no cache"], 8)
