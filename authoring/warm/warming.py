@@ -54,7 +54,7 @@ def warm_store(
             warmed.warnings += [f"the server did not give some steps' rows: {server.problem}"] * bool(server.problem)
         # The player's session may differ from the application's, and a shape is planned for one mode.
         recipes = [(text, tuple(mode), *rest) for text, _, *rest in recipes_of(checker.shapes) for mode in modes]
-        asyncio.run(rehearse(checker.shapes, recipes))
+        asyncio.run(rehearse(checker, recipes))
         warmed.templates_added = asyncio.run(_exchange(checker, settings))["store_saved"]
     return warmed
 

@@ -10,8 +10,10 @@ import contextlib
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.shapes import Origin, Shape, ShapeCache
 from blockaid.proxy.gate.steps import Steps
+from blockaid.query.plan.records import Check, Plan
 from blockaid.query.text.lexer import Mode
 from blockaid.query.translate.translation import Approach
 
@@ -31,20 +33,35 @@ def recipes_of(cache: ShapeCache) -> tuple[Recipe, ...]:
     return tuple(found)
 
 
-async def rehearse(cache: ShapeCache, recipes: Iterable[Recipe]) -> None:
-    """One to a turn of the event loop."""
+async def rehearse(checker: Checker, recipes: Iterable[Recipe]) -> None:
+    """The shapes, and then the probes that their templates may call for. One to a turn of the event loop."""
+    checks: list[Check] = []
     for recipe in list(dict.fromkeys(recipes))[:_MAX_RECIPES]:
-        # It may be for tables that are gone, or from a version that spelt recipes otherwise.
-        with contextlib.suppress(Exception):
-            steps: Any = _plan(cache, recipe)
-            answer = None
-            while True:  # until StopIteration
-                answer = await steps.send(answer)
-        await asyncio.sleep(0)
+        await _play(_plan(checker.shapes, recipe, checks))
+    for check in checks:
+        await _play(_plan_probes(checker, check))
 
 
-def _plan(cache: ShapeCache, recipe: Recipe) -> Steps[None]:
+async def _play(steps: Any) -> None:
+    # A recipe may be for tables that are gone, or from a version that spelt recipes otherwise.
+    with contextlib.suppress(Exception):
+        answer = None
+        while True:  # until StopIteration
+            answer = await steps.send(answer)
+    await asyncio.sleep(0)
+
+
+def _plan(cache: ShapeCache, recipe: Recipe, checks: list[Check]) -> Steps[None]:
     text, mode, origin, counts, unreadable, lengths, approach = recipe
     shape = yield from cache.get(text, Mode(*mode), Origin(origin))
     if isinstance(shape, Shape):
-        yield from shape.plan(counts, frozenset(unreadable), lengths, Approach[approach])
+        plan = yield from shape.plan(counts, frozenset(unreadable), lengths, Approach[approach])
+        if isinstance(plan, Plan):
+            checks += [*plan.checks, *(release.check for release in plan.releases or ())]
+
+
+def _plan_probes(checker: Checker, check: Check) -> Steps[None]:
+    if checker.probes is not None and (premises := checker.premises(check)):
+        for probe, _ in (yield from checker.probes.for_check(check)):
+            if probe.fact.key in premises:
+                yield from checker.probes.after(probe)

@@ -149,7 +149,7 @@ class Proxy:
     def _rehearse(self, recipes: Sequence[Recipe]) -> asyncio.Task[None]:
         if self._rehearsal is not None and self._rehearsal.cancel():  # migrations come in quick succession
             recipes = list(dict.fromkeys([*recipes, *self._unrehearsed]))
-        self._rehearsal, self._unrehearsed = asyncio.create_task(rehearse(self.checker.shapes, recipes)), recipes
+        self._rehearsal, self._unrehearsed = asyncio.create_task(rehearse(self.checker, recipes)), recipes
         return self._rehearsal
 
     def _checking(self, policy: Policy) -> tuple[Farm, Checker]:
