@@ -11,7 +11,7 @@ from tests.oracle.rig import Build
 QUICK = Effort(rounds=1, shapes=12, runs=16, slips=1)
 
 
-@pytest.mark.parametrize(("suite", "seed"), [("probes", 0), ("grants", 0), ("grants", 3)])
+@pytest.mark.parametrize(("suite", "seed"), [("probes", 0), ("grants", 0), ("grants", 7)])
 def test_random_requests_show_no_fault(server, suite, seed):
     search = SEARCHES[suite](QUICK, Build())
     search.explore(server, seed)
