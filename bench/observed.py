@@ -89,6 +89,7 @@ class _Observer:
         activity.templates = len(checker.templates)
         if forget:
             checker.templates = TemplateIndex(self._proxy.settings.cache.max_templates)
+            checker.lemmas.clear()
         return activity
 
 

@@ -11,7 +11,7 @@ from enum import StrEnum
 from typing import Final
 
 from blockaid.query.logic.codec import record
-from blockaid.query.logic.formula import Atom, Param
+from blockaid.query.logic.formula import Atom, BasicQuery, Param
 from blockaid.query.logic.policy import Theory
 from blockaid.query.logic.values import Value
 
@@ -89,6 +89,7 @@ class Generalisation:
     conditions: tuple[Atom, ...] = ()
     views: tuple[str, ...] = ()
     grounds: tuple[str, ...] = ()  # the digest of each axiom that its proof rests on: see `grounds`
+    core: BasicQuery | None = None  # if set, it is about this core of the query: see `query.logic.cores`
 
 
 NO_TEMPLATE: Final = Generalisation(None)

@@ -18,11 +18,13 @@ from blockaid.cache.core.template import Template
 from blockaid.cache.witness import witness_of
 from blockaid.config.settings.model import CacheSettings
 from blockaid.proxy.gate.coverage import Coverage, Progress, Unreadable, find_template
+from blockaid.proxy.gate.lemmas import Lemma, Lemmas
 from blockaid.proxy.gate.probing import Probes
 from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
 from blockaid.query.advice.refusals import Refusals
 from blockaid.query.advice.relevance import Links, mentions, widening
+from blockaid.query.logic.cores import in_place
 from blockaid.query.logic.formula import NOW, Param, tables
 from blockaid.query.logic.policy import Policy, Rule
 from blockaid.query.logic.schema import Schema
@@ -60,7 +62,8 @@ class Checker:
     def __init__(self, policy: Policy, solvers: Solvers, settings: CacheSettings) -> None:
         self.policy = policy
         self.shapes = ShapeCache(policy, settings.max_shapes, settings.max_bytes // 2)
-        self.templates = TemplateIndex(settings.max_templates, settings.max_bytes // 2)
+        self.templates = TemplateIndex(settings.max_templates, settings.max_bytes * 3 // 8)
+        self.lemmas = Lemmas(policy.theory, settings.max_bytes // 8)
         self.counters: Counter[str] = Counter()
         self.on_template: list[Callable[[Template], None]] = []  # called with each one that the farm proves
         self._solvers, self._settings = solvers, settings
@@ -112,6 +115,13 @@ class Checker:
                 return None
         return plan
 
+    def derives_template(self, check: Check, values: list[Value], request: Request) -> bool:
+        """Whether a lemma has just given the check a template that matches."""
+        for matcher, lemma in self.lemmas.offers(check):
+            if matcher.matches(values, request.context, request.trace, request.clock):
+                return self._learn(_described(matcher.template, check, lemma.facts))
+        return False
+
     def premises(self, check: Check) -> set[bytes]:
         """The facts that the check's templates rest on. That is how a template remembers its probes."""
         return {premise for matcher in self.matchers(check) for premise in matcher.template.premises}
@@ -160,9 +170,9 @@ class Checker:
         answer: asyncio.Future[Generalisation] = asyncio.get_running_loop().create_future()
         if not (await self._solvers.ask(question, answer.set_result, True)).template_follows:
             return False
-        found = await asyncio.shield(answer)
-        self._learn(question, old.text, found)
-        return found.premises is not None
+        template = _template_of(question, await asyncio.shield(answer))
+        self._learn(template and replace(template, text=old.text))
+        return template is not None
 
     # The farm
 
@@ -272,30 +282,45 @@ class Checker:
 
     def _hear_template(self, miss: _Miss, question: Question, facts: list[Fact], found: Generalisation) -> None:
         try:
-            premises = [facts[index] for index in found.premises or ()]
-            self._learn(question, notation.describe(miss.check, premises, found.conditions), found)
+            premises, template = [facts[index] for index in found.premises or ()], _template_of(question, found)
+            if template is not None and found.core is not None:
+                lemma = Lemma(found.core, template, premises)
+                template = lemma.template_for(miss.check, in_place(found.core), self.policy.theory)
+                # A narrower query may need no probe, and its template would remember one.
+                if not any(fact.is_from_probe for fact in premises):
+                    self.lemmas.add(lemma)
+            self._learn(template and _described(template, miss.check, premises))
         finally:
             self._end(miss)
 
-    def _learn(self, question: Question, text: str, found: Generalisation) -> None:
-        if found.premises is None:
+    def _learn(self, template: Template | None) -> bool:
+        if template is None:
             self.counters["generalisations_failed"] += 1
-            return
-        premises = [question.facts[index] for index in found.premises]
-        rows = [question.values, *[row for _, row in premises]]
-        template = Template(
-            query=question.query,
-            premises=tuple([key for key, _ in premises]),
-            widths=tuple([len(row) for row in rows]),
-            conditions=found.conditions,
-            views=found.views,
-            text=text,
-            grounds=found.grounds,
-            witness=witness_of(found.conditions, rows, question.context, question.near_now),
-        )
-        if self.templates.add(template):
-            for listener in self.on_template:
-                listener(template)
+        if template is None or not self.templates.add(template):
+            return False
+        for listener in self.on_template:
+            listener(template)
+        return True
+
+
+def _template_of(question: Question, found: Generalisation) -> Template | None:
+    if found.premises is None:
+        return None
+    premises = [question.facts[index] for index in found.premises]
+    rows = [question.values, *[row for _, row in premises]]
+    return Template(
+        query=question.query,
+        premises=tuple([key for key, _ in premises]),
+        widths=tuple([len(row) for row in rows]),
+        conditions=found.conditions,
+        views=found.views,
+        grounds=found.grounds,
+        witness=witness_of(found.conditions, rows, question.context, question.near_now),
+    )
+
+
+def _described(template: Template, check: Check, premises: Sequence[Fact]) -> Template:
+    return replace(template, text=notation.describe(check, premises, template.conditions))
 
 
 def _note(known: set[int], circumstances: int) -> None:

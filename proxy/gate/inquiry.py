@@ -182,6 +182,8 @@ class Inquiry:
             return (yield from self._matches(coverage))
         awaited: list[asyncio.Future[None]] = []
         while not (yield from self._matches(coverage)):
+            if checker.derives_template(check, coverage.values, self._request):
+                continue
             started = time.perf_counter()
             template = checker.template_under_way(check)
             if template is not None and template not in awaited and len(awaited) < _MAX_WAITS:

@@ -161,6 +161,27 @@ class Theory:
                     found.setdefault(table_of[attr.alias], set()).add(attr.name)
         return found
 
+    @cached_property
+    def public(self) -> dict[str, list[tuple[Rule, set[str]]]]:
+        """For each table, each view that shows all its rows to everyone, with its attributes."""
+        found: dict[str, list[tuple[Rule, set[str]]]] = {}
+        for view in self.views:
+            if isinstance(view.body, Row) and len(view.conclusions) == 1:
+                shown = {attr.name for attr, _ in view.conclusions[0].links}
+                found.setdefault(view.body.table, []).append((view, shown))
+        return found
+
+    def showing_everyone(self, table_of: dict[int, str], used: set[Attr]) -> list[Rule] | None:
+        """For each alias, a view with no condition that shows all that is used of it. None if one has none."""
+        views = []
+        for alias, table in table_of.items():
+            names = {attr.name for attr in used if attr.alias == alias}
+            view = next((view for view, shown in self.public.get(table, ()) if names <= shown), None)
+            if view is None:
+                return None
+            views.append(view)
+        return views
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -250,16 +271,6 @@ class Policy:
             for atom in atoms(rule.body):
                 if isinstance(atom.op, Predicate):
                     found.setdefault(atom.op, []).append((atom, tables(rule.body)))
-        return found
-
-    @cached_property
-    def public(self) -> dict[str, list[tuple[str, set[str]]]]:
-        """For each table, the name and attributes of each view that shows all its rows to everyone."""
-        found: dict[str, list[tuple[str, set[str]]]] = {}
-        for view in self.theory.views:
-            if isinstance(view.body, Row) and len(view.conclusions) == 1:
-                shown = {attr.name for attr, _ in view.conclusions[0].links}
-                found.setdefault(view.body.table, []).append((view.name, shown))
         return found
 
     @cached_property

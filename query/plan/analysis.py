@@ -16,7 +16,7 @@ from dataclasses import replace
 from sqlglot import exp
 
 from blockaid.query.errors import Code, Unsupported
-from blockaid.query.logic.formula import Attr, Formula, Var, atoms, attrs, conjoin, tables
+from blockaid.query.logic.formula import Var, atoms, attrs, conjoin, tables
 from blockaid.query.logic.policy import Policy
 from blockaid.query.plan.changes import read_change
 from blockaid.query.plan.columns import Expected, ExpectedColumns
@@ -163,8 +163,8 @@ def _add_checks(plan: Plan, queries: Sequence[Needed], translation: Translation,
     checks: dict[tuple[bytes, tuple[Input, ...]], Check] = {}
     public: dict[str, None] = {}
     for head, where, denial, advice in queries:
-        if (views := _public_views(translation.policy, head, where)) is not None:
-            public.update(dict.fromkeys(views))
+        if (views := translation.policy.theory.showing_everyone(tables(where), head | attrs(where))) is not None:
+            public.update(dict.fromkeys(view.name for view in views))  # a fast accept
         else:
             is_timed = translation.names_parameters and any(AT_PROXY_TIME.args[0] in a.args for a in atoms(where))
             check = make_check(head, conjoin(where, *[AT_PROXY_TIME] * is_timed), translation.inputs, shape, denial)
@@ -180,16 +180,3 @@ def _hides_listed_column(check: Check) -> bool:
     listed = [variable for variable in check.listed if not check.inputs[variable].is_in_row]
     tests = (a for a in atoms(check.query.where) if any(isinstance(t, Var) and t.index in listed for t in a.args))
     return any(not attrs(atom) <= set(check.query.head) for atom in tests)
-
-
-def _public_views(policy: Policy, head: set[Attr], where: Formula) -> list[str] | None:
-    """Fast accept: for each table, a view with no condition that shows all that the query uses of it."""
-    used = head | attrs(where)
-    views = []
-    for alias, table in tables(where).items():
-        names = {attr.name for attr in used if attr.alias == alias}
-        covering = [view for view, shown in policy.public.get(table, ()) if names <= shown]
-        if not covering:
-            return None
-        views.append(covering[0])
-    return views

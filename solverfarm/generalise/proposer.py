@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
+from blockaid.query.logic.formula import BasicQuery
 from blockaid.solverfarm.certify.checker import Certificate
 from blockaid.solverfarm.certify.problem import TooHard, Valuation
 from blockaid.solverfarm.certify.provers import Z3Session
@@ -18,6 +19,8 @@ from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Proof
 from blockaid.solverfarm.search.consistency import Contradiction
 from blockaid.solverfarm.search.proposer import Proposal, Proposer
+
+_Attempt = tuple[BasicQuery | None, Proof, float]
 
 
 class TemplateProposer:
@@ -30,12 +33,12 @@ class TemplateProposer:
 
     def proposals(
         self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]
-    ) -> Iterator[tuple[Certificate, float]]:
-        """The most general first, each with the seconds that the provers may spend on it."""
+    ) -> Iterator[tuple[BasicQuery | None, Certificate, float]]:
+        """The most general first, each with the core that it is about, if any, and the provers' time for it."""
         method = self._from_chase if proved.race_seconds is None else self._from_core
         with contextlib.suppress(TooHard, Contradiction):
-            for proof, seconds in method(proved, valuation, pause):
-                yield self._certificate(proved, valuation, proof), seconds
+            for core, proof, seconds in method(proved, valuation, pause):
+                yield core, self._certificate(proved, valuation, proof), seconds
 
     def _certificate(self, proved: Proposal, valuation: Valuation, proof: Proof) -> Certificate:
         known = {id(axiom) for axiom in proved.proof.axioms}
@@ -44,17 +47,16 @@ class TemplateProposer:
             return Certificate(proof.premises, proof.conditions, proof.axioms, proved.certificate.example)
         return self._proposer.certificate(proved.problem, valuation, proof)
 
-    def _from_chase(
-        self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]
-    ) -> Iterator[tuple[Proof, float]]:
+    def _from_chase(self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]) -> Iterator[_Attempt]:
         budget = Budget(min(self._options.template_budget, 4 * self._options.chase_budget), pause)
-        general = Generaliser(self._book, proved.problem, valuation, proved.proof, budget).run()
+        generaliser = Generaliser(self._book, proved.problem, valuation, proved.proof, budget)
+        general = generaliser.run()
+        if (widened := generaliser.widened()) is not None:
+            yield *widened, self._options.timeout
         if general != proved.proof:
-            yield general, self._options.timeout
+            yield None, general, self._options.timeout
 
-    def _from_core(
-        self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]
-    ) -> Iterator[tuple[Proof, float]]:
+    def _from_core(self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]) -> Iterator[_Attempt]:
         """A template that is sound only on small tables is rejected, and then larger ones are tried."""
         core = self._proposer.smaller_core(proved)
         budget = Budget(self._options.template_budget, pause, time.monotonic)
@@ -62,4 +64,4 @@ class TemplateProposer:
         for spare in (1, 2, 3):
             general = marco.propose(self._session, self._book, theory, used, valuation, spare, budget)
             premises = frozenset(premise.origin for premise in general.premises)
-            yield replace(core, premises=premises, conditions=general.conditions), budget.seconds_left() / 2
+            yield None, replace(core, premises=premises, conditions=general.conditions), budget.seconds_left() / 2

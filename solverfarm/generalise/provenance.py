@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 
-from blockaid.query.logic.formula import Atom, Op, Param, Var
+from blockaid.query.logic.formula import Atom, BasicQuery, Op, Param, Var
 from blockaid.solverfarm.certify.problem import Problem, TooHard, Valuation
 from blockaid.solverfarm.generalise.candidates import Candidates, weakenings
 from blockaid.solverfarm.generalise.reach import Reach
+from blockaid.solverfarm.generalise.widening import cores_of
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort, Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
@@ -36,6 +38,16 @@ class Generaliser:
             self._abstract_values()
             self._minimise_conditions()
         return self.proof
+
+    def widened(self) -> tuple[BasicQuery, Proof] | None:
+        """After `run`: a core of the query that needs no more than the query does, and its proof."""
+        problem = self.problem.assuming(self.proof.conditions)
+        with contextlib.suppress(TooHard):
+            for core in cores_of(problem.query, self.proof, self._book):
+                outcome = Chase(self._book, replace(problem, query=core), self._budget, self._effort).run()
+                if isinstance(outcome, Proof):
+                    return core, outcome
+        return None
 
     def _accept(self, problem: Problem) -> bool:
         outcome = Chase(self._book, problem, self._budget, self._effort).run()

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
+from blockaid.query.logic.cores import in_place, views_beside
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Op, Row
 from blockaid.query.logic.policy import Theory
 from blockaid.solverfarm.certify.checker import Certificate, CertificateChecker
@@ -28,7 +29,7 @@ _WARM_UP_SECONDS = 30
 
 class Judge:
     def __init__(self, theory: Theory, options: Options) -> None:
-        self._timeout = options.timeout
+        self._theory, self._timeout = theory, options.timeout
         self._checker = CertificateChecker(theory, options)
         self._proposer = Proposer(theory, options)
         self._templates = TemplateProposer(self._proposer, options)
@@ -91,15 +92,17 @@ class Judge:
 
     @cached_property
     def _grounds(self) -> dict[str, Ground]:
-        return grounds_of(self._proposer.book.theory)
+        return grounds_of(self._theory)
 
     def _generalise(
         self, problem: Problem, valuation: Valuation, proved: Proposal, proved_template: Generalisation, pause: Pause
     ) -> Generalisation:
         """The first proposal that passes. Failing that, the verdict's own certificate is a template too."""
-        for certificate, seconds in self._templates.proposals(proved, valuation, pause):
+        for core, certificate, seconds in self._templates.proposals(proved, valuation, pause):
             pause()
-            ruling, template = self._checker.check(problem, valuation, certificate, seconds)
-            if ruling.outcome == Outcome.PROVED:
-                return template
+            if core is None or views_beside(core, problem.query, in_place(core), self._theory) is not None:
+                wider = replace(problem, query=core or problem.query)
+                ruling, template = self._checker.check(wider, valuation, certificate, seconds)
+                if ruling.outcome == Outcome.PROVED:
+                    return replace(template, core=core)
         return proved_template

@@ -1,0 +1,108 @@
+"""Templates about cores, and the templates that follow from them with no further proof.
+
+The farm proves a template for a core of the query where it can (see `query.logic.cores`). That is a *lemma*. It gives a
+template to each query that the core lies in: the same premises and conditions, on that query's variables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Final
+
+from blockaid.cache.core.matcher import Matcher
+from blockaid.cache.core.template import Template
+from blockaid.query.advice.placing import Pattern
+from blockaid.query.logic.cores import Placement, views_beside
+from blockaid.query.logic.formula import Atom, BasicQuery, Term, Var
+from blockaid.query.logic.policy import Theory
+from blockaid.query.logic.values import UNKNOWN
+from blockaid.query.plan.records import Check, Fact
+from blockaid.solverfarm.grounds import digest
+
+_MAX_PER_CHECK: Final = 32
+_BYTES_PER_PACKED_BYTE: Final = 12
+_OVERHEAD: Final = 4000
+
+
+class Lemma:
+    def __init__(self, core: BasicQuery, template: Template, facts: Sequence[Fact]) -> None:
+        """The template holds of the core, whose variables are numbered as in the template's own query."""
+        self.core, self.template, self.facts = core, template, facts
+        self.pattern = Pattern(core)
+
+    def template_for(self, check: Check, placement: Placement, theory: Theory) -> Template | None:
+        """Its text is left to be written."""
+        old, width = self.template, len(check.inputs)
+        views = views_beside(self.core, check.query, placement, theory)
+        if views is None:
+            return None
+
+        def moved(term: Term) -> Term:
+            is_premises = isinstance(term, Var) and term.index >= old.widths[0]
+            return Var(term.domain, term.index - old.widths[0] + width) if is_premises else placement.term(term)
+
+        try:
+            conditions = tuple(Atom(condition.op, tuple(map(moved, condition.args))) for condition in old.conditions)
+        except KeyError:  # one is about a literal that the core has lost
+            return None
+        assert old.witness is not None
+        samples = {there: old.witness.rows[0][here] for here, there in placement.variables.items()}
+        row = tuple(samples.get(index, UNKNOWN) for index in range(width))
+        return Template(
+            query=check.key,
+            premises=old.premises,
+            widths=(width, *old.widths[1:]),
+            conditions=conditions,
+            views=tuple(dict.fromkeys([*old.views, *(view.name for view in views)])),
+            grounds=tuple(sorted({*old.grounds, *(digest(view, is_view=True) for view in views)})),
+            witness=replace(old.witness, rows=(row, *old.witness.rows[1:])),
+        )
+
+
+class _Offers:
+    """What the first `seen` lemmas give to one query, the newest first."""
+
+    def __init__(self, check: Check) -> None:
+        self.pattern, self.seen = Pattern(check.query), 0
+        self.matchers: list[tuple[Matcher, Lemma]] = []
+
+
+class Lemmas:
+    """For one policy. All are forgotten when there is no room, which costs only proofs."""
+
+    def __init__(self, theory: Theory, max_bytes: int) -> None:
+        self._theory, self._max_bytes = theory, max_bytes
+        self.clear()
+
+    def clear(self) -> None:
+        self._lemmas: list[Lemma] = []
+        self._offers: dict[bytes, _Offers] = {}
+        self._room = self._max_bytes
+
+    def add(self, lemma: Lemma) -> None:
+        self._lemmas.append(lemma)
+        self._spend(lemma.template.query)
+
+    def offers(self, check: Check) -> list[tuple[Matcher, Lemma]]:
+        offers = self._offers.get(check.key)
+        if offers is None:
+            offers = self._offers[check.key] = _Offers(check)
+            self._spend(check.key)
+        news, offers.seen = self._lemmas[offers.seen :], len(self._lemmas)
+        found: list[tuple[Matcher, Lemma]] = []
+        for lemma in reversed(news):
+            for placement in lemma.pattern.placements_in(offers.pattern):
+                if (template := lemma.template_for(check, placement, self._theory)) is not None:
+                    found.append((Matcher(template), lemma))
+                    self._spend(b"")
+                    break
+            if len(found) == _MAX_PER_CHECK:
+                break
+        offers.matchers = [*found, *offers.matchers][:_MAX_PER_CHECK]
+        return offers.matchers
+
+    def _spend(self, packed: bytes) -> None:
+        self._room -= _OVERHEAD + _BYTES_PER_PACKED_BYTE * len(packed)
+        if self._room < 0:
+            self.clear()
