@@ -55,7 +55,10 @@ COMPILED = (
     "query/logic/readings",
     "query/logic/values",
     # The busiest parts of a miss. Whatever they propose goes through the certificate checker, which is not compiled.
+    "query/advice/placing",
     "query/advice/relevance",
+    "solverfarm/generalise/candidates",
+    "solverfarm/generalise/reach",
     "solverfarm/search/budget",
     "solverfarm/search/chase",
     "solverfarm/search/instance",

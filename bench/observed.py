@@ -17,7 +17,6 @@ from typing import Any
 import uvloop
 
 from bench.run import BenchError
-from blockaid.cache.core.index import TemplateIndex
 from blockaid.config.policy.folder import load_policy
 from blockaid.config.schema.live import read_schema
 from blockaid.config.settings.model import load_settings
@@ -88,8 +87,7 @@ class _Observer:
         activity, self._activity = self._activity, Activity()
         activity.templates = len(checker.templates)
         if forget:
-            checker.templates = TemplateIndex(self._proxy.settings.cache.max_templates)
-            checker.lemmas.clear()
+            checker.forget_proofs()
         return activity
 
 

@@ -15,7 +15,6 @@ from blockaid.authoring.replay.replies import Cells, ProbeAnswers, by_position, 
 from blockaid.authoring.replay.request_files import Circumstances, Context, Row, Script, Step
 from blockaid.authoring.sql_text import quoted
 from blockaid.authoring.workspace import Workspace, statement_of
-from blockaid.cache.core.index import TemplateIndex
 from blockaid.config.settings.model import CacheSettings, ClockSettings, Settings, SolverSettings, Upstream
 from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.decision import Decision, SentProbe
@@ -139,6 +138,7 @@ class _Run:
         window = ClockSettings(behind=settings.clock.behind, ahead=settings.clock.ahead)
         clock = clock_of(window, lambda: microseconds(script.now) * 1000)
         self._session = Session(checker, settings, clock, [self._hear])
+        self._session.tells_plans = True
         self._sql_mode: list[str] = []
         self._context: Context = {}  # of the last logged step
         self._in_transaction, self._autocommit = False, True
@@ -185,7 +185,7 @@ class _Run:
                     self._check_probed_names(step)
             self._checker.refusals.clear()  # so that each one comes with the question that explains it
             if afresh:
-                self._checker.templates = TemplateIndex(CacheSettings().max_templates)
+                self._checker.forget_proofs()
             played.context = dict(self._session.connection.request.given)
             verdict = await self._ask(step.sql)
             if isinstance(verdict, Forward):

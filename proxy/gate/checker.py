@@ -31,6 +31,7 @@ from blockaid.query.logic.schema import Schema
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact, Plan
 from blockaid.query.text.lexer import readable
+from blockaid.query.trace.rows import Unfinished
 from blockaid.solverfarm.grounds import grounds_of
 from blockaid.solverfarm.messages import Generalisation, Outcome, Question, Ruling
 
@@ -62,11 +63,10 @@ class Checker:
     def __init__(self, policy: Policy, solvers: Solvers, settings: CacheSettings) -> None:
         self.policy = policy
         self.shapes = ShapeCache(policy, settings.max_shapes, settings.max_bytes // 2)
-        self.templates = TemplateIndex(settings.max_templates, settings.max_bytes * 3 // 8)
-        self.lemmas = Lemmas(policy.theory, settings.max_bytes // 8)
         self.counters: Counter[str] = Counter()
         self.on_template: list[Callable[[Template], None]] = []  # called with each one that the farm proves
         self._solvers, self._settings = solvers, settings
+        self.forget_proofs()
         self._links = Links(policy)
         self._grounds = grounds_of(policy.theory)
         self._views = {id(view) for view in policy.theory.views}
@@ -94,25 +94,41 @@ class Checker:
 
     # The cache
 
+    def forget_proofs(self) -> None:
+        settings = self._settings
+        self.templates = TemplateIndex(settings.max_templates, settings.max_bytes * 3 // 8)
+        self.lemmas = Lemmas(self.policy.theory, settings.max_bytes // 8)
+
     def matchers(self, check: Check) -> list[Matcher]:
         return self.templates.by_query.get(check.key, _NO_MATCHERS)
 
-    def lookup(self, shape: Shape, literals: Sequence[Any], request: Request) -> Plan | None:
-        """The hit path: the statement's plan, if the cache allows it at once. An `Inquiry` would find the same."""
+    def lookup(
+        self, shape: Shape, literals: Sequence[Any], request: Request, views: list[str] | None = None
+    ) -> Plan | None:
+        """The hit path: the statement's plan, if the cache allows it at once. An `Inquiry` would find the same.
+
+        The views that answer its checks are added to `views`.
+        """
         plan = shape.usual_plan(literals)
         if plan is None:
             return None
-        for check in plan.checks:
-            if check.is_scalar:
-                values = [source.read(literals[source.slot]) for source in check.inputs]
-                if UNKNOWN in values or find_template(self.matchers(check), values, request) is None:
+        try:
+            for check in plan.checks:
+                if check.is_scalar:
+                    values = [source.read(literals[source.slot]) for source in check.inputs]
+                    matcher = None if UNKNOWN in values else find_template(self.matchers(check), values, request)
+                    if matcher is None:
+                        return None
+                    if views is not None:
+                        views += matcher.template.views
+                    continue
+                coverage = Coverage(check, literals)
+                if coverage.advance(self.matchers(check), request) is not Progress.COVERED:
                     return None
-                continue
-            try:
-                if Coverage(check, literals).advance(self.matchers(check), request) is not Progress.COVERED:
-                    return None
-            except Unreadable:
-                return None
+                if views is not None:
+                    views += coverage.views
+        except (Unreadable, Unfinished):
+            return None
         return plan
 
     def derives_template(self, check: Check, values: list[Value], request: Request) -> bool:
@@ -188,13 +204,18 @@ class Checker:
             await asyncio.wait(list(self._misses))
 
     def rule(
-        self, check: Check, values: tuple[Value, ...], request: Request, is_final: bool, was_refused: bool
+        self,
+        check: Check,
+        values: tuple[Value, ...],
+        request: Request,
+        circumstances: int,
+        is_final: bool,
+        was_refused: bool,
     ) -> asyncio.Future[tuple[Ruling, bool]]:
         """The ruling, and whether the farm was asked. Unless it `is_final`, only a quick proof is looked for.
 
         Cancelling it drops the check. One that a worker has begun may yet yield a template.
         """
-        circumstances = self.circumstances(check, values, request)[0]
         miss = _Miss(check, values, request, is_final, was_refused or circumstances in self._suspects)
         self._misses.add(miss.ended)
         if self._settings.enabled and not miss.is_suspect:  # nobody should queue behind a likely refusal
@@ -241,6 +262,9 @@ class Checker:
         subject, failed = frozenset(tables(check.query.where).values()), -1
         await self._take_turn(miss)
         for rows, is_last in widening(request.trace, self._links, check, values, context):
+            if rows is None:
+                await asyncio.sleep(0)
+                continue
             if not is_last and len(rows) <= self._too_few_rows.get(subject, -1):
                 continue
             question = Question(

@@ -19,6 +19,7 @@ from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check
 from blockaid.query.text.lexer import Literal
 from blockaid.query.threads import let_other_threads_run
+from blockaid.query.trace.rows import ENDLESS, ROWS_PER_TURN, Unfinished
 from blockaid.query.translate.inputs import EACH, Attempt
 
 _CHOICES_PER_TURN: Final = 1000  # of the event loop
@@ -39,11 +40,17 @@ class Progress(enum.Enum):
 
 
 def find_template(matchers: list[Matcher], values: list[Value], request: Request) -> Matcher | None:
-    for matcher in matchers:
-        if matcher.matches(values, request.context, request.trace, request.clock):
-            matcher.hits += 1
-            return matcher
-    return None
+    """Raises `Unfinished`. This is `Trace.briefly`, written out for the hit path."""
+    meter = request.trace.meter
+    meter.patience = ROWS_PER_TURN
+    try:
+        for matcher in matchers:
+            if matcher.matches(values, request.context, request.trace, request.clock):
+                matcher.hits += 1
+                return matcher
+        return None
+    finally:
+        meter.patience = ENDLESS
 
 
 def _side_by_side(columns: list[list[Value]]) -> list[tuple[Value, ...]]:
@@ -92,7 +99,10 @@ class Coverage:
             for variables, members, numbers in zip(self.check.lists, self._members, self._boxes[-1], strict=True):
                 for variable, value in zip(variables, members[numbers[0]], strict=True):
                     self.values[variable] = value
-            matcher = find_template(matchers, self.values, request)
+            try:
+                matcher = find_template(matchers, self.values, request)
+            except Unfinished:
+                break
             if matcher is None:
                 return Progress.STUCK
             self.accept(matcher.template.views, matcher.reads)

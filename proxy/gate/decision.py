@@ -14,6 +14,7 @@ from blockaid.proxy.wire.guard import Command, Observer
 from blockaid.query.errors import Code
 from blockaid.query.logic.values import Value
 from blockaid.query.plan.probes import Probe
+from blockaid.query.plan.records import Plan
 
 _PROCESS = secrets.token_hex(4)
 _serial = itertools.count(1)
@@ -73,6 +74,12 @@ class Decision:
     @property
     def needed_probe(self) -> bool:
         return self.verdict is Finding.ALLOW and any(sent.rows for sent in self.probes)
+
+    def note_answer(self, plan: Plan, views: Sequence[str]) -> None:
+        """The plan is allowed, and these views answer its checks."""
+        self.views.update(dict.fromkeys([*plan.public_views, *views]))
+        if self.decided_by in (Decider.GATE, Decider.FAST_ACCEPT) and (self.views or plan.checks):
+            self.decided_by = Decider.CACHE if plan.checks else Decider.FAST_ACCEPT
 
     def start_again(self) -> None:
         self.verdict, self.decided_by, self.reason, self.views, self.tried = Finding.ALLOW, Decider.GATE, "", {}, []

@@ -8,22 +8,24 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Final
+from typing import Final, TypeVar
 
 from blockaid.config.settings.model import LimitSettings
 from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.connection import Connection
 from blockaid.proxy.gate.coverage import Coverage, Progress, Unreadable
-from blockaid.proxy.gate.decision import Decider, Decision, Finding, Role
+from blockaid.proxy.gate.decision import Decision, Finding, Role
 from blockaid.proxy.gate.held_rows import HeldRows
 from blockaid.proxy.gate.probing import Probing
+from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Planned, Shape
 from blockaid.proxy.gate.steps import Steps
 from blockaid.proxy.wire.guard import Forward, Hold
 from blockaid.query.errors import Code, Unsupported
-from blockaid.query.plan.records import Plan
+from blockaid.query.logic.values import Value
+from blockaid.query.plan.records import Check, Plan
 from blockaid.query.text.lexer import Literal
 from blockaid.query.translate.translation import Approach
 from blockaid.solverfarm.messages import Outcome, Ruling
@@ -31,6 +33,7 @@ from blockaid.solverfarm.messages import Outcome, Ruling
 MAX_WHOLE_MEMBERS: Final = 128  # in all the IN lists of a statement, if it is to be checked without splitting them
 MAX_RULINGS: Final = 2000  # for one statement
 _MAX_WAITS: Final = 8  # for others' templates, none of which may turn out to fit
+_Found = TypeVar("_Found")
 
 
 class Inquiry:
@@ -72,30 +75,36 @@ class Inquiry:
         """The cheapest ways first."""
         if (yield from self._is_allowed(plain, may_solve=False)):
             return True
-        others = yield from self._other_plans(plain)
-        for planned in others:
-            is_usual = planned.plan.releases is None or plain.shape.needed_outline
-            if is_usual and (yield from self._is_allowed(planned, may_solve=False)):
-                return True
-        for planned in (plain, *others):
-            if (yield from self._is_allowed(planned, may_solve=True)):
-                plain.shape.needed_outline |= planned.plan.releases is not None
+        others: dict[Approach, Planned | None] = {}
+        approaches = [approach for approach in plain.plan.other_approaches if self._may_try(plain, approach)]
+        for approach in approaches:
+            # Planning takes time, and a shape that has never needed an approach has no templates for it.
+            if approach in plain.shape.needed_approaches:
+                planned = others[approach] = yield from self._other_plan(plain, approach)
+                if planned is not None and (yield from self._is_allowed(planned, may_solve=False)):
+                    return True
+        if (yield from self._is_allowed(plain, may_solve=True)):
+            return True
+        for approach in approaches:
+            planned = others[approach] if approach in others else (yield from self._other_plan(plain, approach))
+            if planned is not None and (yield from self._is_allowed(planned, may_solve=True)):
+                plain.shape.needed_approaches.add(approach)
                 return True
         return False
 
-    def _other_plans(self, plain: Planned) -> Steps[list[Planned]]:
-        shape, literals, found = plain.shape, plain.literals, []
-        for approach in plain.plan.other_approaches:
-            if approach is Approach.WHOLE_LISTS and sum([len(literals[at]) for at in shape.lists]) > MAX_WHOLE_MEMBERS:
-                continue
-            if approach is Approach.OUTLINE and (self._probing is None or self._decision.command.opens_cursor):
-                continue
-            try:
-                found.append((yield from shape.fit(literals, approach)))
-            except Unsupported:
-                continue
-        self._decision.tried += found
-        return found
+    def _may_try(self, plain: Planned, approach: Approach) -> bool:
+        if approach is Approach.WHOLE_LISTS:
+            return sum([len(plain.literals[at]) for at in plain.shape.lists]) <= MAX_WHOLE_MEMBERS
+        is_held = approach is Approach.OUTLINE
+        return not (is_held and (self._probing is None or self._decision.command.opens_cursor))
+
+    def _other_plan(self, plain: Planned, approach: Approach) -> Steps[Planned | None]:
+        try:
+            planned = yield from plain.shape.fit(plain.literals, approach)
+        except Unsupported:
+            return None
+        self._decision.tried.append(planned)
+        return planned
 
     def _is_allowed(self, planned: Planned, may_solve: bool) -> Steps[bool]:
         for coverage in planned.coverages:
@@ -103,12 +112,7 @@ class Inquiry:
                 return False
         if planned.plan.releases is not None and not (yield from self._may_release(planned, may_solve)):
             return False
-        decision = self._decision
-        decision.views.update(dict.fromkeys(planned.plan.public_views))
-        for coverage in planned.coverages:
-            decision.views.update(coverage.views)
-        if decision.decided_by in (Decider.GATE, Decider.FAST_ACCEPT) and (decision.views or planned.coverages):
-            decision.decided_by = Decider.CACHE if planned.coverages else Decider.FAST_ACCEPT
+        self._decision.note_answer(planned.plan, [view for coverage in planned.coverages for view in coverage.views])
         return True
 
     def _may_release(self, outline: Planned, may_solve: bool) -> Steps[bool]:
@@ -161,13 +165,20 @@ class Inquiry:
         checker = self._checker
         if self._role is Role.SCOUT:
             return False
-        circumstances, has_met = checker.circumstances(coverage.check, coverage.values, self._request)
+        circumstances, has_met = yield from self._consulting(checker.circumstances, coverage)
         if (is_warm and not has_met) or circumstances in checker.needing_probes:
             return False
         if (yield from self._proves(coverage, is_final=False)):
             return True
         checker.note_need_of_probes(circumstances)
         return False
+
+    def _consulting(self, look: Callable[[Check, list[Value], Request], _Found], coverage: Coverage) -> Steps[_Found]:
+        """Look something up in the trace for the choice in hand, with pauses if that has many rows to index."""
+        work = partial(look, coverage.check, coverage.values, self._request)
+        while (found := self._request.trace.briefly(work)) is None:
+            yield asyncio.sleep(0)
+        return found
 
     def _matches(self, coverage: Coverage) -> Steps[bool]:
         while True:
@@ -182,7 +193,7 @@ class Inquiry:
             return (yield from self._matches(coverage))
         awaited: list[asyncio.Future[None]] = []
         while not (yield from self._matches(coverage)):
-            if checker.derives_template(check, coverage.values, self._request):
+            if (yield from self._consulting(checker.derives_template, coverage)):
                 continue
             started = time.perf_counter()
             template = checker.template_under_way(check)
@@ -196,7 +207,10 @@ class Inquiry:
                 ruling = Ruling(Outcome.UNKNOWN, f"its IN lists need more than {MAX_RULINGS} separate proofs")
             else:
                 values, connection = tuple(coverage.values), self._connection
-                ruling, was_asked = yield checker.rule(check, values, self._request, is_final, connection.was_refused)
+                circumstances, _ = yield from self._consulting(checker.circumstances, coverage)
+                ruling, was_asked = yield checker.rule(
+                    check, values, self._request, circumstances, is_final, connection.was_refused
+                )
                 if ruling.outcome is Outcome.PROVED:
                     connection.was_refused = False
                 decision.rulings += was_asked

@@ -39,8 +39,9 @@ class Lemma:
             return None
 
         def moved(term: Term) -> Term:
-            is_premises = isinstance(term, Var) and term.index >= old.widths[0]
-            return Var(term.domain, term.index - old.widths[0] + width) if is_premises else placement.term(term)
+            if isinstance(term, Var) and term.index >= old.widths[0]:  # of a premise
+                return Var(term.domain, term.index - old.widths[0] + width)
+            return placement.term(term)
 
         try:
             conditions = tuple(Atom(condition.op, tuple(map(moved, condition.args))) for condition in old.conditions)

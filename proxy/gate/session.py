@@ -76,6 +76,7 @@ class Session:
         self.checker, self.listeners, self.enforcing = checker, listeners, role is Role.ENFORCER
         self.connection = Connection(settings, clock, checker.counters)
         self.counters = dict.fromkeys(COUNTERS, 0)
+        self.tells_plans = False  # whether even a hit's decision must say what was `tried`
         self.on_miss: Sequence[Callable[[float], None]] = ()
         self.on_close: Callable[[Session], None] | None = None
         self._admission = admission or Admission(settings)
@@ -118,12 +119,18 @@ class Session:
 
             mode = connection.mode_of(text)
             shape = self.checker.shapes.recent(text, mode)
-            is_routine = size <= LONG_BYTES and not self.listeners and not self._admission.doubts(connection.sibling)
+            is_routine = size <= LONG_BYTES and not self.tells_plans and not self._admission.doubts(connection.sibling)
             if isinstance(shape, Shape) and action is not Action.PREPARE and is_routine:
-                plan = self.checker.lookup(shape, literals, connection.request)
+                views: list[str] | None = [] if self.listeners else None
+                plan = self.checker.lookup(shape, literals, connection.request, views)
                 if plan is not None:
                     self._count_hit(bool(plan.checks), plan.is_read)
-                    yield connection.forward(plan, literals, size)
+                    if views is None:
+                        yield connection.forward(plan, literals, size)
+                    else:
+                        decision = Decision(command, text, started)
+                        decision.note_answer(plan, views)
+                        yield self._conclude(decision, partial(connection.forward, plan, literals, size))
 
             decision = Decision(command, text, started)
             if action is Action.PREPARE:

@@ -69,7 +69,7 @@ class Shape:
         "_plans",
         "lists",
         "mode",
-        "needed_outline",
+        "needed_approaches",
         "origin",
         "policy",
         "size",
@@ -84,7 +84,7 @@ class Shape:
         self.text, self.mode, self.policy, self.origin = text, mode, policy, origin
         self._parsed: Parsed | None = parsed  # for the first plan only, as trees are large
         self._counts, self.lists = parsed.counts, sorted(parsed.lists)
-        self.needed_outline = False
+        self.needed_approaches: set[Approach] = set()  # an outline counts only once it has allowed a statement
         self.variants: list[tuple[object, ...]] = []  # what `plan` has been asked for, as plain data
         self._plans: dict[object, Plan | Unsupported] = {}
 
@@ -124,6 +124,8 @@ class Shape:
                 self.size -= _size(self._plans.popitem()[1])
             else:
                 self.variants.append((counts, tuple(sorted(unreadable)), lengths, approach.name))
+            if approach is not Approach.OUTLINE:
+                self.needed_approaches.add(approach)
             self._plans[key], size = plan, _size(plan)
             self.size += size
             self._grow(size)

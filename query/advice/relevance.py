@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice
 
 from blockaid.query.logic.formula import Attr, Formula, Op, Param, atoms, conjuncts, tables
@@ -117,8 +118,8 @@ def mentions(
 
 def widening(
     trace: Trace, links: Links, check: Check, values: Sequence[Value], context: Mapping[Param, Value]
-) -> Iterator[tuple[list[TraceRow], bool]]:
-    """Ever larger sets of rows, nearest to the query first, each with whether it is the last."""
+) -> Iterator[tuple[list[TraceRow] | None, bool]]:
+    """Ever larger sets of rows, nearest to the query first, each with whether it is the last. None asks for a pause."""
     seeds = [
         (links.group(column), value) for value, columns in zip(values, check.columns, strict=True) for column in columns
     ]
@@ -129,7 +130,8 @@ def widening(
         if number == 1 and len(every) > limit:  # there is no room for rows that only lead to others
             supports = links.supports(check)
             every = [rows for rows in every if not supports.isdisjoint(rows.fact.tables)]
-        found = _reachable(trace, every, links, seeds, limit, fan_out)
+        while (found := trace.briefly(partial(_reachable, trace, every, links, seeds, limit, fan_out))) is None:
+            yield None, False
         unvisited = _recent(trace, found, limit)
         if number == len(_ROUNDS) or not unvisited or (number > 1 and len(found) + len(unvisited) < limit):
             yield [*found, *unvisited][:limit], True

@@ -4,8 +4,8 @@
     query   SELECT p.title FROM posts p JOIN kinds k ON k.id = p.kind WHERE p.day > ?0 AND p.author = ?1
 
 The query has each of the core's conjuncts. Its other conjuncts and its head use only what the core returns, and tables
-that a view shows whole. So take a row of the query in D1. Its posts row is a row of the core, of which D2 has a copy that
-agrees in the core's head. D2 also has a copy of its kinds row. Those copies give the same row of the query in D2.
+that a view shows whole. So take a row of the query in D1. Its posts row is a row of the core, of which D2 has a copy
+that agrees in the core's head. D2 also has a copy of its kinds row. Those copies give the same row of the query in D2.
 """
 
 from __future__ import annotations

@@ -7,10 +7,11 @@ from typing import Any, Final, TypeAlias
 
 from blockaid.query.logic.values import Value, certainly_distinct
 from blockaid.query.plan.records import Fact
-from blockaid.query.trace.rows import VALUE_OVERHEAD, Entry, Meter, TraceRow
+from blockaid.query.trace.rows import ROWS_PER_TURN, VALUE_OVERHEAD, Entry, Meter, TraceRow
 
 Lookups: TypeAlias = tuple[tuple[int, int], ...]  # the place of a wanted value, and the variable that must have it
 _FEW_ROWS: Final = 8  # trying these costs less than another index
+_ROWS_PER_SPLIT: Final = 4  # splitting a short result takes as long as indexing so many
 _INDEXED_ROW_OVERHEAD: Final = 40  # bytes, roughly
 
 
@@ -139,6 +140,7 @@ class FactRows:
 
     def _split(self) -> None:
         while self._unsplit < len(self.entries):
+            self._meter.work_on(_ROWS_PER_SPLIT)
             entry = self.entries[self._unsplit]
             self._unsplit += 1
             payloads = entry.payloads()
@@ -202,13 +204,17 @@ class FactRows:
         if index is None:
             index = self._indexes[variable] = _Index()
         while index.length < len(self._owners):
-            self._index_next_entry(index, variable)
+            self._index_more(index, variable)
         return index
 
-    def _index_next_entry(self, index: _Index, variable: int) -> None:
+    def _index_more(self, index: _Index, variable: int) -> None:
         by_value, values_before, number = index.numbers, len(index.numbers), index.length
         entry = self._owners[number]
-        for value in entry.read(variable, self._payloads[number : number + entry.row_count]):
+        end = min(number + entry.row_count, number + ROWS_PER_TURN, len(self._owners))
+        while self._owners[end - 1] is not entry:
+            end -= 1
+        self._meter.work_on(end - number)
+        for value in entry.read(variable, self._payloads[number:end]):
             known = by_value.get(value)
             if known is None:
                 by_value[value] = number
@@ -221,10 +227,10 @@ class FactRows:
             else:
                 known.append(number)
             number += 1
-        size = _INDEXED_ROW_OVERHEAD * entry.row_count + VALUE_OVERHEAD * (len(by_value) - values_before)
+        size = _INDEXED_ROW_OVERHEAD * (end - index.length) + VALUE_OVERHEAD * (len(by_value) - values_before)
         self._index_size += size
         self._meter.used += size
-        index.length = number
+        index.length = end
 
     def drop_indexes(self) -> None:
         self._meter.used -= self._index_size

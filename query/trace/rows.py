@@ -24,6 +24,12 @@ _BYTES_PER_ROW: Final = 256  # narrowed, and in two indexes
 VALUE_OVERHEAD: Final = 72  # as the key of a dictionary
 SIZE_LIMIT: Final = "trace_bytes"
 AGE_LIMIT: Final = "request_age"
+ENDLESS: Final = 1 << 60
+ROWS_PER_TURN: Final = 5000  # of the event loop
+
+
+class Unfinished(Exception):
+    """An index is still being built. Work that is tried again goes on with it, so others can have a turn between."""
 
 
 class RowFormat(Protocol):
@@ -58,13 +64,19 @@ class NarrowRows:
 class Meter:
     """A trace's size in bytes, which grows as its rows are decoded, and what its limits have cost it."""
 
-    __slots__ = ("evictions", "lost", "max_bytes", "max_rows", "used")
+    __slots__ = ("evictions", "lost", "max_bytes", "max_rows", "patience", "used")
 
     def __init__(self, max_bytes: int) -> None:
         self.used = self.evictions = 0
         self.max_bytes = max_bytes
         self.max_rows = max(1, max_bytes // _BYTES_PER_ROW)  # of one entry; the rest are not remembered
         self.lost: dict[str, str] = {}  # for each table of which rows were forgotten, the limit that made them go
+        self.patience = ENDLESS  # how many more rows may be indexed before `Unfinished` is raised
+
+    def work_on(self, rows: int) -> None:
+        if self.patience <= 0:
+            raise Unfinished
+        self.patience -= rows
 
     def lose(self, fact: Fact, limit: str) -> None:
         self.evictions += limit == SIZE_LIMIT

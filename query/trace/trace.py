@@ -7,18 +7,29 @@ in place, dead, until their memory is needed.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Final
+from typing import Final, TypeVar
 
 from blockaid.query.logic.policy import is_server_condition
 from blockaid.query.logic.values import UNKNOWN, certainly_distinct
 from blockaid.query.plan.records import Effect, KnownRow
 from blockaid.query.text.lexer import Literal
 from blockaid.query.trace.index import FactRows, Lookups
-from blockaid.query.trace.rows import AGE_LIMIT, SIZE_LIMIT, Entry, Meter, RowFormat, TraceRow
+from blockaid.query.trace.rows import (
+    AGE_LIMIT,
+    ENDLESS,
+    ROWS_PER_TURN,
+    SIZE_LIMIT,
+    Entry,
+    Meter,
+    RowFormat,
+    TraceRow,
+    Unfinished,
+)
 from blockaid.query.trace.writes import Write, masks_of
 
 __all__ = ["Entry", "FactRows", "Lookups", "RowFormat", "Trace", "TraceRow"]
 _FEW_ROWS: Final = 1000  # a write may go through so many one by one
+_Result = TypeVar("_Result")
 
 
 class Trace:
@@ -41,6 +52,16 @@ class Trace:
             self._newest[table] = self.position
         if meter.used > meter.max_bytes:
             self._make_room()
+
+    def briefly(self, work: Callable[[], _Result]) -> _Result | None:
+        """None if it would index too many rows for one turn of the event loop. It must be fit to run again."""
+        self.meter.patience = ROWS_PER_TURN
+        try:
+            return work()
+        except Unfinished:
+            return None
+        finally:
+            self.meter.patience = ENDLESS
 
     # Limits
 

@@ -50,10 +50,10 @@ def cores_of(query: BasicQuery, proof: Proof, book: Rulebook) -> Iterator[BasicQ
     kept = [part for part in conjuncts(query.where) if matters(part)]
     dropped = conjoin(*(part for part in conjuncts(query.where) if part not in kept))
     needed = {attr for attr in (*query.head, *attrs(dropped)) if attr.alias not in idle}
-    by_any, by_all = set(needed), set(needed)
+    by_any, by_narrowest = set(needed), set(needed)
     for row in (row for row in rows if row.alias not in idle):
         shown = [{Attr(row.alias, name) for table, name in view.shown if table == row.table} for view in views]
         by_any.update(*shown)
-        by_all.update(min(filter(None, shown), key=len, default=()))
-    for head in dict.fromkeys(tuple(sorted(head)) for head in (by_any, by_all, needed)):
+        by_narrowest.update(*sorted(filter(None, shown), key=len)[:1])
+    for head in dict.fromkeys(tuple(sorted(head)) for head in (by_any, by_narrowest, needed)):
         yield BasicQuery(head, conjoin(*kept))

@@ -82,6 +82,7 @@ _RESTOCK = "UPDATE stock SET ci = 'b' WHERE id = 2"
 _PASSES = "SELECT * FROM passes WHERE owner = %d"
 _STOCK = "SELECT * FROM stock WHERE ref = %d"
 _PAGES = "SELECT * FROM pages WHERE ci = '%s'"
+_TAGS = "SELECT %s FROM tags WHERE ci = 'a'"
 _VOTE = "INSERT INTO votes VALUES (2, 1)"
 DIRECTED = {
     "order by": Directed("SELECT id FROM staff ORDER BY m LIMIT 1", _STAFF % 1),
@@ -110,6 +111,10 @@ DIRECTED = {
     "another user": Directed(f"{_PASSES % 1}; {_PASSES % 2}", "INSERT INTO passes VALUES (2, 1, 1)"),
     "next number": Directed(f"{_STOCK % 0}; {_STOCK % 1}; {_STOCK % 2}", _RESTOCK),
     "equal string": Directed(f"{_PAGES % 'b'}; {_PAGES % 'ä'}", "UPDATE pages SET n = 2 WHERE id = 1"),
+    "more than the core": Directed(f"{_TAGS % 'id'}; {_TAGS % 'id'}; {_TAGS % 'ci'}", "UPDATE tags SET ci = 'A'"),
+    "beside the core": Directed(
+        f"{_STOCK % 1}; {_STOCK % 1}; SELECT m FROM stock JOIN staff ON staff.id = stock.id WHERE ref = 1", _STAFF % 1
+    ),
     "no premise": Directed(f"{_PASS}; {_EVENT % 1}; {_EVENT % 2}", _RENAME % 2),
     "count of none": Directed(
         f"SELECT COUNT(*) FROM passes WHERE owner = 1 AND ref = 2 AND flag = 1; {_EVENT % 2}", _RENAME % 2

@@ -35,6 +35,18 @@ def test_other_digits_are_read_as_the_lexer_reads_them(mode):
     assert short_cuts > 1000
 
 
+@pytest.mark.parametrize("mode", [Mode(), Mode(ansi_quotes=True, backslash_escapes=False)])
+def test_what_follows_a_long_select_list_is_read_as_the_lexer_reads_it(mode):
+    random, layouts = Random(2), Layouts(mode)
+    pieces = [*PIECES, b"/*+ ", b"NOW(", b" FROM ", *[b"`", b"'", b'"'] * 3]
+    for _ in range(5_000):
+        start = b"SELECT " + b"`a`, " * 20 + b"".join(random.choices(pieces, k=random.randint(0, 3)))
+        for _ in range(4):
+            sql = start + b" FROM " + b"".join(random.choices(pieces, k=random.randint(0, 4)))
+            assert outcome(layouts, sql) == outcome(splitter(mode), sql), sql
+    assert len(layouts._plain_starts) > 100
+
+
 @pytest.mark.parametrize(
     ("first", "second"),
     [

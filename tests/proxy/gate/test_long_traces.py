@@ -1,5 +1,7 @@
 """The work of a hit, counted and not timed, does not grow with the trace."""
 
+from itertools import pairwise
+
 import pytest
 
 from blockaid.cache.core.matcher import MAX_ROWS_TRIED, context_key
@@ -8,6 +10,7 @@ from blockaid.proxy.gate.steps import at_once
 from blockaid.proxy.wire.packets import frame
 from blockaid.proxy.wire.rows import split_rows, text_field
 from blockaid.query.text.lexer import Mode, splitter
+from blockaid.query.trace.rows import ROWS_PER_TURN
 from blockaid.query.trace.trace import Entry
 from harness.servers import load_script
 from tests.proxy.gate.conftest import embedded
@@ -71,7 +74,13 @@ class Visit:
         return at_once(shape.fit(literals)).plan, self.checker.lookup(shape, literals, self.request), literals
 
     def is_hit(self, sql):
-        return self._lookup(sql)[1] is not None
+        """The first look, and any that it takes to index the rows."""
+        while True:
+            before = self.trace.meter.used
+            if self._lookup(sql)[1] is not None:
+                return True
+            if self.trace.meter.used == before:
+                return False
 
     def read(self, *rows):
         plan, _, literals = self._lookup(MINE)
@@ -103,6 +112,14 @@ def test_a_hit_goes_straight_to_its_row(visit):
     assert visit.is_hit(plans(1))
     assert not visit.is_hit(plans(MANY))
     assert 0 < visit.decodes - before < 10
+
+
+def test_rows_are_indexed_over_several_turns(visit):
+    turns = [0]
+    while visit._lookup(plans(0))[1] is None and len(turns) < 40:
+        turns.append(visit.decodes)
+    assert 2 < len(turns) < 40
+    assert max(after - before for before, after in pairwise([*turns, visit.decodes])) <= 2 * ROWS_PER_TURN
 
 
 def test_the_rarest_value_leads_to_the_row(visit):

@@ -1,0 +1,105 @@
+"""Whatever `views_beside` accepts is true: tried on small databases, with cores and placements made at random."""
+
+from itertools import permutations, product
+from random import Random
+
+from blockaid.query.advice.placing import Pattern
+from blockaid.query.logic.cores import Placement, in_place, views_beside
+from blockaid.query.logic.formula import (
+    NOW,
+    And,
+    Atom,
+    Attr,
+    BasicQuery,
+    Op,
+    Or,
+    Param,
+    Row,
+    Var,
+    conjoin,
+    conjuncts,
+    substitute,
+    tables,
+)
+from blockaid.query.logic.policy import Conclusion, Rule, Theory
+
+COLUMNS = ("a", "b")
+OUTLINE = Rule("outline", Row(0, "u"), (Conclusion(Row(1, "u"), ((Attr(1, "a"), Attr(0, "a")),)),))
+THEORY = Theory(views=(OUTLINE,))
+ROWS = [dict(zip(COLUMNS, cells, strict=True)) for cells in product((0, 1), repeat=2)]
+
+
+def result(query, database, values):
+    def holds(formula, rows):
+        if isinstance(formula, And | Or):
+            return (all if isinstance(formula, And) else any)(holds(part, rows) for part in formula.parts)
+        if isinstance(formula, Row):
+            return rows[formula.alias] in database[formula.table]
+        one, other = (rows[t.alias][t.name] if isinstance(t, Attr) else values[t.index] for t in formula.args)
+        return (one == other) == (formula.op == Op.EQUAL)
+
+    choices = (dict(enumerate(rows)) for rows in product(ROWS, repeat=3))
+    return {tuple(rows[a.alias][a.name] for a in query.head) for rows in choices if holds(query.where, rows)}
+
+
+def some_query(rng):
+    rows = [Row(alias, rng.choice("ttu")) for alias in range(rng.randint(1, 3))]
+    cells = [Attr(row.alias, name) for row in rows for name in COLUMNS]
+
+    def test():
+        other = rng.choice([*cells, Var("num", 0), Var("num", 1)])
+        return Atom(rng.choice((Op.EQUAL, Op.UNEQUAL)), (rng.choice(cells), other))
+
+    parts = [*rows, *(test() for _ in range(rng.randint(0, 3)))]
+    if rng.random() < 0.3:
+        parts[len(rows) - 1] = Or((test(), rows[-1]))
+    return BasicQuery(tuple(rng.sample(cells, rng.randint(0, 2))), conjoin(*parts)), cells
+
+
+def test_a_query_is_compliant_wherever_its_accepted_core_is():
+    rng, accepted, telling = Random(0), 0, 0
+    for _ in range(1500):
+        query, cells = some_query(rng)
+        where = conjoin(*(part for part in conjuncts(query.where) if rng.random() < 0.8))
+        core = BasicQuery(tuple(a for a in cells if a.alias in tables(where) and rng.random() < 0.8), where)
+        placement = in_place(core)
+        if rng.random() < 0.3:
+            aliases = {alias: rng.choice(cells).alias for alias in placement.aliases}
+            placement = Placement(aliases, {index: rng.randrange(2) for index in placement.variables})
+        if views_beside(core, query, placement, THEORY) is None:
+            continue
+        accepted += 1
+        for _ in range(6):
+            one, other = ({table: rng.sample(ROWS, rng.randint(0, 3)) for table in "tu"} for _ in range(2))
+            values = [rng.randrange(2), rng.randrange(2)]
+            cores_values = {index: values[there] for index, there in placement.variables.items()}
+            is_shown = {row["a"] for row in one["u"]} <= {row["a"] for row in other["u"]}
+            if is_shown and result(core, one, cores_values) <= result(core, other, cores_values):
+                telling += bool(found := result(query, one, values))
+                assert found <= result(query, other, values), (core, query, placement)
+    assert (accepted > 300, telling > 150) == (True, True), (accepted, telling)
+
+
+def test_two_rows_of_a_core_cannot_be_one_row_of_a_query():
+    core = BasicQuery((Attr(0, "a"), Attr(1, "b")), And((Row(0, "t"), Row(1, "t"))))
+    query = BasicQuery((Attr(0, "a"), Attr(0, "b")), Row(0, "t"))
+    assert views_beside(core, query, Placement({0: 0, 1: 0}, {}), THEORY) is None
+
+
+def test_no_core_names_the_clock():
+    query = BasicQuery((), And((Row(0, "t"), Atom(Op.LESS, (Attr(0, "a"), Param(NOW, "time"))))))
+    assert views_beside(query, query, in_place(query), THEORY) is None
+    core = BasicQuery((Attr(0, "a"),), Row(0, "t"))
+    assert views_beside(core, query, in_place(core), THEORY) == []
+
+
+def test_a_core_is_found_however_the_query_is_numbered():
+    rng = Random(1)
+    for _ in range(300):
+        core, _ = some_query(rng)
+        order = rng.choice([*permutations(range(3))])
+        moved = Placement(dict(enumerate(order)), {0: 5, 1: 4})
+        parts = [*conjuncts(substitute(core.where, moved.term, order.__getitem__)), Row(7, "u")]
+        query = BasicQuery((Attr(7, "a"),), conjoin(*rng.sample(parts, len(parts))))
+        found = Pattern(core).placements_in(Pattern(query))
+        assert any(views_beside(core, query, placement, THEORY) == [OUTLINE] for placement in found), core
