@@ -89,7 +89,7 @@ class Generalisation:
     conditions: tuple[Atom, ...] = ()
     views: tuple[str, ...] = ()
     grounds: tuple[str, ...] = ()  # the digest of each axiom that its proof rests on: see `grounds`
-    core: BasicQuery | None = None  # if set, it is about this core of the query: see `query.logic.cores`
+    stem: BasicQuery | None = None  # if set, it is about this stem of the query: see `query.logic.stems`
 
 
 NO_TEMPLATE: Final = Generalisation(None)

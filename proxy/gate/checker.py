@@ -24,7 +24,7 @@ from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
 from blockaid.query.advice.refusals import Refusals
 from blockaid.query.advice.relevance import Links, mentions, widening
-from blockaid.query.logic.cores import in_place
+from blockaid.query.logic.stems import in_place
 from blockaid.query.logic.formula import NOW, Param, tables
 from blockaid.query.logic.policy import Policy, Rule
 from blockaid.query.logic.schema import Schema
@@ -132,11 +132,9 @@ class Checker:
         return plan
 
     def derives_template(self, check: Check, values: list[Value], request: Request) -> bool:
-        """Whether a lemma has just given the check a template that matches."""
-        for matcher, lemma in self.lemmas.offers(check):
-            if matcher.matches(values, request.context, request.trace, request.clock):
-                return self._learn(_described(matcher.template, check, lemma.facts))
-        return False
+        """Whether a lemma has just given the check a new template."""
+        found = self.lemmas.matching(check, values, request)
+        return found is not None and self._learn(_described(found[0], check, found[1].facts))
 
     def premises(self, check: Check) -> set[bytes]:
         """The facts that the check's templates rest on. That is how a template remembers its probes."""
@@ -307,9 +305,9 @@ class Checker:
     def _hear_template(self, miss: _Miss, question: Question, facts: list[Fact], found: Generalisation) -> None:
         try:
             premises, template = [facts[index] for index in found.premises or ()], _template_of(question, found)
-            if template is not None and found.core is not None:
-                lemma = Lemma(found.core, template, premises)
-                template = lemma.template_for(miss.check, in_place(found.core), self.policy.theory)
+            if template is not None and found.stem is not None:
+                lemma = Lemma(found.stem, template, premises)
+                template = lemma.template_for(miss.check, in_place(found.stem), self.policy.theory)
                 # A narrower query may need no probe, and its template would remember one.
                 if not any(fact.is_from_probe for fact in premises):
                     self.lemmas.add(lemma)

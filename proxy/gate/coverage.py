@@ -11,6 +11,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Sequence
 from itertools import islice, product
+from math import prod
 from typing import Final
 
 from blockaid.cache.core.matcher import Matcher
@@ -117,6 +118,9 @@ class Coverage:
             if len(numbers) > 1 and (depends_on is None or any(variable in depends_on for variable in variables)):
                 self._boxes.append((*box[:position], numbers[1:], *box[position + 1 :]))
                 box = (*box[:position], numbers[:1], *box[position + 1 :])
+
+    def choices_left(self) -> int:
+        return sum([prod([len(numbers) for numbers in box]) for box in self._boxes])
 
     def remaining(self, wanted: Sequence[int]) -> list[tuple[Value, ...]]:
         """The values that these variables have in the choices still to cover."""

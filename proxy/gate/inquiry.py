@@ -33,6 +33,9 @@ from blockaid.solverfarm.messages import Outcome, Ruling
 MAX_WHOLE_MEMBERS: Final = 128  # in all the IN lists of a statement, if it is to be checked without splitting them
 MAX_RULINGS: Final = 2000  # for one statement
 _MAX_WAITS: Final = 8  # for others' templates, none of which may turn out to fit
+# The members of a list under OR, such as a user and their groups, tend to be visible for different reasons. So it is
+# quicker to prove a few than to wait for the last one's template.
+_FEW_CHOICES: Final = 3
 _Found = TypeVar("_Found")
 
 
@@ -226,4 +229,7 @@ class Inquiry:
                 return False
             decision.decided_by, awaited = ruling.prover, []
             coverage.accept(ruling.views)
+            own = checker.template_under_way(check)
+            if own is not None and coverage.choices_left() <= _FEW_CHOICES and check.has_list_under_or:
+                awaited.append(own)
         return True

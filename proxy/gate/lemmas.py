@@ -1,40 +1,42 @@
-"""Templates about cores, and the templates that follow from them with no further proof.
+"""Templates about stems, and the templates that follow from them with no further proof.
 
-The farm proves a template for a core of the query where it can (see `query.logic.cores`). That is a *lemma*. It gives a
-template to each query that the core lies in: the same premises and conditions, on that query's variables.
+The farm proves a template for a stem of the query where it can (see `query.logic.stems`). That is a *lemma*. It gives a
+template to each query that the stem lies in: the same premises and conditions, on that query's variables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Final
 
 from blockaid.cache.core.matcher import Matcher
 from blockaid.cache.core.template import Template
+from blockaid.proxy.gate.request import Request
 from blockaid.query.advice.placing import Pattern
-from blockaid.query.logic.cores import Placement, views_beside
+from blockaid.query.logic.stems import Placement, views_beside
 from blockaid.query.logic.formula import Atom, BasicQuery, Term, Var
 from blockaid.query.logic.policy import Theory
-from blockaid.query.logic.values import UNKNOWN
+from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact
 from blockaid.solverfarm.grounds import digest
 
-_MAX_PER_CHECK: Final = 32
+_MAX_PER_CHECK: Final = 64
 _BYTES_PER_PACKED_BYTE: Final = 12
-_OVERHEAD: Final = 4000
+_OVERHEAD: Final = 16_000
 
 
 class Lemma:
-    def __init__(self, core: BasicQuery, template: Template, facts: Sequence[Fact]) -> None:
-        """The template holds of the core, whose variables are numbered as in the template's own query."""
-        self.core, self.template, self.facts = core, template, facts
-        self.pattern = Pattern(core)
+    def __init__(self, stem: BasicQuery, template: Template, facts: Sequence[Fact]) -> None:
+        """The template holds of the stem, whose variables are numbered as in the template's own query."""
+        self.stem, self.template, self.facts = stem, template, facts
+        self.pattern, self.matcher = Pattern(stem), Matcher(template)
 
     def template_for(self, check: Check, placement: Placement, theory: Theory) -> Template | None:
         """Its text is left to be written."""
         old, width = self.template, len(check.inputs)
-        views = views_beside(self.core, check.query, placement, theory)
+        views = views_beside(self.stem, check.query, placement, theory)
         if views is None:
             return None
 
@@ -45,7 +47,7 @@ class Lemma:
 
         try:
             conditions = tuple(Atom(condition.op, tuple(map(moved, condition.args))) for condition in old.conditions)
-        except KeyError:  # one is about a literal that the core has lost
+        except KeyError:  # one is about a literal that the stem has lost
             return None
         assert old.witness is not None
         samples = {there: old.witness.rows[0][here] for here, there in placement.variables.items()}
@@ -62,11 +64,11 @@ class Lemma:
 
 
 class _Offers:
-    """What the first `seen` lemmas give to one query, the newest first."""
+    """Where the stems of the first `seen` lemmas seem to lie in one query, the newest first."""
 
     def __init__(self, check: Check) -> None:
         self.pattern, self.seen = Pattern(check.query), 0
-        self.matchers: list[tuple[Matcher, Lemma]] = []
+        self.placed: list[tuple[Lemma, Placement]] = []
 
 
 class Lemmas:
@@ -85,23 +87,28 @@ class Lemmas:
         self._lemmas.append(lemma)
         self._spend(lemma.template.query)
 
-    def offers(self, check: Check) -> list[tuple[Matcher, Lemma]]:
+    def matching(self, check: Check, values: list[Value], request: Request) -> tuple[Template, Lemma] | None:
+        """A template that a lemma gives to the check, and that looks set to match."""
+        placed = self._offers_to(check).placed
+        for lemma, placement in placed[:]:
+            own: list[Value] = [UNKNOWN] * lemma.template.widths[0]
+            for here, there in placement.variables.items():
+                own[here] = values[there]
+            if lemma.matcher.matches(own, request.context, request.trace, request.clock):
+                if (template := lemma.template_for(check, placement, self._theory)) is not None:
+                    return template, lemma
+                placed.remove((lemma, placement))
+        return None
+
+    def _offers_to(self, check: Check) -> _Offers:
         offers = self._offers.get(check.key)
         if offers is None:
             offers = self._offers[check.key] = _Offers(check)
             self._spend(check.key)
         news, offers.seen = self._lemmas[offers.seen :], len(self._lemmas)
-        found: list[tuple[Matcher, Lemma]] = []
-        for lemma in reversed(news):
-            for placement in lemma.pattern.placements_in(offers.pattern):
-                if (template := lemma.template_for(check, placement, self._theory)) is not None:
-                    found.append((Matcher(template), lemma))
-                    self._spend(b"")
-                    break
-            if len(found) == _MAX_PER_CHECK:
-                break
-        offers.matchers = [*found, *offers.matchers][:_MAX_PER_CHECK]
-        return offers.matchers
+        found = ((lemma, place) for lemma in reversed(news) for place in lemma.pattern.placements_in(offers.pattern))
+        offers.placed = [*islice(found, _MAX_PER_CHECK), *offers.placed][:_MAX_PER_CHECK]
+        return offers
 
     def _spend(self, packed: bytes) -> None:
         self._room -= _OVERHEAD + _BYTES_PER_PACKED_BYTE * len(packed)

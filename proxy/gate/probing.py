@@ -39,7 +39,7 @@ class Probes:
     """The probes of one policy, each planned when it is first thought of."""
 
     def __init__(self, policy: Policy) -> None:
-        self._policy, self._choice = policy, ProbeChoice(policy)
+        self._policy, self.choice = policy, ProbeChoice(policy)
         self._planned: dict[Target, Probe | None] = {}
         self._known: dict[bytes | Probe, Planned] = {}
 
@@ -47,12 +47,12 @@ class Probes:
         if check.key not in self._known:
             if len(self._known) > 10_000:
                 self._known.clear()
-            self._known[check.key] = yield from self._plan(self._choice.for_check(check))
+            self._known[check.key] = yield from self._plan(self.choice.for_check(check))
         return self._known[check.key]
 
     def after(self, probe: Probe) -> Steps[Planned]:
         if probe not in self._known:
-            self._known[probe] = yield from self._plan(self._choice.after(probe))
+            self._known[probe] = yield from self._plan(self.choice.after(probe))
         return self._known[probe]
 
     def _plan(self, candidates: list[Candidate]) -> Steps[Planned]:
@@ -88,7 +88,7 @@ class Probing:
         self, coverage: Coverage, is_covered: Callable[[], Steps[bool]], only: Container[bytes] | None
     ) -> Steps[bool]:
         """Probe until the check `is_covered`, or there is nothing left to ask. `only` picks probes by their facts."""
-        first = yield from self._probes.for_check(coverage.check)
+        choice, first = self._probes.choice, (yield from self._probes.for_check(coverage.check))
         wanted = [(p, self._keys(coverage, sources)) for p, sources in first if only is None or p.fact.key in only]
         for _ in range(_MAX_DEPTH):
             together: dict[Probe, list[Key]] = {}
@@ -99,7 +99,9 @@ class Probing:
                     return True
             wanted = []
             for probe in together:
-                for later, sources in (yield from self._probes.after(probe)) if probe in self._answers else ():
+                if probe not in self._answers or (choice.is_settled_by(probe, coverage.check) and not self.failure):
+                    continue
+                for later, sources in (yield from self._probes.after(probe)):
                     if only is None or later.fact.key in only:
                         wanted.append((later, self._leads(probe, sources)))
         return False

@@ -1,10 +1,10 @@
-"""Finding where a core lies in a query. Any guess is sound, since `cores.views_beside` checks it."""
+"""Finding where a stem lies in a query. Any guess is sound, since `stems.views_beside` checks it."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 
-from blockaid.query.logic.cores import Placement
+from blockaid.query.logic.stems import Placement
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Formula, Or, Row, Var, conjuncts, tables
 
 _MAX_STEPS = 500

@@ -27,6 +27,7 @@ from blockaid.query.logic.formula import (
     conjuncts,
     spelling,
     tables,
+    variables,
 )
 from blockaid.query.logic.policy import Grant, Policy, Privilege, Rule, changes, is_server_condition, new
 from blockaid.query.plan.new_values import NULL
@@ -99,6 +100,16 @@ class ProbeChoice:
         """Whether the views of another table that is read build on its server conditions."""
         own = self._conditions_of_view.get(target.view)
         return any(own and own <= self._conditions_for_table.get(table, set()) for table in read - {target.table})
+
+    def is_settled_by(self, probe: Probe, check: Check) -> bool:
+        """Whether the check is of a row by its key alone, and the probe asked a view for that row.
+
+        The table's other views are asked directly, so the row's parents have nothing to add.
+        """
+        row, *tests = conjuncts(check.query.where)
+        pinned = [attrs(test) for test in tests if isinstance(test, Atom) and test.op == Op.EQUAL and variables(test)]
+        is_by_key = len(pinned) == len(tests) and {a.name for one in pinned for a in one} == set(probe.target.by)
+        return is_by_key and probe.is_by_key and row == Row(0, probe.target.table)
 
     def after(self, probe: Probe) -> list[Candidate]:
         """Where the other columns of its answer lead. The sources are positions in that answer."""

@@ -13,6 +13,7 @@ from blockaid.query.logic.formula import (
     BasicQuery,
     Formula,
     Op,
+    Or,
     Param,
     Var,
     atoms,
@@ -20,6 +21,7 @@ from blockaid.query.logic.formula import (
     column_name,
     conjuncts,
     tables,
+    variables,
 )
 from blockaid.query.logic.values import TIMES, Reader, Value
 from blockaid.query.plan.columns import ExpectedColumns
@@ -62,8 +64,13 @@ class Check:
         self.names_clock = AT_PROXY_TIME not in tests and any(Param(NOW, TIMES) in atom.args for atom in tests)
 
     @property
+    def has_list_under_or(self) -> bool:
+        options = [part for part in conjuncts(self.query.where) if isinstance(part, Or)]
+        return any(variable.index in self.listed for part in options for variable in variables(part))
+
+    @property
     def listed(self) -> list[int]:
-        return [variable for variables in self.lists for variable in variables]
+        return [variable for group in self.lists for variable in group]
 
 
 @dataclass(frozen=True, slots=True)

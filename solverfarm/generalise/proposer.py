@@ -34,11 +34,11 @@ class TemplateProposer:
     def proposals(
         self, proved: Proposal, valuation: Valuation, pause: Callable[[], None]
     ) -> Iterator[tuple[BasicQuery | None, Certificate, float]]:
-        """The most general first, each with the core that it is about, if any, and the provers' time for it."""
+        """The most general first, each with the stem that it is about, if any, and the provers' time for it."""
         method = self._from_chase if proved.race_seconds is None else self._from_core
         with contextlib.suppress(TooHard, Contradiction):
-            for core, proof, seconds in method(proved, valuation, pause):
-                yield core, self._certificate(proved, valuation, proof), seconds
+            for stem, proof, seconds in method(proved, valuation, pause):
+                yield stem, self._certificate(proved, valuation, proof), seconds
 
     def _certificate(self, proved: Proposal, valuation: Valuation, proof: Proof) -> Certificate:
         known = {id(axiom) for axiom in proved.proof.axioms}

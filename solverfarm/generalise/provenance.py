@@ -14,7 +14,7 @@ from blockaid.query.logic.formula import Atom, BasicQuery, Op, Param, Var
 from blockaid.solverfarm.certify.problem import Problem, TooHard, Valuation
 from blockaid.solverfarm.generalise.candidates import Candidates, weakenings
 from blockaid.solverfarm.generalise.reach import Reach
-from blockaid.solverfarm.generalise.widening import cores_of
+from blockaid.solverfarm.generalise.widening import stems_of
 from blockaid.solverfarm.search.budget import Budget
 from blockaid.solverfarm.search.chase import Chase, Effort, Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
@@ -40,13 +40,13 @@ class Generaliser:
         return self.proof
 
     def widened(self) -> tuple[BasicQuery, Proof] | None:
-        """After `run`: a core of the query that needs no more than the query does, and its proof."""
+        """After `run`: a stem of the query that needs no more than the query does, and its proof."""
         problem = self.problem.assuming(self.proof.conditions)
         with contextlib.suppress(TooHard):
-            for core in cores_of(problem.query, self.proof, self._book):
-                outcome = Chase(self._book, replace(problem, query=core), self._budget, self._effort).run()
+            for stem in stems_of(problem.query, self.proof, self._book):
+                outcome = Chase(self._book, replace(problem, query=stem), self._budget, self._effort).run()
                 if isinstance(outcome, Proof):
-                    return core, outcome
+                    return stem, outcome
         return None
 
     def _accept(self, problem: Problem) -> bool:

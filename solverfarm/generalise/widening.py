@@ -1,8 +1,8 @@
-"""Cores to try for a template: the query without the tests that its proof ignores, returning all that its views show.
+"""Stems to try for a template: the query without the tests that its proof ignores, returning all that its views show.
 
     SELECT COUNT(*) FROM posts WHERE author = ?0 AND day > ?1    ->    SELECT * FROM posts WHERE author = ?0
 
-Applications put one permission filter into many statements. One proof of the core then serves them all.
+Applications put one permission filter into many statements. One proof of the stem then serves them all.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from blockaid.solverfarm.search.chase import Proof
 from blockaid.solverfarm.search.rulebook import Rulebook
 
 
-def cores_of(query: BasicQuery, proof: Proof, book: Rulebook) -> Iterator[BasicQuery]:
+def stems_of(query: BasicQuery, proof: Proof, book: Rulebook) -> Iterator[BasicQuery]:
     """The widest first."""
     theory, table_of = book.slice(proof.axioms), tables(query.where)
     views = [book.prepared[id(view)] for view in theory.views]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
-from blockaid.query.logic.cores import in_place, views_beside
+from blockaid.query.logic.stems import in_place, views_beside
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Op, Row
 from blockaid.query.logic.policy import Theory
 from blockaid.solverfarm.certify.checker import Certificate, CertificateChecker
@@ -98,11 +98,11 @@ class Judge:
         self, problem: Problem, valuation: Valuation, proved: Proposal, proved_template: Generalisation, pause: Pause
     ) -> Generalisation:
         """The first proposal that passes. Failing that, the verdict's own certificate is a template too."""
-        for core, certificate, seconds in self._templates.proposals(proved, valuation, pause):
+        for stem, certificate, seconds in self._templates.proposals(proved, valuation, pause):
             pause()
-            if core is None or views_beside(core, problem.query, in_place(core), self._theory) is not None:
-                wider = replace(problem, query=core or problem.query)
+            if stem is None or views_beside(stem, problem.query, in_place(stem), self._theory) is not None:
+                wider = replace(problem, query=stem or problem.query)
                 ruling, template = self._checker.check(wider, valuation, certificate, seconds)
                 if ruling.outcome == Outcome.PROVED:
-                    return replace(template, core=core)
+                    return replace(template, stem=stem)
         return proved_template

@@ -111,8 +111,8 @@ DIRECTED = {
     "another user": Directed(f"{_PASSES % 1}; {_PASSES % 2}", "INSERT INTO passes VALUES (2, 1, 1)"),
     "next number": Directed(f"{_STOCK % 0}; {_STOCK % 1}; {_STOCK % 2}", _RESTOCK),
     "equal string": Directed(f"{_PAGES % 'b'}; {_PAGES % 'ä'}", "UPDATE pages SET n = 2 WHERE id = 1"),
-    "more than the core": Directed(f"{_TAGS % 'id'}; {_TAGS % 'id'}; {_TAGS % 'ci'}", "UPDATE tags SET ci = 'A'"),
-    "beside the core": Directed(
+    "more than the stem": Directed(f"{_TAGS % 'id'}; {_TAGS % 'id'}; {_TAGS % 'ci'}", "UPDATE tags SET ci = 'A'"),
+    "beside the stem": Directed(
         f"{_STOCK % 1}; {_STOCK % 1}; SELECT m FROM stock JOIN staff ON staff.id = stock.id WHERE ref = 1", _STAFF % 1
     ),
     "no premise": Directed(f"{_PASS}; {_EVENT % 1}; {_EVENT % 2}", _RENAME % 2),

@@ -51,7 +51,7 @@ _SELECTS, _CONDITIONS = "query/translate/selects.py", "query/translate/condition
 _RELATION, _READINGS = "query/translate/relation.py", "query/logic/readings.py"
 _FOOTPRINT, _CHANGES, _TRACE = "query/plan/footprint.py", "query/plan/changes.py", "query/trace/trace.py"
 _ENCODER, _CHECKER = "solverfarm/certify/encoding.py", "solverfarm/certify/checker.py"
-_MATCHER, _SESSION, _CORES = "cache/core/matcher.py", "proxy/gate/connection.py", "query/logic/cores.py"
+_MATCHER, _SESSION, _STEMS = "cache/core/matcher.py", "proxy/gate/connection.py", "query/logic/stems.py"
 
 
 def _mutant(file: str, old: str, new: str, lie: Patch | None = None) -> Mutant:
@@ -94,9 +94,9 @@ MUTANTS = {
     "stale-after-delete": _mutant(_TRACE, "effect.deletes.isdisjoint(fact.tables) and ", ""),
     "stale-after-update": _mutant(_TRACE, "row.mask(variable)", "pass"),
     "rollback": _mutant(_TRACE, "rows.kill_after(position)", "pass"),
-    # Cores
-    "core-head": _mutant(_CORES, "attr.alias not in others and attr not in returned", "False"),
-    "core-other-tables": _mutant(_CORES, "theory.showing_everyone(others, used)", "[]"),
+    # Stems
+    "stem-head": _mutant(_STEMS, "attr.alias not in others and attr not in returned", "False"),
+    "stem-other-tables": _mutant(_STEMS, "theory.showing_everyone(others, used)", "[]"),
     # The encoder
     "encoder-at-most": _mutant(_ENCODER, "Op.AT_MOST: AnyOf([less, equal])", "Op.AT_MOST: less", _ALL_IS_PROVABLE),
     "encoder-null": _mutant(_ENCODER, "AllOf([*present, meanings[op]])", "meanings[op]", _ALL_IS_PROVABLE),

@@ -131,7 +131,7 @@ def is_the_verdicts_own(template):
 @pytest.mark.parametrize("conditions", LIES)
 def test_a_template_that_lies_gives_way_to_the_verdicts_own(monkeypatch, conditions):
     def lie(_, proved, *__):
-        yield replace(proved.certificate, conditions=tuple(conditions)), 30
+        yield None, replace(proved.certificate, conditions=tuple(conditions)), 30
 
     monkeypatch.setattr(TemplateProposer, "proposals", lie)
     assert is_the_verdicts_own(judged(projects.THEORY, HONEST)[1])

@@ -82,10 +82,10 @@ def test_it_serves_no_statement_that_reads_more(play):
     play(script)
 
 
-def test_a_core_that_does_not_cover_its_query_gives_no_template(monkeypatch):
+def test_a_stem_that_does_not_cover_its_query_gives_no_template(monkeypatch):
     def lie(generaliser):
         return BasicQuery((), Row(0, "offers")), generaliser.proof
 
-    assert messages(50, generalise=True)[1].core is not None
+    assert messages(50, generalise=True)[1].stem is not None
     monkeypatch.setattr(provenance.Generaliser, "widened", lie)
-    assert messages(50, generalise=True)[1].core is None
+    assert messages(50, generalise=True)[1].stem is None

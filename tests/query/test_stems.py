@@ -1,10 +1,10 @@
-"""Whatever `views_beside` accepts is true: tried on small databases, with cores and placements made at random."""
+"""Whatever `views_beside` accepts is true: tried on small databases, with stems and placements made at random."""
 
 from itertools import permutations, product
 from random import Random
 
 from blockaid.query.advice.placing import Pattern
-from blockaid.query.logic.cores import Placement, in_place, views_beside
+from blockaid.query.logic.stems import Placement, in_place, views_beside
 from blockaid.query.logic.formula import (
     NOW,
     And,
@@ -56,50 +56,50 @@ def some_query(rng):
     return BasicQuery(tuple(rng.sample(cells, rng.randint(0, 2))), conjoin(*parts)), cells
 
 
-def test_a_query_is_compliant_wherever_its_accepted_core_is():
+def test_a_query_is_compliant_wherever_its_accepted_stem_is():
     rng, accepted, telling = Random(0), 0, 0
     for _ in range(1500):
         query, cells = some_query(rng)
         where = conjoin(*(part for part in conjuncts(query.where) if rng.random() < 0.8))
-        core = BasicQuery(tuple(a for a in cells if a.alias in tables(where) and rng.random() < 0.8), where)
-        placement = in_place(core)
+        stem = BasicQuery(tuple(a for a in cells if a.alias in tables(where) and rng.random() < 0.8), where)
+        placement = in_place(stem)
         if rng.random() < 0.3:
             aliases = {alias: rng.choice(cells).alias for alias in placement.aliases}
             placement = Placement(aliases, {index: rng.randrange(2) for index in placement.variables})
-        if views_beside(core, query, placement, THEORY) is None:
+        if views_beside(stem, query, placement, THEORY) is None:
             continue
         accepted += 1
         for _ in range(6):
             one, other = ({table: rng.sample(ROWS, rng.randint(0, 3)) for table in "tu"} for _ in range(2))
             values = [rng.randrange(2), rng.randrange(2)]
-            cores_values = {index: values[there] for index, there in placement.variables.items()}
+            stems_values = {index: values[there] for index, there in placement.variables.items()}
             is_shown = {row["a"] for row in one["u"]} <= {row["a"] for row in other["u"]}
-            if is_shown and result(core, one, cores_values) <= result(core, other, cores_values):
+            if is_shown and result(stem, one, stems_values) <= result(stem, other, stems_values):
                 telling += bool(found := result(query, one, values))
-                assert found <= result(query, other, values), (core, query, placement)
+                assert found <= result(query, other, values), (stem, query, placement)
     assert (accepted > 300, telling > 150) == (True, True), (accepted, telling)
 
 
-def test_two_rows_of_a_core_cannot_be_one_row_of_a_query():
-    core = BasicQuery((Attr(0, "a"), Attr(1, "b")), And((Row(0, "t"), Row(1, "t"))))
+def test_two_rows_of_a_stem_cannot_be_one_row_of_a_query():
+    stem = BasicQuery((Attr(0, "a"), Attr(1, "b")), And((Row(0, "t"), Row(1, "t"))))
     query = BasicQuery((Attr(0, "a"), Attr(0, "b")), Row(0, "t"))
-    assert views_beside(core, query, Placement({0: 0, 1: 0}, {}), THEORY) is None
+    assert views_beside(stem, query, Placement({0: 0, 1: 0}, {}), THEORY) is None
 
 
-def test_no_core_names_the_clock():
+def test_no_stem_names_the_clock():
     query = BasicQuery((), And((Row(0, "t"), Atom(Op.LESS, (Attr(0, "a"), Param(NOW, "time"))))))
     assert views_beside(query, query, in_place(query), THEORY) is None
-    core = BasicQuery((Attr(0, "a"),), Row(0, "t"))
-    assert views_beside(core, query, in_place(core), THEORY) == []
+    stem = BasicQuery((Attr(0, "a"),), Row(0, "t"))
+    assert views_beside(stem, query, in_place(stem), THEORY) == []
 
 
-def test_a_core_is_found_however_the_query_is_numbered():
+def test_a_stem_is_found_however_the_query_is_numbered():
     rng = Random(1)
     for _ in range(300):
-        core, _ = some_query(rng)
+        stem, _ = some_query(rng)
         order = rng.choice([*permutations(range(3))])
         moved = Placement(dict(enumerate(order)), {0: 5, 1: 4})
-        parts = [*conjuncts(substitute(core.where, moved.term, order.__getitem__)), Row(7, "u")]
+        parts = [*conjuncts(substitute(stem.where, moved.term, order.__getitem__)), Row(7, "u")]
         query = BasicQuery((Attr(7, "a"),), conjoin(*rng.sample(parts, len(parts))))
-        found = Pattern(core).placements_in(Pattern(query))
-        assert any(views_beside(core, query, placement, THEORY) == [OUTLINE] for placement in found), core
+        found = Pattern(stem).placements_in(Pattern(query))
+        assert any(views_beside(stem, query, placement, THEORY) == [OUTLINE] for placement in found), stem
