@@ -96,6 +96,19 @@ def test_a_repeated_refusal_asks_no_solver_whatever_the_id(teams):
     assert me.count("cache_misses") == 0
 
 
+def test_the_parents_of_a_hidden_row_are_probed_only_if_the_filter_has_more_than_its_key(server):
+    views = """
+    SELECT id, post_id FROM comments;
+    CREATE VIEW my_posts AS SELECT * FROM posts WHERE author_id = _MY_UID;
+    SELECT c.* FROM comments c JOIN my_posts p ON p.id = c.post_id WHERE c.body = 'approved';
+    """
+    with scene(server, BLOG, views, "--probes", toml=PATIENT) as blog:
+        me = blog.client(_MY_UID=1)
+        assert me.refusal("SELECT * FROM comments WHERE id = 1")
+        assert me.count("probes") == 2  # the views of comments
+        assert blog.client(_MY_UID=1)("SELECT * FROM comments WHERE id = 1 AND body = 'approved'") == []
+
+
 def test_an_administrator_sees_everything_that_is_granted(teams):
     teams.assert_same(teams.client(_MY_UID=3), "SELECT * FROM posts", "SELECT * FROM members", POST % 99)
     assert teams.client(_MY_UID=3).refusal("SELECT * FROM blocks")
