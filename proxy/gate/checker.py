@@ -24,10 +24,10 @@ from blockaid.proxy.gate.request import Request
 from blockaid.proxy.gate.shapes import Shape, ShapeCache
 from blockaid.query.advice.refusals import Refusals
 from blockaid.query.advice.relevance import Links, mentions, widening
-from blockaid.query.logic.stems import in_place
 from blockaid.query.logic.formula import NOW, Param, tables
 from blockaid.query.logic.policy import Policy, Rule
 from blockaid.query.logic.schema import Schema
+from blockaid.query.logic.stems import in_place
 from blockaid.query.logic.values import TIMES, UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact, Plan
 from blockaid.query.text.lexer import readable

@@ -197,6 +197,7 @@ class Inquiry:
         awaited: list[asyncio.Future[None]] = []
         while not (yield from self._matches(coverage)):
             if (yield from self._consulting(checker.derives_template, coverage)):
+                yield asyncio.sleep(0)  # a list's members may go on evicting each other's templates
                 continue
             started = time.perf_counter()
             template = checker.template_under_way(check)

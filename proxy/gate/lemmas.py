@@ -15,9 +15,9 @@ from blockaid.cache.core.matcher import Matcher
 from blockaid.cache.core.template import Template
 from blockaid.proxy.gate.request import Request
 from blockaid.query.advice.placing import Pattern
-from blockaid.query.logic.stems import Placement, views_beside
-from blockaid.query.logic.formula import Atom, BasicQuery, Term, Var
+from blockaid.query.logic.formula import NOW, Atom, BasicQuery, Param, Term, Var
 from blockaid.query.logic.policy import Theory
+from blockaid.query.logic.stems import Placement, views_beside
 from blockaid.query.logic.values import UNKNOWN, Value
 from blockaid.query.plan.records import Check, Fact
 from blockaid.solverfarm.grounds import digest
@@ -37,7 +37,9 @@ class Lemma:
         """Its text is left to be written."""
         old, width = self.template, len(check.inputs)
         views = views_beside(self.stem, check.query, placement, theory)
-        if views is None:
+        terms = (term for condition in old.conditions for term in condition.args)
+        # A question about such a check has no clock, so its verdict must not come to depend on one.
+        if views is None or (check.names_clock and any(isinstance(t, Param) and t.name == NOW for t in terms)):
             return None
 
         def moved(term: Term) -> Term:

@@ -99,7 +99,9 @@ class Probing:
                     return True
             wanted = []
             for probe in together:
-                if probe not in self._answers or (choice.is_settled_by(probe, coverage.check) and not self.failure):
+                if probe not in self._answers:
+                    continue
+                if not self.failure and choice.is_settled_by(probe, coverage.check, together):
                     continue
                 for later, sources in (yield from self._probes.after(probe)):
                     if only is None or later.fact.key in only:

@@ -113,7 +113,8 @@ class Shape:
     def plan(
         self, counts: tuple[int, ...], unreadable: frozenset[Attempt], lengths: tuple[int, ...], approach: Approach
     ) -> Steps[Plan | Unsupported]:
-        key = (counts, unreadable, lengths, approach) if unreadable or approach is not Approach.PLAIN else counts
+        is_usual = not unreadable and not lengths and approach is Approach.PLAIN
+        key = counts if is_usual else (counts, unreadable, lengths, approach)
         plan = self._plans.get(key)
         if plan is None:
             by_slot = dict(zip(self._counts, counts, strict=True)), dict(zip(self.lists, lengths, strict=False))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 
-from blockaid.query.logic.stems import Placement
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Formula, Or, Row, Var, conjuncts, tables
+from blockaid.query.logic.stems import Placement
 
 _MAX_STEPS = 500
 _Part = tuple[list[int], list[int]]  # a conjunct's aliases and variables, in order of mention

@@ -8,7 +8,7 @@ Any choice is sound: a probe returns only what its view shows, and a proof must 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from blockaid.query.logic.formula import (
@@ -101,15 +101,21 @@ class ProbeChoice:
         own = self._conditions_of_view.get(target.view)
         return any(own and own <= self._conditions_for_table.get(table, set()) for table in read - {target.table})
 
-    def is_settled_by(self, probe: Probe, check: Check) -> bool:
-        """Whether the check is of a row by its key alone, and the probe asked a view for that row.
+    def is_settled_by(self, probe: Probe, check: Check, sent: Iterable[Probe]) -> bool:
+        """Whether the check is of a row by its key alone, and each view that could show that row was asked for it.
 
-        The table's other views are asked directly, so the row's parents have nothing to add.
+        Then the parents in this probe's answer have nothing to add.
         """
-        row, *tests = conjuncts(check.query.where)
+        (row, *tests), table, by = conjuncts(check.query.where), probe.target.table, probe.target.by
         pinned = [attrs(test) for test in tests if isinstance(test, Atom) and test.op == Op.EQUAL and variables(test)]
-        is_by_key = len(pinned) == len(tests) and {a.name for one in pinned for a in one} == set(probe.target.by)
-        return is_by_key and probe.is_by_key and row == Row(0, probe.target.table)
+        is_by_key = len(pinned) == len(tests) and {attr.name for one in pinned for attr in one} == set(by)
+        if not (is_by_key and probe.is_by_key and row == Row(0, table)):
+            return False
+        asked = {one.target.view for one in sent if (one.target.table, one.target.by) in ((table, by), ("", ()))}
+        return all(
+            rule.name in asked or isinstance(rule.body, Row) or not any(map(shown.issuperset, self._policy.keys[table]))
+            for rule, _, shown in self._showing[table]
+        )
 
     def after(self, probe: Probe) -> list[Candidate]:
         """Where the other columns of its answer lead. The sources are positions in that answer."""

@@ -49,9 +49,10 @@ def stems_of(query: BasicQuery, proof: Proof, book: Rulebook) -> Iterator[BasicQ
 
     kept = [part for part in conjuncts(query.where) if matters(part)]
     dropped = conjoin(*(part for part in conjuncts(query.where) if part not in kept))
-    needed = {attr for attr in (*query.head, *attrs(dropped)) if attr.alias not in idle}
+    own = {row.alias for row in rows} - idle
+    needed = {attr for attr in (*query.head, *attrs(dropped)) if attr.alias in own}
     by_any, by_narrowest = set(needed), set(needed)
-    for row in (row for row in rows if row.alias not in idle):
+    for row in (row for row in rows if row.alias in own):
         shown = [{Attr(row.alias, name) for table, name in view.shown if table == row.table} for view in views]
         by_any.update(*shown)
         by_narrowest.update(*sorted(filter(None, shown), key=len)[:1])

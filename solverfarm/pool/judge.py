@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
-from blockaid.query.logic.stems import in_place, views_beside
 from blockaid.query.logic.formula import And, Atom, Attr, BasicQuery, Op, Row
 from blockaid.query.logic.policy import Theory
+from blockaid.query.logic.stems import in_place, views_beside
 from blockaid.solverfarm.certify.checker import Certificate, CertificateChecker
 from blockaid.solverfarm.certify.problem import Problem, Valuation, of_question
 from blockaid.solverfarm.generalise.proposer import TemplateProposer

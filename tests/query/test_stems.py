@@ -4,7 +4,6 @@ from itertools import permutations, product
 from random import Random
 
 from blockaid.query.advice.placing import Pattern
-from blockaid.query.logic.stems import Placement, in_place, views_beside
 from blockaid.query.logic.formula import (
     NOW,
     And,
@@ -22,6 +21,7 @@ from blockaid.query.logic.formula import (
     tables,
 )
 from blockaid.query.logic.policy import Conclusion, Rule, Theory
+from blockaid.query.logic.stems import Placement, in_place, views_beside
 
 COLUMNS = ("a", "b")
 OUTLINE = Rule("outline", Row(0, "u"), (Conclusion(Row(1, "u"), ((Attr(1, "a"), Attr(0, "a")),)),))

@@ -14,12 +14,14 @@ SCHEMA = """
 CREATE TABLE members (person INT, team INT, PRIMARY KEY (person, team));
 CREATE TABLE kinds (id INT PRIMARY KEY, name VARCHAR(9), margin INT);
 CREATE TABLE plans (id INT PRIMARY KEY, team INT NOT NULL, kind INT, day INT, title VARCHAR(9), cost INT);
+CREATE TABLE links (id INT PRIMARY KEY, until DATETIME);
 INSERT INTO members VALUES (2, 5), (3, 6);
 INSERT INTO kinds VALUES (1, 'trip', 7);
 INSERT INTO plans VALUES (1, 5, 1, 3, 'ours', 10), (2, 6, 1, 3, 'theirs', 20);
 """
 POLICY = """
 CREATE VIEW mine AS SELECT * FROM members WHERE person = _MY_UID;
+CREATE VIEW open_links AS SELECT * FROM links WHERE until > _NOW;
 CREATE VIEW kind_names AS SELECT id, name FROM kinds;
 CREATE VIEW our_plans AS SELECT p.id, p.team, p.kind, p.day, p.title FROM plans p JOIN mine m ON m.team = p.team;
 """
@@ -46,12 +48,12 @@ def play(server, tmp_path):
     (tmp_path / "policies.sql").write_text(POLICY)
     (tmp_path / "const-decls.txt").write_text("_MY_UID:int;\n")
 
-    def play(script):
+    def play(script, is_first=False):
         def after_the_first_proof(new_client):
             with new_client() as client:
                 client.begin(2)
                 first = "SELECT COUNT(*) FROM plans WHERE team = 5 AND day < 9"
-                assert client.allows("SELECT * FROM members WHERE person = 2", first, first)
+                assert is_first or client.allows("SELECT * FROM members WHERE person = 2", first, first)
                 script(client)
 
         return embedded(server, database, after_the_first_proof, {"policy": str(tmp_path)})[1]
@@ -78,6 +80,27 @@ def test_it_serves_no_statement_that_reads_more(play):
         assert [sql for sql in LEAKING if client.allows(sql)] == []
         client.begin(2)
         assert [sql for sql in SHARING if client.allows(sql)] == []
+
+    play(script)
+
+
+def test_a_dropped_test_may_have_tables_of_its_own(play):
+    sql = f"SELECT p.title {JOINED} AND p.id > 0 AND (k.name = 'trip' OR p.day IN (SELECT id FROM kinds))"
+
+    def script(client):
+        client.begin(3)
+        assert client.allows("SELECT * FROM members WHERE person = 3", sql.replace("5", "6"))
+
+    checker = play(script, is_first=True)
+    assert (checker.counters["worker_deaths"], checker.counters["generalisations_failed"]) == (0, 0)
+    assert any("k.name" in matcher.template.text for matcher in checker.templates)
+
+
+def test_a_lemma_about_the_clock_does_not_serve_a_statement_that_names_it(play):
+    def script(client):
+        later = "SELECT id FROM links WHERE until > '2999-01-01 00:00:00'"
+        verdicts = [client.allows(sql) for sql in (f"{later} AND until < NOW()", later, later) * 2]
+        assert verdicts == [False, True, True] * 2
 
     play(script)
 

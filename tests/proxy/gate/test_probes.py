@@ -109,6 +109,21 @@ def test_the_parents_of_a_hidden_row_are_probed_only_if_the_filter_has_more_than
         assert blog.client(_MY_UID=1)("SELECT * FROM comments WHERE id = 1 AND body = 'approved'") == []
 
 
+def test_the_parents_are_probed_for_a_view_that_shows_another_key(server):
+    schema = f"""{BLOG}
+    CREATE TABLE covers (id INT PRIMARY KEY, post_id INT NOT NULL UNIQUE, url TEXT);
+    INSERT INTO covers VALUES (7, 1, 'u');
+    """
+    views = """
+    SELECT id, post_id FROM covers;
+    CREATE VIEW my_posts AS SELECT * FROM posts WHERE author_id = _MY_UID;
+    SELECT c.post_id, c.url FROM covers c JOIN my_posts p ON p.id = c.post_id;
+    """
+    with scene(server, schema, views, "--probes", toml=PATIENT) as blog:
+        assert blog.client(_MY_UID=1)("SELECT * FROM covers WHERE id = 7") == [(7, 1, "u")]
+        assert blog.client(_MY_UID=2).refusal("SELECT * FROM covers WHERE id = 7")
+
+
 def test_an_administrator_sees_everything_that_is_granted(teams):
     teams.assert_same(teams.client(_MY_UID=3), "SELECT * FROM posts", "SELECT * FROM members", POST % 99)
     assert teams.client(_MY_UID=3).refusal("SELECT * FROM blocks")
