@@ -27,6 +27,7 @@ from blockaid.query.logic.formula import (
     Atom,
     Attr,
     Formula,
+    Leaf,
     Op,
     Or,
     Row,
@@ -39,6 +40,7 @@ from blockaid.query.logic.formula import (
     conjuncts,
     disjoin,
     leaves,
+    rewrite,
     tables,
     variables,
 )
@@ -70,6 +72,14 @@ class _Context:
         bound = upper_bound(formula, self.available)
         rows = {part.alias for part in conjuncts(bound) if isinstance(part, Row)}
         return _Context(conjoin(self.where, bound), self.available | rows)
+
+    def without(self, aliases: frozenset[int]) -> _Context:
+        """A wider one, which says nothing of these rows."""
+
+        def kept(leaf: Leaf) -> Formula:
+            return leaf if aliases.isdisjoint([*tables(leaf), *(attr.alias for attr in attrs(leaf))]) else TRUE
+
+        return _Context(rewrite(self.where, kept), self.available - aliases) if aliases else self
 
 
 class Needed(NamedTuple):
@@ -117,7 +127,9 @@ class Footprint:
     def _add_subqueries(self, indexes: tuple[int, ...], context: _Context) -> None:
         for index in indexes:
             if index not in self.translation.constant_subqueries:  # those are added with no context
-                self.add(self.translation.subqueries[index], context=context)
+                # Beside a copy of its own IN list, it would be checked for each pair of members.
+                copies = self.translation.listed_copies.get(index, frozenset())
+                self.add(self.translation.subqueries[index], context=context.without(copies))
 
     def _add_group(self, group: Group, shown: Field, counts: bool, context: _Context, pads: bool = False) -> None:
         self.is_coarse |= len(self.queries) > MAX_QUERIES

@@ -49,6 +49,7 @@ from blockaid.query.translate.comparisons import (
 from blockaid.query.translate.extremes import is_spare
 from blockaid.query.translate.inputs import EACH
 from blockaid.query.translate.names import Scope
+from blockaid.query.translate.picks import picked
 from blockaid.query.translate.relation import Field, Select, combine, witness
 from blockaid.query.translate.sameness import as_predicate, as_server_condition
 from blockaid.query.translate.translation import Translation
@@ -168,7 +169,13 @@ class Conditions:
         if any(isinstance(operand, exp.Any | exp.All) for operand in strict):
             strict = []
         columns = [self._operand(operand) for operand in strict]
-        known = [Atom(Op.NOT_NULL, (c.attr,)) for c in columns if isinstance(c, Field) and c.attr is not None]
+        known: list[Formula] = [Atom(Op.NOT_NULL, (c.attr,)) for c in columns if isinstance(c, Field) and c.attr]
+        if type(node) in COMPARISONS and COMPARISONS[type(node)].when(positive) == EQUAL and strict:
+            known += (
+                picked(translation, self.scope, column, other, opaque.subqueries[0])
+                for column, other in zip(columns, map(unwrap, reversed(strict)), strict=True)
+                if expressions.is_query(other)
+            )
         return conjoin(*known, (None if opaque.subqueries else as_predicate(translation, node, positive)) or opaque)
 
     # Subqueries
@@ -210,8 +217,10 @@ class Conditions:
                 unknown = [] if positive else [Atom(Op.NULL, (term,)) for term in link.args]
                 query.source.conditions.append(disjoin(link, *unknown))
         translation.may_warn |= compared is not None
-        opaque = _opaque(combine((left, Field(query.escapes, (translation.add_subquery(query),)))), node)
-        return conjoin(implied, opaque)
+        index = translation.add_subquery(query)
+        if positive and implied == TRUE and compared is not None and comparison == EQUAL:
+            implied = picked(translation, self.scope, self._operand(compared), inner, index)
+        return conjoin(implied, _opaque(combine((left, Field(query.escapes, (index,)))), node))
 
     def _among_rows_behind(self, inner: exp.Expr, link: Atom, column: Field) -> Formula:
         """What IN over a derived table implies, with its LIMIT or DISTINCT left out. Rails' `delete_all` needs this.

@@ -60,6 +60,8 @@ class Translation:
     inputs: list[Input] = field(default_factory=list)
     subqueries: list[Query] = field(default_factory=list)
     constant_subqueries: list[int] = field(default_factory=list)  # those used as a value that depends on no outer row
+    # By subquery: the aliases with which `picks` has repeated its rows in the filter, if they are tested by an IN list.
+    listed_copies: dict[int, frozenset[int]] = field(default_factory=dict)
     # For the inputs that may have a finer fraction of a second than their column: the reader that takes none.
     exact_readers: dict[int, Reader] = field(default_factory=dict)
     common_names: dict[str, int] = field(default_factory=dict)  # of WITH queries, with the identity of each
