@@ -52,6 +52,17 @@ Rails.application.config.to_prepare do
     private def after_project_change = Blockaid.with(moving: id) { super }
   end)
 
+  # A new assignee or privacy may hide an issue from its editor, before the rest of the edit is stored and announced.
+  Issue.prepend(Module.new do
+    def while_handing_over(&block) = @handing_over ? Blockaid.with(handing_over: id, &block) : yield
+
+    private def create_or_update(**)
+      @handing_over = persisted? && (assigned_to_id_changed? || is_private_changed?)
+      while_handing_over { super }
+    end
+  end)
+  Journal.prepend(Module.new { private def send_notification = journalized.while_handing_over { super } })
+
   # Who gets a mail depends on other people's preferences and addresses.
   Mailer.singleton_class.prepend(Module.new do
     Mailer.methods(false).grep(/\Adeliver_(?!mail)/).each do |name|

@@ -77,6 +77,16 @@ GRANT INSERT, DELETE ON issue_relations WHERE (
 GRANT INSERT ON custom_values
 WHERE customized_type = 'Issue' AND value IS NULL AND customized_id IN (SELECT id FROM visible_issues);
 
+-- Giving an issue away, or making it private, may hide it from me before the rest of the edit is stored. The issue's own
+-- UPDATE comes first in the transaction, and needs it to be visible. Its author never loses sight of it.
+GRANT INSERT, UPDATE (value), DELETE ON custom_values WHERE customized_type = 'Issue' AND customized_id = _HANDING_OVER AND (
+  SELECT MAX(module = 'issue_tracking' AND permissions LIKE '%:edit_issues%')
+  FROM my_active_rights r JOIN issues i ON i.project_id = r.project_id WHERE i.id = _HANDING_OVER);
+
+GRANT INSERT ON journals WHERE journalized_type = 'Issue' AND journalized_id = _HANDING_OVER AND user_id = _MY_UID AND (
+  SELECT MAX(module = 'issue_tracking' AND permissions LIKE '%:edit_issues%')
+  FROM my_active_rights r JOIN issues i ON i.project_id = r.project_id WHERE i.id = _HANDING_OVER);
+
 -- A copy's attachments keep their authors.
 GRANT INSERT, DELETE ON attachments WHERE container_type = 'Issue' AND (
   SELECT MAX(permissions LIKE '%:edit_issues%' OR permissions REGEXP ':(add|edit_own)_issues' AND i.author_id = _MY_UID)
