@@ -81,6 +81,7 @@ _STAFF = "UPDATE staff SET m = 9 WHERE id = %d"
 _RESTOCK = "UPDATE stock SET ci = 'b' WHERE id = 2"
 _PASSES = "SELECT * FROM passes WHERE owner = %d"
 _STOCK = "SELECT * FROM stock WHERE ref = %d"
+_LAST_STOCK = "(SELECT MAX(id) FROM stock WHERE ref < 2)"
 _PAGES = "SELECT * FROM pages WHERE ci = '%s'"
 _VOTE = "INSERT INTO votes VALUES (2, 1)"
 DIRECTED = {
@@ -102,6 +103,13 @@ DIRECTED = {
     ),
     "null": Directed("SELECT * FROM staff WHERE n IS NULL", _STAFF % 2),
     "boundary": Directed("SELECT * FROM stock WHERE ref <= 2", _RESTOCK),
+    "not the picked row": Directed(f"SELECT * FROM stock WHERE NOT (id = {_LAST_STOCK})", _RESTOCK),
+    "picked by a sum": Directed(
+        "SELECT * FROM stock WHERE id = (SELECT SUM(s.id) FROM stock s, rooms WHERE s.ref < 2)", _RESTOCK
+    ),
+    "picked by hidden rows": Directed(
+        "SELECT id FROM stock WHERE ref < 2 AND id = (SELECT MAX(id) FROM stock)", "DELETE FROM stock WHERE id = 2"
+    ),
     "quoted name": Directed('SELECT "m" FROM staff', _STAFF % 1, mode="ANSI_QUOTES"),
     "warnings": Directed(
         "SELECT id FROM pages WHERE ci + 0 = 0 AND ci <> 'a'; SHOW WARNINGS", "UPDATE pages SET ci = 'A' WHERE id = 1"

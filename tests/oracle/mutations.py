@@ -84,6 +84,8 @@ MUTANTS = {
     ),
     "nullable-foreign-key": _mutant(_RELATION, "(table.name, column) in policy.not_null for", "True for"),
     "aggregate-proves-a-row": _mutant(_RELATION, "TRUE if query.pads else upper_bound", "upper_bound"),
+    "pick-under-not": _mutant(_CONDITIONS, "[type(node)].when(positive) == EQUAL", "[type(node)] == EQUAL"),
+    "pick-by-any-aggregate": _mutant(_SELECTS, 'in ("MIN", "MAX") and', 'in ("MIN", "MAX", "SUM") and'),
     "cascades": _mutant("query/plan/effects.py", "deleted.add(child.name)", "pass"),
     "copied-by-a-write": _mutant(
         "query/plan/inserts.py", "write.reads.append(selects.read_query(translation, values, Scope(schema)))", "pass"

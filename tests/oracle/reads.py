@@ -188,6 +188,32 @@ class Reads:
         block.source = block.source.replace(" JOIN ", " LEFT JOIN ")
         return block
 
+    def picked(self) -> Block:
+        """Rows that only a subquery's value selects, alone or for each row of another table."""
+        rng, grant, alias = self.rng, self.rng.choice(self.grants), self.alias()
+        outer, inner = self.base() if self.chance(0.6) else None, self.base(grant)
+        if outer:
+            inner.conditions.append(" = ".join(self.link(inner, outer)))
+        if self.chance(0.3):
+            inner.conditions.append(self.predicate(inner))
+        keys = [c for c in inner.every if (_name(c),) == grant.table.primary]
+        value = keys[0] if keys and self.chance(0.85) else rng.choice(inner.every)
+        extreme = f"{rng.choice(('MIN', 'MAX'))}({value})"
+        if _name(value) in INTEGERS and self.chance(self.daring * 3):
+            extreme = rng.choice((f"{extreme} + 1", f"SUM({value})", f"COUNT({value})", f"COALESCE({extreme}, 1)"))
+        subquery = rng.choice((
+            f"= (SELECT {extreme}{inner.tail})",
+            f"= (SELECT {extreme}{inner.tail})",
+            f"= (SELECT {value}{inner.tail} ORDER BY {self.column(inner, daring=3)} DESC, {value} LIMIT 1)",
+            f"{rng.choice(('IN', '= ANY'))} (SELECT {extreme}{inner.tail} GROUP BY {self.column(inner)})",
+        ))  # fmt: skip
+        test, table = self.restate(f"{alias}.{_name(value)} {subquery}"), f"{grant.table.name} {alias}"
+        visible, every = ([f"{alias}.{column}" for column in part] for part in (grant.shown, grant.table.columns))
+        if outer is None:
+            return Block(table, [test], visible, every)
+        source = f"{outer.source} {rng.choice(('JOIN', 'LEFT JOIN', 'LEFT JOIN'))} {table} ON {test}"
+        return Block(source, outer.conditions, outer.visible + visible, outer.every + every)
+
     def derive(self, block: Block) -> Block:
         """A derived table, whose columns keep their names. If it collapses rows, it leaves text out."""
         rng, alias = self.rng, self.alias()
@@ -207,7 +233,8 @@ class Reads:
         return Block(f"({query}) {alias}", [], names, names)
 
     def block(self, start: Block | None = None) -> Block:
-        block = start or (self.along_foreign_key() if self.chance(0.05) else None) or self.base()
+        block = start or (self.along_foreign_key() if self.chance(0.05) else None)
+        block = block or (self.picked() if self.chance(0.1) else self.base())
         if self.chance(0.1):
             block = self.derive(block)
         if self.chance(0.25):

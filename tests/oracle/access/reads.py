@@ -74,6 +74,8 @@ class Reads:
         forms = [f"SELECT {listed} FROM {table} WHERE {column} {test}" for test in (one, one, many)]
         forms += [f"SELECT p.secret, c.* FROM {join} WHERE p.id {many}"]
         forms += [f"SELECT p.* FROM {join} WHERE c.id = {{{table}.id #}}"]
+        last = f"(SELECT {self._rng.choice(('MAX(id)', 'MIN(id)', 'MAX(id) + 1'))} FROM {table} WHERE {column} = p.id)"
+        forms += [f"SELECT p.secret, c.* FROM {parent} p LEFT JOIN {table} c ON c.id = {last} WHERE p.id {many}"]
         return self._rng.choice(forms)
 
     def _by_outline(self, table: str, shown: tuple[str, ...], listed: str) -> str:
