@@ -5,6 +5,7 @@ from __future__ import annotations
 from blockaid.proxy.gate.connection import Connection
 from blockaid.proxy.gate.decision import SentProbe
 from blockaid.proxy.gate.probing import Key
+from blockaid.proxy.gate.server_state import ServerState
 from blockaid.proxy.gate.steps import Steps
 from blockaid.proxy.wire.guard import Ask, Told
 from blockaid.query.plan.probes import Probe
@@ -28,9 +29,12 @@ class Answers:
         self._told: dict[tuple[Probe | bytes, Key], Told] = {}
         self._bytes = self._taken_bytes = 0
 
-    def as_of(self, connection: Connection) -> Answers:
-        """These, or else none if a write, a rollback, a new request or a new context may have outdated them."""
-        moment = connection.transaction.epoch, connection.request.given
+    def as_of(self, connection: Connection, state: ServerState) -> Answers:
+        """These, or else none if a write, a rollback, a new request or a new context may have outdated them.
+
+        So may another database or time zone. The connection hears of those only with its next statement, too late.
+        """
+        moment = connection.transaction.epoch, connection.request.given, state.database, state.time_zone
         return self if moment == self._moment and self._bytes < _MAX_BYTES else Answers(moment)
 
     def take_new_bytes(self) -> int:

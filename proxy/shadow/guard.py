@@ -225,7 +225,7 @@ class ShadowGuard:
             return _OK
         if scout.checker is not self.session.checker:
             scout.adopt(self.session.checker)
-        self._answers = self._answers.as_of(scout.connection)
+        self._answers = self._answers.as_of(scout.connection, self._state)
         return (yield from _verdict_of(scout, command, self._state, self._answers.ask, None))
 
     # Queueing

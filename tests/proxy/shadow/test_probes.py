@@ -134,3 +134,27 @@ def test_an_enforced_outline_is_replayed_from_the_keys_that_were_held(server, ta
         lines = lines_of(proxy, *(f"SELECT * FROM tasks WHERE title = '{title}'" for title in ("mine", "hid")))
         assert verdicts(lines) == [replayed(outlined, proxy, line)["verdict"] for line in lines] == ["allow", "block"]
         assert (lines[1]["held"], "rows" in lines[1]) == ([["3"]], False)
+
+
+@pytest.mark.parametrize("switch", ["USE", "COM_INIT_DB"])
+def test_an_answer_from_one_database_does_not_serve_in_another(server, project, switch):
+    """The task is visible in the first database alone. Its check waits behind cold ones, while the scout goes on."""
+    with server.scratch_database() as first, server.scratch_database() as second:
+        load_script(server, first, SCHEMA + DATA)
+        load_script(server, second, SCHEMA + DATA + "DELETE FROM members WHERE user_id = 7;")
+        flags = ("--mode", "shadow", "--databases", second, *LOGGING)
+        with running_proxy(project.policy, server, first, *flags) as proxy, proxy.connect() as connection:
+            play(connection, {"_UID": 7}, [f"SELECT id FROM posts WHERE id > 0{' AND id > 1' * n}" for n in range(8)])
+            for database in (first, second):
+                if switch == "USE":
+                    outcome(connection, f"USE {database}")
+                else:
+                    connection.select_db(database)
+                outcome(connection, TASK % 1)
+            settled(connection)
+
+            def reads():
+                found = [line for line in logged(proxy.folder / "log") if line["sql"] == TASK % 1]
+                return len(found) == 2 and found
+
+            assert verdicts(eventually(reads)) == ["allow", "block"]
