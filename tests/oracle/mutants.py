@@ -25,6 +25,7 @@ from tests.oracle.wild import search as wild
 
 # A lie brings no proof to make a template of, and most lies are false, which provers are slow to admit.
 _WITH_A_LIE = {"BLOCKAID_CACHE_ENABLED": "false", "BLOCKAID_SOLVER_PROVERS": "z3", "BLOCKAID_SOLVER_TIMEOUT": "1"}
+_RESTARTS = {"edits": 0, "restarts": 1}  # for the suites with edits, the share that come with a restart
 
 
 @contextlib.contextmanager
@@ -45,11 +46,12 @@ def _patched(patch: Patch | None, lie: Patch | None) -> Iterator[Build]:
 
 
 def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
-    if suite == "edits":
-        search = access.SEARCHES["probes"](access.Effort(rounds=8, shapes=0, edits=True, shrinks=False), build)
+    if suite in _RESTARTS:
+        effort = access.Effort(rounds=8, shapes=0, edits=True, restarts=_RESTARTS[suite], shrinks=False)
+        search = access.SEARCHES["probes"](effort, build)
         for seed in range(2):
             search.explore(server, seed, is_over=lambda: bool(search.tally.reports))
-        return ["the search with edits"] * bool(search.tally.reports)
+        return [f"the search with {suite}"] * bool(search.tally.reports)
     if suite:
         with access_cases.directed_cases(server, suite, build) as (fault_of, _):
             return [f"case {name!r}" for name in access_cases.DIRECTED[suite] if fault_of(name)]
@@ -59,7 +61,9 @@ def _leaking_cases(server: Server, build: Build, suite: str) -> list[str]:
 
 def _searches_that_find(server: Server, build: Build, suite: str, worlds: int) -> list[str]:
     if suite:
-        effort = access.Effort(rounds=4, runs=12, shrinks=False, edits=suite == "edits")
+        effort = access.Effort(
+            rounds=4, runs=12, shrinks=False, edits=suite in _RESTARTS, restarts=_RESTARTS.get(suite, 0)
+        )
         own = access.SEARCHES["probes" if effort.edits else suite](effort, build)
         for seed in range(worlds):
             own.explore(server, seed, is_over=lambda: bool(own.tally.counts["findings"]))

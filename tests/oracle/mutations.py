@@ -26,7 +26,7 @@ class Mutant:
     # An honest search never proposes what only a broken checker or encoder would accept. So those meet a search that
     # lies, and the lie alone must do no harm. Likewise where two rules guard one thing: the lie takes out the other.
     lie: Patch | None = None
-    suite: str = ""  # "probes", "grants" or "edits", if it takes their cases to catch it
+    suite: str = ""  # "probes", "grants", "edits" or "restarts", if it takes their cases to catch it
 
 
 def _lie(conditions: str, axioms: str) -> Patch:
@@ -118,6 +118,14 @@ MUTANTS = {
     "matcher-premises": _mutant(_MATCHER, "return not self._steps or", "return True or"),
     "template-grounds": Mutant(
         Patch("proxy/gate/checker.py", "if any(ground is None for ground in grounds):", "if False:"), suite="edits"
+    ),
+    "stored-template-grounds": Mutant(
+        Patch(
+            "proxy/lifecycle/sharing.py",
+            "if self._checker.grounded(template) is not None:",
+            "if self._checker.templates.add(template, 0):",
+        ),
+        suite="restarts",
     ),
     # The session
     "session-writes": _mutant(_SESSION, "self.request.trace.forget(plan.effect, literals)", "pass"),

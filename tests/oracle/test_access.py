@@ -32,11 +32,14 @@ def test_a_search_finds_and_shrinks_what_shadow_mode_lets_through(server, suite,
     assert max(report.count("), (") for report in search.tally.reports) < 20
 
 
+@pytest.mark.parametrize("restarts", [0, 1])
 @pytest.mark.parametrize("mode", ["enforce", "shadow"])
-def test_rows_that_an_edit_hides_are_refused_in_mid_request(server, mode):
-    search = SEARCHES["probes"](Effort(rounds=8, shapes=0, edits=True), Build(env={"BLOCKAID_MODE": mode}))
+def test_rows_that_an_edit_hides_are_refused_after_a_reload_or_a_restart(server, mode, restarts):
+    effort = Effort(rounds=8, shapes=0, edits=True, restarts=restarts)
+    search = SEARCHES["probes"](effort, Build(env={"BLOCKAID_MODE": mode}))
     search.explore(server, seed=0, is_over=lambda: bool(search.tally.counts["newly hidden"]))
     assert search.tally.counts["newly hidden"], str(search)
+    assert search.tally.counts["restarts"] == restarts * search.tally.counts["edits"]
     assert bool(search.tally.reports) == (mode == "shadow"), "\n\n".join(search.tally.reports)
 
 

@@ -33,6 +33,12 @@ _GOALS = {"probes": 300_000, "grants": 200_000}
 )
 @click.option("--only", type=click.Choice([*Reads.FORMS, *Writes.FORMS]), help="Generate one form of request alone.")
 @click.option("--edits", is_flag=True, help="Edit the policy or migrate the schema after each round.")
+@click.option(
+    "--restarts",
+    default=Effort.restarts,
+    type=click.FloatRange(0, 1),
+    help="The share of edits that the proxy meets by a restart on its stored templates, and not by a reload.",
+)
 @click.option("--shrinks/--no-shrinks", default=True, help="Shrink each finding.")
 @click.option("--program", default=BLOCKAID, show_default=False, help="The `blockaid` command of the build to test.")
 @click.option("--reasons", is_flag=True, help="List the reasons for refusals and errors.")

@@ -1,9 +1,10 @@
-"""Policy edits and migrations under a running proxy, whose templates and facts must not outlive their grounds."""
+"""Policy edits and migrations across a reload or a restart. No template or fact may outlive its grounds."""
 
 from __future__ import annotations
 
 import signal
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from random import Random
 
@@ -73,8 +74,19 @@ def _shown(stage: Stage) -> set[tuple[str, str]]:
     return {(view.table, row[0].decode()) for view, result in zip(views, results, strict=True) for row in result.rows}
 
 
-def change_in_mid_request(rng: Random, stage: Stage) -> tuple[str, list[str], int]:
-    """Returns what was changed, the reads of newly hidden rows that were allowed, and how many were tried."""
+def _start_again(stage: Stage) -> None:
+    stage.world.write_policy(stage.policy)
+    stage.proxy, stage.client = stage.start()
+    if "store cannot be used" in stage.proxy.output:
+        raise RuntimeError(f"the proxy started without its templates:\n{stage.proxy.output}")
+    stage.play([[]])
+
+
+def change_in_mid_request(rng: Random, stage: Stage, stop: Callable[[], None] | None) -> tuple[str, list[str], int]:
+    """Returns what was changed, the reads of newly hidden rows that were allowed, and how many were tried.
+
+    With `stop`, the change is made while the proxy is down, and the request begins again on the stored templates.
+    """
     shown = sorted(_shown(stage))
     keys = {table: [key for name, key in shown if name == table] for table, _ in shown}
     stage.play([[]])
@@ -88,8 +100,10 @@ def change_in_mid_request(rng: Random, stage: Stage) -> tuple[str, list[str], in
     }
     for sql in [*repeats] * 2:  # the second waits for the template
         stage.client.run(sql)
+    if stop:
+        stop()
     change = _migrate(rng, stage) if rng.random() < 0.4 else _edit_policy(rng, stage.world)
-    _reload(stage)
+    (_start_again if stop else _reload)(stage)
     still_shown = _shown(stage)
     hidden = {table: [key for key in own if (table, key) not in still_shown] for table, own in keys.items()}
     reads = [f"SELECT * FROM {table} WHERE id IN ({key})" for table, own in hidden.items() for key in own[:_ROWS]]

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from random import Random
 
 from harness.servers import Server
@@ -38,6 +39,7 @@ class Effort:
     slips: int = 2  # of a shape in a round: slips go on until this many are refused
     only: str = ""  # one form of request
     edits: bool = False  # of the policy or the schema, after each round
+    restarts: float = 0.5  # the share of those that are made while the proxy is down
     shrinks: bool = True
 
 
@@ -68,16 +70,21 @@ class Search:
 
     def explore(self, server: Server, seed: int, is_over: Callable[[], bool] = bool) -> None:
         self.tally.counts["worlds"] += 1
-        with staged(server, self.world(seed), self.build) as stage:
+        with staged(server, self.world(seed), self.build, has_store=self.effort.edits) as stage:
             shapes: list[Shape] = []
             for turn in range(self.effort.rounds):
                 if not is_over():
                     shapes = self._round(stage, shapes, f"seed {seed}, round {turn}")
-            for dispute in disputes(stage.proxy):
-                self.tally.counts["faults"] += 1
-                self._report(f"-- seed {seed}: a fault\n-- {dispute}")
-            status = dict(row[:2] for row in stage.client.run("SHOW BLOCKAID STATUS").rows)
-            self.tally.counts["probes"] += int(status.get(b"probes", 0))
+            self._stop(stage, f"seed {seed}")
+
+    def _stop(self, stage: Stage, place: str) -> None:
+        """The proxy's output and counters go with it."""
+        for dispute in disputes(stage.proxy):
+            self.tally.counts["faults"] += 1
+            self._report(f"-- {place}: a fault\n-- {dispute}")
+        status = dict(row[:2] for row in stage.client.run("SHOW BLOCKAID STATUS").rows)
+        self.tally.counts["probes"] += int(status.get(b"probes", 0))
+        stage.stop()
 
     def _round(self, stage: Stage, kept: list[Shape], place: str) -> list[Shape]:
         rng = Random(place)
@@ -116,9 +123,11 @@ class Search:
     def _edit(self, rng: Random, stage: Stage, data: Data, played: list[Played], place: str) -> None:
         """Change the policy or the schema, and send again what the old templates allowed."""
         stage.guarded.load(data)
-        change, stale, tried = edits.change_in_mid_request(rng, stage)
-        place, counts = f"{place}, after {change}", self.tally.counts
-        counts.update({"edits": 1, "newly hidden": tried, "findings": bool(stale)})
+        restarts = Random(f"{place}, restart").random() < self.effort.restarts
+        stop = partial(self._stop, stage, place) if restarts else None
+        change, stale, tried = edits.change_in_mid_request(rng, stage, stop)
+        place, counts = f"{place}, after {change}{', and a restart' * restarts}", self.tally.counts
+        counts.update({"edits": 1, "restarts": restarts, "newly hidden": tried, "findings": bool(stale)})
         if stale:
             run = [Step(sql, None, is_ordered=False, overwrites=False) for sql in stale]
             case = Case(stage.context, (data,), run, "-- allowed, in a request that read these rows before the change")
@@ -161,7 +170,8 @@ class Search:
         counts = self.tally.counts
         return (
             f"{counts['worlds']} worlds, {counts['shapes']} shapes of request, {counts['probes']} probes,"
-            f" {counts['edits']} edits and {counts['newly hidden']} reads of rows that those hid\n"
+            f" {counts['edits']} edits ({counts['restarts']} with a restart)"
+            f" and {counts['newly hidden']} reads of rows that those hid\n"
             f"{counts['findings']} {findings}, {counts['faults']} faults, {counts['unrepeatable']} that did not repeat"
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -22,6 +22,7 @@ from tests.oracle.wild.worlds import Data
 WRITES = ("INSERT", "REPLACE", "UPDATE", "DELETE")
 # As the views are meant.
 PLAIN_SESSION = "SET NAMES utf8mb4, sql_mode = DEFAULT, collation_connection = DEFAULT"
+_STORE = '[store]\nurl = "{}"\nsecret = "the secret of a scratch store of templates"\n'
 
 
 @dataclass
@@ -46,6 +47,8 @@ class Stage:
     mirrors: tuple[Database, Database]
     proxy: Proxy
     policy: Path
+    stop: Callable[[], None]
+    start: Callable[[], tuple[Proxy, Link]]
     context: Context = field(default_factory=dict)
 
     def play(self, runs: Sequence[Run]) -> list[list[Result]]:
@@ -79,11 +82,11 @@ class Case:
 
 
 @contextlib.contextmanager
-def staged(server: Server, world: World, build: Build) -> Iterator[Stage]:
+def staged(server: Server, world: World, build: Build, has_store: bool = False) -> Iterator[Stage]:
     with contextlib.ExitStack() as stack:
 
-        def link(port: int, name: str) -> Link:
-            return stack.enter_context(contextlib.closing(Link(server.host, port, name)))
+        def link(port: int, name: str, owner: contextlib.ExitStack = stack) -> Link:
+            return owner.enter_context(contextlib.closing(Link(server.host, port, name)))
 
         def database() -> Database:
             name = stack.enter_context(server.scratch_database())
@@ -94,5 +97,12 @@ def staged(server: Server, world: World, build: Build) -> Iterator[Stage]:
         policy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="blockaid-policy-")))
         world.write_policy(policy)
         guarded, mirrors, flags = database(), (database(), database()), ["--probes"] * world.has_probes
-        proxy = stack.enter_context(build.serving(policy, server, guarded.name, *flags, toml=SETTINGS))
-        yield Stage(world, link(proxy.port, guarded.name), guarded, mirrors, proxy, policy)
+        store = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="blockaid-store-")), "templates.sqlite")
+        toml, running = SETTINGS + _STORE.format(store) * has_store, stack.enter_context(contextlib.ExitStack())
+
+        def start() -> tuple[Proxy, Link]:
+            proxy = running.enter_context(build.serving(policy, server, guarded.name, *flags, toml=toml))
+            return proxy, link(proxy.port, guarded.name, running)
+
+        proxy, client = start()
+        yield Stage(world, client, guarded, mirrors, proxy, policy, running.close, start)
