@@ -91,7 +91,8 @@ REFUSED = [
     f"SELECT j.body FROM notes j LEFT JOIN tickets t ON t.owner = 1 AND j.id = {LAST}",
     # The server may clamp the value to fit the key.
     f"SELECT name FROM badges WHERE id = (SELECT MAX(n.author) {ALL_OPEN})",
-    # The value is a constant to the server, so it may take the outer MAX from one range of an index.
+    # MariaDB takes these MAX from one range of an index, and finds 9. To it the subquery's value is a constant.
+    "SELECT name FROM people WHERE id = (SELECT MAX(n) FROM scores WHERE ticket = 4 AND n < 5 AND n BETWEEN 7 AND 10)",
     f"SELECT MAX(n) FROM scores WHERE ticket = {LAST_TICKET} AND n < 5 AND n BETWEEN 7 AND 10",
     f"SELECT MAX(n) FROM scores WHERE EXISTS (SELECT 1 WHERE ticket = {LAST_TICKET}) AND n < 5 AND n BETWEEN 7 AND 10",
 ]
