@@ -173,6 +173,8 @@ def test_second_users_at_once_get_their_own_pages_from_a_warm_cache(proxy, sites
         ("dana", "/projects/nowhere", 404, None),
         ("dana", "/projects/lens", 200, None),  # which has switched its news off
         ("dana", "/projects/candle/issues", 200, None),  # which is closed
+        ("dana", "/projects/beacon/issues?sort=last_updated_by", 200, None),
+        ("maya", "/issues?sort=last_updated_by:desc", 200, None),  # who sees private notes
         ("carl", "/projects/depot/issues", 200, None),  # where his group sees only its own issues
         (None, "/projects/shop", 200, None),  # where visitors see only news
     ],
@@ -269,6 +271,35 @@ def test_a_user_cannot_read_a_whole_private_table(server, proxy, people):
             except pymysql.Error as error:
                 assert "blockaid:" in str(error)
     assert readable == {table for table in tables if table in CONFIGURATION or table.startswith("custom_field")}
+
+
+NOTE = "INSERT INTO journals (journalized_id, journalized_type, user_id, created_on) VALUES (2, 'Issue', {}, NOW())"
+VALUE = "INSERT INTO custom_values (customized_type, customized_id, custom_field_id) VALUES ('Issue', 2, 1)"
+
+
+@pytest.mark.parametrize(
+    ("login", "handing_over", "sql", "is_allowed"),
+    [
+        *(
+            (login, issue, sql, (login, issue) == ("dana", 2))
+            for sql in (NOTE, VALUE)
+            for login, issue in (("dana", 2), ("dana", 1), ("dana", "NULL"), ("rita", 2), ("olga", 2))
+        ),
+        ("dana", 2, NOTE.format(1), False),
+        ("dana", 2, "UPDATE issues SET is_private = FALSE WHERE id = 2", False),
+        ("dana", 2, "SELECT subject FROM issues WHERE id = 2", False),
+        ("dana", 2, "SELECT * FROM watchers WHERE watchable_type = 'Issue' AND watchable_id = 2", False),
+    ],
+)
+def test_only_an_editor_may_finish_the_edit_that_hid_an_issue(proxy, people, login, handing_over, sql, is_allowed):
+    """Issue 2 is hidden from all three, and only Dana may edit its project's issues."""
+    context = next(person for person in people if person["login"] == login) | {"_HANDING_OVER": handing_over}
+    with proxy.connect() as connection, connection.cursor() as cursor:
+        cursor.execute("SET " + ", ".join(f"@{name} = {value}" for name, value in context.items() if name[0] == "_"))
+        connection.begin()
+        with contextlib.nullcontext() if is_allowed else pytest.raises(pymysql.Error, match="blockaid:"):
+            cursor.execute(sql.format(context["_MY_UID"]))
+        connection.rollback()
 
 
 # The planted bugs come last, since they spoil the data.
