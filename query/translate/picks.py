@@ -61,7 +61,7 @@ def _stored_value(query: Query, translation: Translation) -> Field | None:
 
 def _fits(value: Field, column: Field) -> bool:
     """To the server the value may be a constant, which an index lookup would clamp or trim to fit the column."""
-    one, other = (field.column and reading_of(field.column) for field in (value, column))
+    one, other = (reading_of(field.column) if field.column else None for field in (value, column))
     if one is None or other is None:
         return False
     is_in_range = other.least <= one.least and one.most <= other.most
