@@ -201,10 +201,11 @@ class Reads:
         extreme = f"{rng.choice(('MIN', 'MAX'))}({value})"
         if _name(value) in INTEGERS and self.chance(self.daring * 3):
             extreme = rng.choice((f"{extreme} + 1", f"SUM({value})", f"COUNT({value})", f"COALESCE({extreme}, 1)"))
+        equals = rng.choice(("<>", "<", ">=")) if self.chance(self.daring * 5) else "="
         subquery = rng.choice((
-            f"= (SELECT {extreme}{inner.tail})",
-            f"= (SELECT {extreme}{inner.tail})",
-            f"= (SELECT {value}{inner.tail} ORDER BY {self.column(inner, daring=3)} DESC, {value} LIMIT 1)",
+            f"{equals} (SELECT {extreme}{inner.tail})",
+            f"{equals} (SELECT {extreme}{inner.tail})",
+            f"{equals} (SELECT {value}{inner.tail} ORDER BY {self.column(inner, daring=3)} DESC, {value} LIMIT 1)",
             f"{rng.choice(('IN', '= ANY'))} (SELECT {extreme}{inner.tail} GROUP BY {self.column(inner)})",
         ))  # fmt: skip
         test, table = self.restate(f"{alias}.{_name(value)} {subquery}"), f"{grant.table.name} {alias}"
