@@ -195,9 +195,11 @@ class Inquiry:
         if self._role is Role.SCOUT:
             return (yield from self._matches(coverage))
         awaited: list[asyncio.Future[None]] = []
+        has_derived = False
         while not (yield from self._matches(coverage)):
-            if (yield from self._consulting(checker.derives_template, coverage)):
-                yield asyncio.sleep(0)  # a list's members may go on evicting each other's templates
+            if has_derived:  # a list's members may go on evicting each other's templates
+                yield asyncio.sleep(0)
+            if has_derived := (yield from self._consulting(checker.derives_template, coverage)):
                 continue
             started = time.perf_counter()
             template = checker.template_under_way(check)

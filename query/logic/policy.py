@@ -238,7 +238,7 @@ class Policy:
     views: dict[str, View] = field(default_factory=dict)  # those of policies.sql; the theory has the grants' too
     grants: tuple[Grant, ...] | None = None  # None without writes.sql, when writes need no grant
     allows_probes: bool = False
-    # A rule compares a TIMESTAMP, whose value follows the session's time zone, with another kind of time.
+    # A rule compares a TIMESTAMP, whose value follows the session's time zone.
     depends_on_time_zone: bool = False
 
     @cached_property

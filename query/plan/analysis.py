@@ -133,6 +133,7 @@ def _plan(translation: Translation, shape: bytes, as_set: bool) -> Plan:
         (Approach.NO_REPEATS, translation.has_server_condition),
         (Approach.COARSE, footprint.has_long_or),
         (Approach.FINE, footprint.has_many_literals),
+        (Approach.PICKS, translation.has_pick),
         (Approach.OUTLINE, outline is not None),
     ):
         plan.other_approaches += [approach] * may_help

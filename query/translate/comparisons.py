@@ -142,7 +142,7 @@ def compare(
     )
     strict = replace(reading, needs_substance=may_be_looked_up)
     stamps = [isinstance(o, Field) and o.column is not None and o.column.type == "timestamp" for o in (left, right)]
-    translation.depends_on_time_zone |= stamps[0] != stamps[1]
+    translation.depends_on_time_zone |= any(stamps)  # MySQL compares even two of them by their local times
     one, other = (_term(translation, operand, strict, comparison.is_order) for operand in (left, right))
     if one is not None and other is not None:
         return Atom(comparison.op, (one, other))

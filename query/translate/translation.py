@@ -33,6 +33,7 @@ class Approach(Enum):
     NO_REPEATS = auto()  # a test that repeats a view's server condition is taken for what it reads
     COARSE = auto()  # a filter's long ORs are taken for what they read
     FINE = auto()  # they are modelled, although they have many literals
+    PICKS = auto()  # a column that equals a subquery's value is joined to the subquery's rows
     OUTLINE = auto()  # the rows are checked by their keys, once they have come back
 
 
@@ -60,6 +61,8 @@ class Translation:
     inputs: list[Input] = field(default_factory=list)
     subqueries: list[Query] = field(default_factory=list)
     constant_subqueries: list[int] = field(default_factory=list)  # those used as a value that depends on no outer row
+    has_pick: bool = False  # so that `Approach.PICKS` is worth a try
+    is_in_copy: bool = False  # of a subquery that `picks` is reading again
     # By subquery: the aliases with which `picks` has repeated its rows in the filter, if they are tested by an IN list.
     listed_copies: dict[int, frozenset[int]] = field(default_factory=dict)
     # For the inputs that may have a finer fraction of a second than their column: the reader that takes none.

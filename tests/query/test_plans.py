@@ -14,6 +14,7 @@ from blockaid.query.logic.formula import And, Atom, Attr, Const, Op, Or, Param, 
 from blockaid.query.plan.records import ResultColumn
 from blockaid.query.text.lexer import Mode, splitter
 from blockaid.query.text.lists import fold_lists
+from blockaid.query.translate.translation import Approach
 
 DATA = tomllib.loads(Path(__file__).with_name("plans.toml").read_text(encoding="utf-8"))
 
@@ -59,10 +60,10 @@ class Writer:
         return ", ".join(parts) if isinstance(formula, And) else f"({' | '.join(parts)})"
 
 
-def outcome(shapes, sql):
+def outcome(shapes, sql, approach="PLAIN"):
     try:
         text, literals = fold_lists(*splitter(Mode()).split(sql.encode()))
-        plan = at_once(at_once(shapes.get(text, Mode())).fit(literals)).plan
+        plan = at_once(at_once(shapes.get(text, Mode())).fit(literals, Approach[approach])).plan
     except Unsupported as problem:
         return {"refused": str(problem)}
     footprint = []
@@ -77,4 +78,4 @@ def outcome(shapes, sql):
 @pytest.mark.parametrize("name", DATA["cases"])
 def test_a_statement_comes_to_what_is_listed(shapes, name):
     expected = dict(DATA["cases"][name])
-    assert outcome(shapes, expected.pop("sql")) == expected
+    assert outcome(shapes, expected.pop("sql"), expected.pop("approach", "PLAIN")) == expected

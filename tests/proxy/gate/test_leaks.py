@@ -252,6 +252,16 @@ def test_a_session_in_another_zone_is_refused_only_where_a_view_depends_on_it(se
             client(read)
 
 
+def test_a_view_that_joins_on_timestamps_depends_on_the_zone_too(server):
+    """Where the clocks go back, MySQL finds two instants equal that are an hour apart."""
+    schema = "CREATE TABLE shifts (owner INT, starts TIMESTAMP NULL);\nCREATE TABLE logs (at TIMESTAMP NULL, line TEXT)"
+    read = "SELECT DISTINCT l.line FROM logs l JOIN shifts s ON s.starts = l.at WHERE s.owner = %s"
+    with scene(server, schema, read % "_MY_UID") as rota:
+        assert rota.client(_MY_UID=1)(read % 1) == []
+        with pytest.raises(Refused, match=r"clock\.time_zone"):
+            rota.client(_MY_UID=1)("SET time_zone = '-08:00'", read % 1)
+
+
 def test_a_cache_key_must_name_its_user(server):
     entry = "sidebar!\nSELECT * FROM members WHERE user_id = _MY_UID;"
     started = scene(server, MEMBERS, OF_MY_ORGS, cache_txt=entry)

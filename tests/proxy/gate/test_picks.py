@@ -1,5 +1,7 @@
 """Rows that are picked by a subquery's value, beside twins that can pick a hidden row or depend on one."""
 
+from functools import reduce
+
 import pytest
 
 from tests.support.scenes import scene
@@ -127,3 +129,17 @@ def test_a_write_may_pick_its_rows_so(desk):
     delete = "DELETE FROM people WHERE id = (SELECT MAX(n.author) {})"
     assert client.trying(delete.format(ALL_OPEN)) == 1
     assert client.refusal(delete.format("FROM notes n"))
+
+
+def test_a_statement_that_needs_no_pick_keeps_its_plain_facts(desk):
+    client = desk.client(_MY_UID=1)
+    first = f"SELECT * FROM tickets WHERE owner = 1 AND id = (SELECT MIN(n.ticket) {ALL_OPEN})"
+    notes = "SELECT id FROM notes WHERE ticket = 1 AND hidden = FALSE"
+    assert sorted(client.trying(first, "DELETE FROM notes WHERE id = 4", notes)) == [(1,), (2,)]
+
+
+def test_nested_picks_do_not_double_at_each_level(desk):
+    value = "(SELECT id FROM tickets WHERE owner = 1 AND id = %s LIMIT 1)"
+    nested = reduce(lambda inner, _: value % inner, range(12), "1")
+    sql = where(f"j.id = (SELECT MAX(n.id) {ALL_OPEN} AND n.ticket = {nested})")
+    desk.assert_same(desk.client(_MY_UID=1), sql)
