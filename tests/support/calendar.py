@@ -6,6 +6,8 @@ import pytest
 from blockaid.demo.example import FOLDER, POLICY
 
 __all__ = ["FOLDER", "POLICY", "assert_enforced"]
+# Compliant for user 2, with a filter of its own, so that no lemma from the usual reads covers it.
+UNPROVED = "SELECT DISTINCT {} FROM Attendances WHERE UId IN (SELECT UId FROM Users WHERE UId = 2)"
 
 
 def assert_enforced(connection: pymysql.Connection) -> None:

@@ -136,7 +136,7 @@ def test_queue(proxy):
 
     def miss(column):
         with proxy.connect() as connection:
-            return refusal(connection, BEGIN, f"SELECT DISTINCT {column} FROM Attendances WHERE UId = 2 AND EId > 1")
+            return refusal(connection, BEGIN, calendar.UNPROVED.format(column))
 
     with proxy.connect() as bystander, ThreadPoolExecutor(3) as threads, counting(proxy, "queue", 1):
         calendar.assert_enforced(bystander)

@@ -63,7 +63,7 @@ def test_misses_of_one_query_share_a_proof_for_each_template(proxy):
 
 
 def test_a_check_ends_with_its_client_and_the_next_in_line_takes_over(proxy):
-    in_hand, queued = (f"SELECT DISTINCT {name} FROM Attendances WHERE UId = 2" for name in ("UId", "ConfirmedAt"))
+    in_hand, queued = (calendar.UNPROVED.format(name) for name in ("UId", "ConfirmedAt"))
     with paused(proxy), contextlib.ExitStack() as leaving:
         leaving.enter_context(sent(proxy, in_hand))
         until(lambda: proxy.metric("solver_workers_busy") == 1)
