@@ -4,7 +4,8 @@
     drafted:               my_orders:      SELECT * FROM orders WHERE user_id = _ME
                            visible_items:  SELECT * FROM items WHERE order_id IN (SELECT id FROM my_orders)
 
-`accesses` reads the log, `candidates` proposes conditions, `choice` picks among them, and `text` writes them down.
+`accesses` reads the log, `candidates` proposes conditions, `coverage` measures them, `safety` vetoes some, `choice`
+picks among the rest, and `text` writes them down.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from blockaid.authoring.suggest.candidates import Candidates
 from blockaid.authoring.suggest.choice import Chooser, Rule, is_covered
 from blockaid.authoring.suggest.columns import Columns
 from blockaid.authoring.suggest.conditions import Is, Options, Test, shown_by, tests_within
+from blockaid.authoring.suggest.coverage import Coverage
 from blockaid.authoring.suggest.text import Draft, Writer, comment, wrapped
 from blockaid.authoring.suggest.world import World
 from blockaid.authoring.workspace import Workspace
@@ -184,7 +186,8 @@ class _Drafter:
             *((kind, table) for table in order for kind in Privilege),
         ):
             if place in wanted:
-                self._drafted[place] = Chooser(self._world, self.candidates, wanted[place], self._views()).rules()
+                coverage = Coverage(self._world, self.candidates, wanted[place], self._views())
+                self._drafted[place] = Chooser(coverage).rules()
         rules = [rule for place in sorted(self._drafted, key=lambda place: place[1]) for rule in self._drafted[place]]
         writer = Writer(self.candidates, Spellings(values=sorted(survey.texts)), self._named)
         writer.add_views([rule for rule in rules if rule.privilege == READ])

@@ -1,0 +1,210 @@
+"""What one table's rules must cover, and how much of that, and of the table, each condition does.
+
+Sets of accesses, and of pairs of a context and a sampled row, are bits of an integer.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache, reduce
+from itertools import chain
+from operator import or_
+from typing import NamedTuple
+
+from blockaid.authoring.secrets import credentials
+from blockaid.authoring.suggest.accesses import READ, Access, Usage, pins
+from blockaid.authoring.suggest.candidates import Candidates, hides, is_about_access
+from blockaid.authoring.suggest.conditions import (
+    Condition,
+    Is,
+    Join,
+    Options,
+    Part,
+    Test,
+    tests_within,
+    ways,
+)
+from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
+from blockaid.query.logic.policy import Privilege
+
+MAX_WAYS = 24
+
+
+class Candidate(NamedTuple):
+    condition: Condition
+    covers: int
+    shows: int
+    price: float  # the part of its cost that is not measured
+
+
+def covers(world: World, part: Part, access: Access) -> bool:
+    """Of a write, it must hold both before and after."""
+    row = world.asked(access.table, access.rows)
+    if access.becomes is not None and Test(part.column, Is.UNREAD) in access.becomes:
+        if not world.holds(part, Row(access.table, pins(access.becomes), stored=[]), access.context):
+            return False
+        return access.privilege == Privilege.INSERT or world.holds(part, row, access.context)
+    return world.holds(part, row, access.context)
+
+
+def _bits(truths: Iterable[bool]) -> int:
+    return int("0" + "".join(["1" if truth else "0" for truth in truths])[::-1], 2)
+
+
+def union(masks: Iterable[int]) -> int:
+    return reduce(or_, masks, 0)
+
+
+class Coverage:
+    """For one table and one privilege."""
+
+    def __init__(
+        self,
+        world: World,
+        candidates: Candidates,
+        accesses: Mapping[Access, Usage],
+        views: Mapping[str, list[tuple[Options, frozenset[str]]]],
+    ) -> None:
+        self.world, self.candidates, self.columns = world, candidates, candidates.columns
+        self.privilege, self.table = next(iter(accesses))[:2]
+        self.secrets = frozenset(credentials(self.columns.policy.schema.tables[self.table]))
+        self.views, self.key = views, self.columns.key(self.table)
+        self.named = {options for of_table in views.values() for options, _ in of_table}
+        self.bases = [
+            base for base in candidates.for_table(self.table, self.privilege, views) if ways(base) <= MAX_WAYS
+        ]
+        self.owners, self.filters = candidates.owners(self.table), candidates.filters(self.table)
+        if self.privilege == READ:
+            self.bases += candidates.lookups(self.table)
+        else:  # a row that is nobody's
+            self.filters = [*filter(is_about_access, self.filters)]
+            self.bases += (frozenset([Test(part.column, Is.NULL)]) for own in self.owners for part in own)
+        # What is nobody's, and what an ordinary user lists whole, is reference data, such as a table of countries.
+        lists = (one for one in accesses if not self.is_anchored(one) and not candidates.is_special(one.context))
+        is_nobodys = not candidates.paths(self.table) and not any(map(hides, self.filters))
+        self.is_reference = is_nobodys and any(not self._holds(filter(self.is_tied, self.bases), one) for one in lists)
+        if self.is_reference and self.privilege == READ:
+            self.bases = [base for base in self.bases if not self.is_tied(base) or self.is_personal(base)]
+        self.listed: set[object] = set()  # the rows that came back from a list, and were not asked for by name
+        parts = [(part, usage) for access, usage in accesses.items() for part in self._parts_of(access, usage)]
+        # What one user read of one row goes together, though it came a column at a time.
+        together: dict[object, frozenset[str]] = defaultdict(frozenset)
+        for part, _ in parts:
+            together[self.row_of(part)] |= part.columns
+        self.usage: dict[Access, Usage] = {}
+        for part, usage in parts:
+            columns = part.columns if self.table in self.columns.people else together[self.row_of(part)]
+            self.usage.setdefault(part._replace(columns=columns), Usage()).absorb(usage)
+        self.accesses = list(self.usage)
+        self.sample = self._weighted(world.sample(self.table))
+        self.size = sum(weight for _, weight in self.sample)
+        self.covers, self.shows = cache(self._covered_by), cache(self._shown_by)
+
+    # Kinds of conditions
+
+    @property
+    def guard(self) -> Condition:
+        return frozenset([Test("", Is.GIVEN, self.candidates.user)] * bool(self.candidates.user))
+
+    def is_tied(self, condition: Condition) -> bool:
+        """Whether it says whose the row is, or which visible row it belongs to."""
+        on_row = frozenset(part for part in condition if part.column)
+        builds = any(isinstance(part, Join) and part.options in self.named for part in on_row)
+        return builds or any(test.op in (Is.PARAMETER, Is.LOOKUP) for test in tests_within(on_row))
+
+    def is_by_parent(self, condition: Condition) -> bool:
+        return any(isinstance(p, Join) and p.column not in ("", self.key) and not p.is_prefix for p in condition)
+
+    def is_personal(self, condition: Condition) -> bool:
+        return any(isinstance(part, Test) and part.op in (Is.PARAMETER, Is.LOOKUP) for part in condition)
+
+    def is_holders(self, condition: Condition) -> bool:
+        """Whether the row's credentials are the asker's own. To share a team, or to know a public id, is not enough."""
+
+        def tells(test: Test) -> bool:
+            if test.op is Is.LOOKUP or test.column in self.secrets:
+                return test.column in self.secrets
+            is_owner = test.value == self.candidates.user and self.table not in self.columns.people
+            return is_owner or self.columns.is_key(self.table, test.column) or "LOGIN" in str(test.value).upper()
+
+        return any(isinstance(p, Test) and p.op in (Is.PARAMETER, Is.LOOKUP) and tells(p) for p in condition)
+
+    def is_search(self, table: str, condition: Condition) -> bool:
+        tests = (part for part in condition if isinstance(part, Test) and part.op is not Is.NULL)
+        return any(self.columns.is_content(table, test.column) for test in tests)
+
+    def is_content(self, name: str) -> bool:
+        return name in self.secrets or self.columns.is_content(self.table, name)
+
+    def names_people(self, columns: frozenset[str]) -> bool:
+        return any(part.column in columns for own in self.owners for part in own)
+
+    # What is to be covered
+
+    def _holds(self, conditions: Iterable[Condition], access: Access) -> bool:
+        return any(all(covers(self.world, part, access) for part in one) for one in conditions)
+
+    def _parts_of(self, access: Access, usage: Usage) -> Iterator[Access]:
+        """A statement that does not say whose rows it wants needs an outline, and the rows that came back."""
+        whole = access._replace(columns=access.columns | access.deferred, deferred=frozenset())
+        parts, row = [whole], self.world.asked(self.table, access.rows)
+        if access.deferred and usage.is_filtered and not self.world.stored(row):
+            telling = [
+                *filter(self.is_tied, self.bases),
+                *(
+                    frozenset([t])
+                    for t in self.filters
+                    if hides(t) or "visib" in t.column or t[1] in (Is.PAST, Is.FUTURE)
+                ),
+            ]
+            if not self._holds(telling, access):
+                is_missing = self.world.key_of(row) == (self.key,)
+                parts = [access._replace(deferred=frozenset())] * (not is_missing)
+                parts += (whole._replace(rows=key) for key in usage.returned)
+                if all(value is None or self.columns.is_flag(self.table, name) for name, value in row.values.items()):
+                    self.listed.update(map(self.row_of, parts))
+        for part in parts:
+            yield part
+            has_secrets = self.privilege == READ and part.columns & self.secrets
+            if has_secrets and not self._holds(filter(self.is_holders, self.bases), part):
+                yield part._replace(columns=part.columns - self.secrets)  # for when the application leaves them out
+
+    def row_of(self, access: Access) -> object:
+        stored = self.world.stored(self.world.asked(self.table, access.rows))
+        is_plain = self.privilege == READ and not access.columns & self.secrets
+        return (access.context, stored[0]) if stored and is_plain else access
+
+    def is_anchored(self, access: Access) -> bool:
+        """Whether the statement names its rows, or their parent, rather than list all of a kind."""
+
+        def names_rows(table: str, condition: Condition) -> bool:
+            joins = ((part.table, one) for part in condition if isinstance(part, Join) for one in part.options)
+            ids = (name for name, value in pins(condition).items() if value is not None)
+            is_named = self.is_search(table, condition) or any(self.columns.identifies(table, name) for name in ids)
+            return is_named or any(names_rows(*join) for join in joins)
+
+        return names_rows(access.table, access.rows)
+
+    def where(self, test: Callable[[Access], object]) -> int:
+        return _bits(bool(test(access)) for access in self.accesses)
+
+    def among(self, mask: int) -> list[Access]:
+        return [access for access, bit in zip(self.accesses, f"{mask:b}"[::-1], strict=False) if bit == "1"]
+
+    # Measuring
+
+    def _weighted(self, rows: list[Row]) -> list[tuple[Row, int]]:
+        """The rows that are marked as private, however few, count for much more than all the others."""
+        marks = [frozenset(test for test in self.filters if hides(test))]
+        private = [row for row in rows if not self.world.meets(row, marks, NOBODY)]
+        return [(row, 3 * len(rows) // len(private) if row in private else 1) for row in rows]
+
+    def _covered_by(self, part: Part) -> int:
+        # That the rows of a load by id happened to have some flag says nothing, unless the flag is about access.
+        must_be_said = part in self.filters and not is_about_access(part) and all(part not in b for b in self.bases)
+        return self.where(lambda one: (not must_be_said or part in one.rows) and covers(self.world, part, one))
+
+    def _shown_by(self, part: Part, contexts: tuple[Context, ...]) -> int:
+        truths = ([self.world.holds(part, row, one)] * weight for one in contexts for row, weight in self.sample)
+        return _bits(chain.from_iterable(truths))
