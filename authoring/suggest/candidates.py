@@ -119,9 +119,11 @@ class Candidates:
             for name in sorted((seldom | sets.keys() - survey.at_start) - {self.user})
         ]
         self.is_junction = cache(self._is_junction)
-        self._edges = cache(self._edges_of)
+        self.edges = cache(self._edges_of)
         self.own = cache(self._own_rows)
         self.paths = cache(self._paths)
+        self._memberships, self._divides = cache(self._memberships_of), cache(self._is_divided)
+        self.parents, self.filters = cache(self._parents), cache(self._filters_of)
         self.roles = [*self._roles()]
 
     def is_visitor(self, context: Context) -> bool:
@@ -172,7 +174,7 @@ class Candidates:
         is_fixed = test.op in (Is.EQUAL, Is.UNEQUAL) and isinstance(test.value, int | str)
         return test.op in (Is.NULL, Is.PAST, Is.FUTURE) or (is_fixed and self.columns.is_flag(table, test.column))
 
-    def filters(self, table: str) -> list[Part]:
+    def _filters_of(self, table: str) -> list[Part]:
         """Those that the application uses, and those that the names of columns and tables promise."""
         flags = (name for name in self.columns.names(table) if self.columns.column(table, name).type == "tinyint")
         promised = {test for name in flags for value in (0, 1) if hides(test := Test(name, Is.EQUAL, value))}
@@ -193,15 +195,13 @@ class Candidates:
         marks = (test for test in self.filters(row.table) if isinstance(test, Test) and hides(test))
         if any(test.column in row.values and not self._world.holds(test, row, NOBODY) for test in marks):
             return True
-        edges = (edge for edge in self._parents(row.table) if steps and self._world.meets(row, [edge.here], NOBODY))
+        edges = (edge for edge in self.parents(row.table) if steps and self._world.meets(row, [edge.here], NOBODY))
         links = ((edge.table, edge.other, row.values.get(edge.column)) for edge in edges)
         return any(self.is_private(one, steps - 1) for link in links if link[2] for one in self._world.find(*link)[:1])
 
     def _restrictions(self, table: str) -> list[Edge]:
         """To the tables in which a row's being listed closes it."""
-        children = (
-            edge for edge in self._edges(table) if edge.column == self.columns.key(table) and not edge.is_upward
-        )
+        children = (edge for edge in self.edges(table) if edge.column == self.columns.key(table) and not edge.is_upward)
         return [edge for edge in children if _restricts(edge.table) and not self.is_junction(edge.table)]
 
     def _below(self, table: str, condition: Condition) -> Join | None:
@@ -254,7 +254,7 @@ class Candidates:
 
     def _parents(self, table: str) -> list[Edge]:
         """The rows to which a row belongs. One that it may do without, such as a category, is seldom among them."""
-        edges = [edge for edge in self._edges(table) if edge.is_upward and not self._is_about_people(table, edge)]
+        edges = [edge for edge in self.edges(table) if edge.is_upward and not self._is_about_people(table, edge)]
         edges = [edge for edge in edges if not _is_kind(edge.column) and not _is_pointer(edge.column)]
         required = [edge for edge in edges if edge.here or not self.columns.column(table, edge.column).nullable]
         return required or edges
@@ -262,25 +262,25 @@ class Candidates:
     def _own_rows(self, table: str) -> list[Condition]:
         """The row names the user, or the user's person, or a group that they are in."""
         found = self.owners(table)
-        for edge in self._edges(table):
+        for edge in self.edges(table):
             if edge.is_upward and edge.table in self.columns.people - {self.columns.users}:
                 found += (edge.to([owner]) for owner in self.owners(edge.table))
             elif not edge.is_upward and edge.column != self.columns.key(table) and _is_role(edge.other):
                 mine = self.owners(edge.table)
                 mine += (
                     up.to([own])
-                    for up in self._parents(edge.table)
+                    for up in self.parents(edge.table)
                     if self.is_junction(up.table)
                     for own in self.owners(up.table)
                 )
                 found += (edge.to([one]) for one in mine if all(part.column != edge.other for part in one))
         return found
 
-    def _memberships(self, table: str) -> list[Condition]:
+    def _memberships_of(self, table: str) -> list[Condition]:
         """A junction ties the row, or its parent, to the user: with any role, or with a certain one."""
         found: list[Condition] = []
-        parents = {self.columns.key(table), *(edge.column for edge in self._parents(table))}
-        for edge in self._edges(table):
+        parents = {self.columns.key(table), *(edge.column for edge in self.parents(table))}
+        for edge in self.edges(table):
             is_of_friends = all(link.parent in self.columns.people for link in self.columns.links(edge.table))
             is_near = is_of_friends if self._is_about_people(table, edge) else edge.column in parents
             # What users may join at will, such as a list of watchers, gives them no right.
@@ -307,7 +307,7 @@ class Candidates:
     def _paths(self, table: str, behind: frozenset[str] = frozenset()) -> list[Condition]:
         """The ways in which a row may be the user's, the shortest first."""
         found = self.own(table) + self._memberships(table)
-        for edge in self._parents(table) if len(behind) < _MAX_STEPS else ():
+        for edge in self.parents(table) if len(behind) < _MAX_STEPS else ():
             found += (edge.to([path]) for path in self.paths(edge.table, behind | {table}) if edge.table not in behind)
         return found[:_MAX_PATHS]
 
@@ -325,14 +325,14 @@ class Candidates:
             yield from self._values(table, column, own) if is_rank and all(p.column != column for p in own) else ()
         if _is_role(table.removesuffix("s")) and "name" in self.columns.names(table):
             yield from self._values(table, "name", own)
-        for edge in self._edges(table) if table != self.columns.users else ():
+        for edge in self.edges(table) if table != self.columns.users else ():
             if edge.column == self.columns.key(table) and self.is_junction(edge.table):
                 for column in filter(_is_role, self.columns.names(edge.table)):
                     yield from (
                         Join(edge.column, edge.table, edge.other, only(t)) for t in self._values(edge.table, column)
                     )
 
-    def _divides(self, table: str, own: Condition, rank: Part) -> bool:
+    def _is_divided(self, table: str, own: Condition, rank: Part) -> bool:
         """Whether some logged user's membership lacks the rank. If none does, it explains nothing."""
         rows = (
             (row, one) for one in self.contexts for row in self._world.users_rows(Join("", table, "", only(*own)), one)
@@ -383,7 +383,7 @@ class Candidates:
         """The columns that name a parent of which anybody may see every row: in whole, or else in outline."""
         return {
             edge.column
-            for edge in self._parents(table)
+            for edge in self.parents(table)
             for options, shown in views.get(edge.table, ())
             if Condition() in options and (not is_whole or len(shown) == len(self.columns.names(edge.table)))
         }
@@ -395,9 +395,9 @@ class Candidates:
         found = [Condition(), *self._scopes, *self.roles, *self.own(table), *self._memberships(table)]
         if table == self.columns.users and "type" in self.columns.names(table):  # the one who stands for all visitors
             found += (frozenset([test]) for test in self._values(table, "type") if _names_visitor(str(test.value)))
-        parents, has_one_link = self._parents(table), len({link.column for link in self.columns.links(table)}) == 1
+        parents, has_one_link = self.parents(table), len({link.column for link in self.columns.links(table)}) == 1
         narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
-        for edge in self._edges(table):
+        for edge in self.edges(table):
             is_about_people = self._is_about_people(table, edge)
             if edge in parents:  # to read a child, it is enough to see its parent, or else it takes a role
                 for path in self.paths(edge.table, frozenset([table])):

@@ -97,11 +97,7 @@ class Chooser:
                 rule = Rule(self._privilege, self._table, frozenset([condition]), columns, risk)
                 rule = rules.setdefault((condition, risk), rule)
                 rule.columns |= columns
-                covered = reduce(
-                    and_,
-                    map(self._coverage.covers, condition),
-                    self._coverage.where(lambda a: a.columns <= rule.columns),
-                )  # noqa: B023
+                covered = self._coverage.covered(condition) & self._coverage.within(rule.columns)
                 for access in self._coverage.among(covered & ~done & (wanted if risk else -1)):
                     rule.usage.absorb(self._coverage.usage[access])
                 done |= 0 if risk else covered
@@ -138,7 +134,7 @@ class Chooser:
         filters = [test for test in self._coverage.filters if self._coverage.covers(test) & wanted]
         found = []
         for base in self._coverage.bases:
-            mask = reduce(and_, map(self._coverage.covers, base), wanted)
+            mask = self._coverage.covered(base) & wanted
             fitting = [test for test in filters if self._coverage.covers(test) & mask and test not in base]
             # Rights over a subtree reach its drafts too, and a role that may write does so whatever the row's state.
             is_subtree = any(isinstance(part, Join) and part.is_prefix for part in base) and not is_open(base)
@@ -146,7 +142,7 @@ class Chooser:
                 fitting = []
             sizes = range(_MAX_FILTERS + 1) if mask else ()
             for extra in (extra for size in sizes for extra in combinations(fitting, size)):
-                if covered := reduce(and_, map(self._coverage.covers, extra), mask):
+                if covered := self._coverage.covered(extra) & mask:
                     whole = base.union(extra, guard if is_open(base) and not self._coverage.is_personal(base) else ())
                     shows = reduce(and_, (self._coverage.shows(part, contexts) for part in whole), every)
                     price = _EXPECTED * _expected(whole) + _PER_TERM * self._length(whole)
@@ -225,7 +221,7 @@ class Chooser:
                 self._columns.entity(j.table, j.other) in self._columns.people for j in base if isinstance(j, Join)
             )
             is_required = all(p.column and not self._columns.column(self._table, p.column).nullable for p in base)
-            is_common = is_direct and not candidate.covers & ~reduce(and_, map(self._coverage.covers, base))
+            is_common = is_direct and not candidate.covers & ~self._coverage.covered(base)
             if is_common and is_new and is_required and ways(condition | base) <= MAX_WAYS:
                 condition |= base
         return condition - self._coverage.guard if not is_open(condition - self._coverage.guard) else condition

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, reduce
 from itertools import chain
-from operator import or_
+from operator import and_, or_
 from typing import NamedTuple
 
 from blockaid.authoring.secrets import credentials
@@ -100,6 +100,7 @@ class Coverage:
         self.sample = self._weighted(world.sample(self.table))
         self.size = sum(weight for _, weight in self.sample)
         self.covers, self.shows = cache(self._covered_by), cache(self._shown_by)
+        self._alike = cache(self._alike_in)
 
     # Kinds of conditions
 
@@ -200,10 +201,27 @@ class Coverage:
         private = [row for row in rows if not self.world.meets(row, marks, NOBODY)]
         return [(row, 3 * len(rows) // len(private) if row in private else 1) for row in rows]
 
+    def covered(self, condition: Iterable[Part]) -> int:
+        return reduce(and_, map(self.covers, condition), (1 << len(self.accesses)) - 1)
+
+    def within(self, columns: frozenset[str]) -> int:
+        return self.where(lambda access: access.columns <= columns)
+
     def _covered_by(self, part: Part) -> int:
         # That the rows of a load by id happened to have some flag says nothing, unless the flag is about access.
         must_be_said = part in self.filters and not is_about_access(part) and all(part not in b for b in self.bases)
-        return self.where(lambda one: (not must_be_said or part in one.rows) and covers(self.world, part, one))
+        alike = (pair for pair in self._alike(part.column) if not must_be_said or part in pair[0].rows)
+        return union(mask for one, mask in alike if covers(self.world, part, one))
+
+    def _alike_in(self, column: str) -> list[tuple[Access, int]]:
+        """The sets of accesses that no condition on this column tells apart, each with one of its members."""
+        first: dict[object, Access] = {}
+        masks: dict[Access, int] = defaultdict(int)
+        for bit, one in enumerate(self.accesses):
+            said = frozenset(part for part in one.rows if part.column == column)
+            stored = self.world.stored(self.world.asked(self.table, one.rows))
+            masks[first.setdefault((one.context, said, one.becomes, *stored), one)] |= 1 << bit
+        return list(masks.items())
 
     def _shown_by(self, part: Part, contexts: tuple[Context, ...]) -> int:
         truths = ([self.world.holds(part, row, one)] * weight for one in contexts for row, weight in self.sample)
