@@ -94,12 +94,12 @@ def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, 
     return cells
 
 
-def _moved(record: Record, literal: re.Match[bytes]) -> bytes:
-    """A time that was the application's clock then, as its clock would read now."""
+def _moved(record: Record, now: datetime, literal: re.Match[bytes]) -> bytes:
+    """A time that was the application's clock then, as its clock would read now. Equal times stay equal."""
     with suppress(ValueError):
         ahead = datetime.fromisoformat(literal[1].decode()).replace(tzinfo=UTC) - record.time
         if abs(ahead) < timedelta(minutes=1):
-            return f"'{datetime.now(UTC) + ahead:%Y-%m-%d %H:%M:%S.%f}'".encode()
+            return f"'{now + ahead:%Y-%m-%d %H:%M:%S.%f}'".encode()
     return literal[0]
 
 
@@ -114,7 +114,7 @@ def _send(connection: pymysql.Connection[Any], record: Record, context: str = ""
         if context:
             cursor.execute(context)
         sql = record.sql if record.parameters is None else statement(*record.statement()).encode()
-        connection.query(sql if record.is_write else _TIME.sub(partial(_moved, record), sql))
+        connection.query(sql if record.is_write else _TIME.sub(partial(_moved, record, datetime.now(UTC)), sql))
         return len(connection._result.rows or ())  # type: ignore[attr-defined]
 
 
