@@ -17,9 +17,9 @@ _OWN_TABLES = (
         ["CREATE VIEW migrations AS SELECT * FROM schema_migrations;"],
     ),
     Part(
-        "The name of the environment, and a digest of the schema.",
+        "The digest by which Rails tells that a test database is up to date. Only its db: tasks read the other rows.",
         ["ar_internal_metadata"],
-        ["CREATE VIEW metadata AS SELECT * FROM ar_internal_metadata;"],
+        ["CREATE VIEW metadata AS SELECT * FROM ar_internal_metadata WHERE `key` = 'schema_sha1';"],
     ),
 )
 _SESSION_STORE = Part(

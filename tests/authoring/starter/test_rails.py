@@ -22,8 +22,11 @@ def test_an_account_is_its_owners_without_its_credentials(init, check, columns):
     users = f"CREATE TABLE members (uid CHAR(36) PRIMARY KEY, `order` INT, api_token VARCHAR(40), {columns})"
     assert init(*OWN, users) == "Rails"
     mine, secret = (f"SELECT {column} FROM members WHERE uid = 'a1'" for column in ("`order`", "api_token"))
+    digest, environment = (
+        f"SELECT * FROM ar_internal_metadata WHERE `key` = '{key}'" for key in ("schema_sha1", "environment")
+    )
     check(
-        request({}, allow=["SELECT * FROM schema_migrations", "SELECT * FROM ar_internal_metadata"], block=[mine]),
+        request({}, allow=["SELECT * FROM schema_migrations", digest], block=[mine, environment]),
         request({"_MY_UID": "a1"}, allow=[mine], block=[secret, "UPDATE members SET `order` = 1 WHERE uid = 'a1'"]),
         request({"_MY_UID": "b2"}, block=[mine, "DELETE FROM schema_migrations"]),
     )
