@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.columns import Columns, Place
-from blockaid.authoring.suggest.conditions import Case, Condition, Is, Operand, Test, cases
+from blockaid.authoring.suggest.conditions import Case, Condition, Is, Join, Operand, Test, cases
 from blockaid.authoring.suggest.statements import Evidence, Statements
 from blockaid.authoring.suggest.world import Context, Values, World, read_cell
 from blockaid.config.settings.model import ClockSettings
@@ -76,6 +76,19 @@ def pinned(values: Values) -> Condition:
 
 def pins(condition: Condition) -> Values:
     return {p.column: p.value for p in condition if isinstance(p, Test) and p.op in (Is.EQUAL, Is.NULL)}
+
+
+def is_search(columns: Columns, table: str, rows: Condition) -> bool:
+    tests = (part for part in rows if isinstance(part, Test) and part.op is not Is.NULL)
+    return any(columns.is_content(table, test.column) for test in tests)
+
+
+def is_anchored(columns: Columns, table: str, rows: Condition) -> bool:
+    """Whether a statement names its rows, or their parent, rather than list all of a kind."""
+    joins = ((part.table, one) for part in rows if isinstance(part, Join) for one in part.options)
+    ids = (name for name, value in pins(rows).items() if value is not None)
+    is_named = is_search(columns, table, rows) or any(columns.identifies(table, name) for name in ids)
+    return is_named or any(is_anchored(columns, *join) for join in joins)
 
 
 def _members(source: Input, planned: Planned) -> list[Value]:

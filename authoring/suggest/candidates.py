@@ -9,12 +9,14 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
-from typing import NamedTuple
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
 from blockaid.authoring.secrets import credentials, names_credential
 from blockaid.authoring.suggest.accesses import READ, Survey, pins
 from blockaid.authoring.suggest.columns import Columns, Link, Place
 from blockaid.authoring.suggest.conditions import (
+    WINDOWS,
     Condition,
     Is,
     Join,
@@ -27,9 +29,11 @@ from blockaid.authoring.suggest.conditions import (
     only,
     tests_within,
 )
-from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
+from blockaid.authoring.suggest.world import Context, Row, World
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import TEXT_TYPES
+
+Views: TypeAlias = Mapping[str, list[tuple[Options, frozenset[str]]]]  # of each table, with their columns
 
 _names_user = re.compile(r"UID|USER|^_ME$|^_MY_ID$", re.IGNORECASE).search
 _names_visitor = re.compile(r"anonymous|guest", re.IGNORECASE).search
@@ -40,11 +44,13 @@ _is_role = re.compile(
 _is_unguessable = re.compile(r"(key|token|[ug]uid)$|^session_id$", re.IGNORECASE).search
 _OPENS = re.compile(r"(^|_|^is)(public|publish|live|visible|approved|released|available)", re.IGNORECASE)
 _CLOSES = re.compile(r"private|hidden|draft|deleted|archived|secret|disabled", re.IGNORECASE)
+_DISCLOSES = re.compile(r"(?:(hide)|show|display|public|share)_?(e?mail|phone|address|profile)", re.IGNORECASE)
 _STATE = re.compile(r"(^|_)(status|state|visibility)$", re.IGNORECASE)
 _is_kind = re.compile(
     r"(type|kind|class|status|state|priority|locale|language|country|currency)_?id$", re.IGNORECASE
 ).search
 _is_pointer = re.compile(r"(latest|last|live|current|default)_", re.IGNORECASE).match  # to one of its own children
+_is_parent = re.compile(r"parent", re.IGNORECASE).match
 _confers = re.compile(r"member|role|permission|group|enrol", re.IGNORECASE).search
 _restricts = re.compile(r"restriction|exclusion|embargo", re.IGNORECASE).search
 _SETTING_NAMES = ("name", "key", "var")  # columns that say which setting a row holds
@@ -57,11 +63,19 @@ def hides(test: Part) -> bool:
     """Whether its name says that it keeps unpublished rows out, as `live = 1` and `deleted_at IS NULL` do."""
     if isinstance(test, Join):
         return test.is_negated
+    if test.op in WINDOWS:
+        return True
     if test.column in _SETTING_NAMES:
         return test.op is Is.UNEQUAL and names_credential(str(test.value))
     if _CLOSES.search(test.column):
         return test.op is Is.NULL or (test.op, test.value) == (Is.EQUAL, 0)
     return bool(_OPENS.search(test.column)) and (test.op is Is.PAST or (test.op, test.value) == (Is.EQUAL, 1))
+
+
+def discloses(test: Test) -> bool:
+    """Whether it is a person's choice to be seen, as `show_email = 1` is."""
+    choice = _DISCLOSES.match(test.column)
+    return choice is not None and (test.op, test.value) == (Is.EQUAL, int(not choice[1]))
 
 
 def is_about_access(test: Part) -> bool:
@@ -104,7 +118,7 @@ class Candidates:
         self._filters: dict[str, set[Test]] = defaultdict(set)
         self._holders: dict[Place, set[str]] = defaultdict(set)  # the parameters that a column, or an entity, holds
         self._named: dict[str, str] = {}  # the table whose row each parameter names
-        self._joinable: set[str] = set()  # the tables to which users add themselves
+        self.joinable: set[str] = set()  # the tables to which users add themselves
         self._study(survey)
         sets = Counter(name for access in survey.accesses for name, _ in access.context)
         of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
@@ -125,9 +139,15 @@ class Candidates:
         self._memberships, self._divides = cache(self._memberships_of), cache(self._is_divided)
         self.parents, self.filters = cache(self._parents), cache(self._filters_of)
         self.roles = [*self._roles()]
+        ordinary = (one for one in self.contexts if not self.is_visitor(one) and not self.is_special(one))
+        # Each in the plainest context that they had, which is that of no piece of trusted code.
+        self.ordinary_users = [*{self.who(one): one for one in sorted(ordinary, key=len, reverse=True)}.values()]
 
     def is_visitor(self, context: Context) -> bool:
-        return all(name != self.user for name, _ in context - self.anonymous)
+        return self.who(context) is None
+
+    def who(self, context: Context) -> object:
+        return dict(context - self.anonymous).get(self.user)
 
     def _is_anonymous(self, name: str, value: int | str | bytes) -> bool:
         """Whether this is a built-in user who stands for all visitors."""
@@ -150,6 +170,13 @@ class Candidates:
                         votes[name][entity].update((access.context, shape) for shape in usage.shapes)
                     elif not isinstance(given, int) and not self.columns.is_flag(table, column):
                         self._holders[table, column].add(name)
+            # A text that names the row by another column, as a login does while the password is loaded by id.
+            if texts := [name for name, given in access.context if isinstance(given, str)]:
+                for row in self._world.stored(self._world.asked(table, access.rows))[:1]:
+                    for name, column in product(texts, row.values):
+                        is_same = row.values[column] == self._world.given(table, column, access.context, name)
+                        if is_same and column.lower() in name.lower():
+                            self._holders[table, column].add(name)
         for name, voters in votes.items():
             values = {entity: {dict(context)[name] for context, _ in seen} for entity, seen in voters.items()}
             akin = {
@@ -164,9 +191,7 @@ class Candidates:
         for access in survey.accesses:
             if access.privilege == Privilege.INSERT and not _confers(access.table):
                 new = Row(access.table, pins(access.becomes or frozenset()), stored=[])
-                self._joinable.update(
-                    [access.table] * self._world.meets(new, self.owners(access.table), access.context)
-                )
+                self.joinable.update([access.table] * self._world.meets(new, self.owners(access.table), access.context))
 
     def _is_filter(self, table: str, test: Test) -> bool:
         if any(link.kind and link.kind[0] == test.column for link in self.columns.links(table)):
@@ -181,23 +206,27 @@ class Candidates:
         if "value" in self.columns.names(table):  # a table of settings, of which some may be credentials
             names = ((name, row.values.get(name)) for row in self._world.sample(table) for name in _SETTING_NAMES)
             promised.update(filter(hides, (Test(name, Is.UNEQUAL, value) for name, value in names)))
-        counts = Counter(test.column for test in self._filters[table])
+        used, counts = self._filters[table], Counter(test.column for test in self._filters[table])
+        # A time that is either unset or on one side of the clock bounds when a row is in force.
+        bounds = (Test(test.column, op) for test in used for op, side in WINDOWS.items() if test.op is side)
+        windows = {test for test in bounds if Test(test.column, Is.NULL) in used}
+        halves = {Test(test.column, op) for test in windows for op in (Is.NULL, WINDOWS[test.op])}
         found: list[Part] = sorted(
-            promised | {t for t in self._filters[table] if counts[t.column] <= _MAX_VALUES}, key=repr
+            promised | windows | {test for test in used - halves if counts[test.column] <= _MAX_VALUES}, key=repr
         )
         for edge in self._restrictions(table) if self.columns.policy.allows_probes else ():
             join = Join(edge.column, edge.table, edge.other, only(*edge.there))
             found.append((self._below(table, frozenset([join])) or join)._replace(is_negated=True))
         return found
 
-    def is_private(self, row: Row, steps: int = _MAX_STEPS) -> bool:
-        """Whether a flag such as `is_private` or `live` hides it, or a row to which it belongs."""
-        marks = (test for test in self.filters(row.table) if isinstance(test, Test) and hides(test))
-        if any(test.column in row.values and not self._world.holds(test, row, NOBODY) for test in marks):
-            return True
-        edges = (edge for edge in self.parents(row.table) if steps and self._world.meets(row, [edge.here], NOBODY))
-        links = ((edge.table, edge.other, row.values.get(edge.column)) for edge in edges)
-        return any(self.is_private(one, steps - 1) for link in links if link[2] for one in self._world.find(*link)[:1])
+    def marks(self, table: str) -> list[Part]:
+        """The filters that keep unpublished rows out."""
+        return [*filter(hides, self.filters(table))]
+
+    def nesting(self, table: str) -> list[Edge]:
+        """To a row's parent in the same table."""
+        links = (link for link in self.columns.links(table) if link.parent == table and _is_parent(link.column))
+        return [Edge(link.column, _kind(link), table, link.key, frozenset(), True) for link in links]
 
     def _restrictions(self, table: str) -> list[Edge]:
         """To the tables in which a row's being listed closes it."""
@@ -284,7 +313,7 @@ class Candidates:
             is_of_friends = all(link.parent in self.columns.people for link in self.columns.links(edge.table))
             is_near = is_of_friends if self._is_about_people(table, edge) else edge.column in parents
             # What users may join at will, such as a list of watchers, gives them no right.
-            if is_near and not edge.is_upward and self.is_junction(edge.table) and edge.table not in self._joinable:
+            if is_near and not edge.is_upward and self.is_junction(edge.table) and edge.table not in self.joinable:
                 mine = [own for own in self.own(edge.table) if all(part.column != edge.other for part in own)]
                 ranked = [
                     own | {rank}
@@ -348,7 +377,7 @@ class Candidates:
         users = [context for context in self.contexts if not self.is_visitor(context)]
         for table in self._tables:
             is_of_roles = bool(_confers(table))
-            is_of_members = self.is_junction(table) and table not in self._joinable
+            is_of_members = self.is_junction(table) and table not in self.joinable
             if (table == self.columns.users or is_of_roles or is_of_members) and not _restricts(table):
                 for own in (own for own in self.own(table) if any(t.value == self.user for t in tests_within(own))):
                     if table == self.columns.users and not all(self.columns.is_key(table, p.column) for p in own):
@@ -359,6 +388,11 @@ class Candidates:
                         is_telling = held < len(users) or any(map(_makes_admin, tests_within(parts)))
                         if held and is_telling and (parts != own or is_of_roles):
                             yield frozenset([role])
+
+    def is_local(self, role: Part) -> bool:
+        """Whether the role is held in some one place, such as a project, and so says nothing of other places."""
+        links = self.columns.links(role.table) if isinstance(role, Join) and self.is_junction(role.table) else ()
+        return any(link.parent not in self.columns.people and not _confers(link.parent) for link in links)
 
     def gives_rights(self, table: str) -> bool:
         return table == self.columns.users or bool(_confers(table))
@@ -377,9 +411,7 @@ class Candidates:
     def is_admin(self, context: Context) -> bool:
         return self._world.meets(Row("", {}), self.administrators(), context)
 
-    def public_parents(
-        self, table: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]], is_whole: bool
-    ) -> set[str]:
+    def public_parents(self, table: str, views: Views, is_whole: bool) -> set[str]:
         """The columns that name a parent of which anybody may see every row: in whole, or else in outline."""
         return {
             edge.column
@@ -388,13 +420,13 @@ class Candidates:
             if Condition() in options and (not is_whole or len(shown) == len(self.columns.names(edge.table)))
         }
 
-    def for_table(
-        self, table: str, privilege: str, views: Mapping[str, list[tuple[Options, frozenset[str]]]]
-    ) -> list[Condition]:
+    def for_table(self, table: str, privilege: str, views: Views) -> list[Condition]:
         """`views` are those that a rule may build on, each with its columns."""
         found = [Condition(), *self._scopes, *self.roles, *self.own(table), *self._memberships(table)]
         if table == self.columns.users and "type" in self.columns.names(table):  # the one who stands for all visitors
             found += (frozenset([test]) for test in self._values(table, "type") if _names_visitor(str(test.value)))
+        for edge in self.nesting(table) if self.marks(table) else ():  # at the top, or below a published row
+            found += (frozenset([Test(edge.column, Is.NULL)]), edge.to([frozenset(self.marks(table))]))
         parents, has_one_link = self.parents(table), len({link.column for link in self.columns.links(table)}) == 1
         narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
         for edge in self.edges(table):
@@ -405,7 +437,7 @@ class Candidates:
                     found += [edge.to([path])] * (
                         is_ranked or privilege != READ or not narrow.get(edge.table) or needs_server(path)
                     )
-                marks = [test for test in self.filters(edge.table) if hides(test)]  # of a published parent
+                marks = self.marks(edge.table)  # of a published parent
                 found += (edge.to([frozenset(some)]) for some in (marks, *([mark] for mark in marks)) if some)
             if edge.is_upward and is_about_people and "type" in self.columns.names(edge.table):  # a built-in user
                 found += (edge.to([frozenset([test])]) for test in self._values(edge.table, "type"))
@@ -420,10 +452,26 @@ class Candidates:
             ):
                 of_parent = narrow.get(edge.table, [])
                 # A view of a few columns may list private rows too, which is no reason to show their children.
-                if edge in parents and any(map(hides, self.filters(edge.table))):
+                if edge in parents and self.marks(edge.table):
                     of_parent = [view for view in of_parent if not any(view[1] < other[1] for other in of_parent)]
                 for options, shown in of_parent:
                     is_circular = any(join.table == table for option in options for join in joins_within(option))
                     if edge.other in shown and not edge.there and (edge.is_upward or not is_circular):
-                        found.append(edge.here | {Join(edge.column, edge.table, edge.other, options)})
+                        join = Join(edge.column, edge.table, edge.other, options)
+                        found.append(edge.here | {join})
+                        # Where a polymorphic column has only one kind of parent, statements may not test the kind.
+                        is_sole = sum(link.column == edge.column for link in self.columns.links(table)) == 1
+                        found += [frozenset([join])] * (is_sole and privilege == READ)
+            if is_about_people and has_one_link and edge.is_upward and privilege == READ:
+                found += self._profiles(table, edge, narrow)
         return list(dict.fromkeys(found))
+
+    def _profiles(self, table: str, person: Edge, views: Views) -> Iterator[Condition]:
+        """A row that describes a person shows if a visible row names them, or if they have chosen so."""
+        for edge in (edge for edge in self.edges(person.table) if edge.column == person.other and not edge.there):
+            naming = [options for options, shown in views.get(edge.table, ()) if edge.other in shown]
+            flags = (Test(name, Is.EQUAL, value) for name in self.columns.names(edge.table) for value in (0, 1))
+            for options in (*naming, *map(only, filter(discloses, flags))) if edge.table != table else ():
+                yield frozenset([Join(person.column, edge.table, edge.other, options)])
+        flags = (Test(name, Is.EQUAL, value) for name in self.columns.names(person.table) for value in (0, 1))
+        yield from (person.to([frozenset([test])]) for test in flags if discloses(test))

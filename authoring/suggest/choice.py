@@ -9,9 +9,10 @@ from functools import cache, reduce
 from itertools import combinations
 from math import prod
 from operator import and_
+from typing import NamedTuple
 
 from blockaid.authoring.suggest.accesses import READ, Access, Usage
-from blockaid.authoring.suggest.candidates import hides, ranks_within
+from blockaid.authoring.suggest.candidates import hides
 from blockaid.authoring.suggest.conditions import (
     Condition,
     Is,
@@ -27,7 +28,7 @@ from blockaid.authoring.suggest.conditions import (
     ways,
 )
 from blockaid.authoring.suggest.coverage import MAX_WAYS, Candidate, Coverage, covers, union
-from blockaid.authoring.suggest.safety import Safety
+from blockaid.authoring.suggest.safety import STRAY, Safety
 from blockaid.authoring.suggest.world import Context, World
 from blockaid.query.logic.policy import Privilege
 
@@ -47,6 +48,14 @@ class Rule:
     columns: frozenset[str]
     withheld: str = ""  # why it is written commented out
     usage: Usage = field(default_factory=Usage)
+
+
+class _Group(NamedTuple):
+    """Accesses whose rules are chosen together."""
+
+    is_public: bool  # they are visitors'
+    content: frozenset[str]
+    check: Condition  # the lookup that serves them, if they only ask whether a value is taken
 
 
 def is_covered(world: World, access: Access, rule: Rule) -> bool:
@@ -70,63 +79,63 @@ def _expected(condition: Condition) -> float:
 class Chooser:
     """For one table and one privilege."""
 
-    def __init__(self, coverage: Coverage) -> None:
+    def __init__(self, coverage: Coverage, safety: Safety) -> None:
         self._coverage, self._world, self._candidates = coverage, coverage.world, coverage.candidates
         self._columns, self._table, self._privilege = coverage.columns, coverage.table, coverage.privilege
-        self._safety = Safety(coverage)
+        self._safety = safety
 
     def rules(self) -> list[Rule]:
         """First for visitors, and then for users. First for the most columns, and then for what is left."""
-        groups: dict[tuple[bool, frozenset[str]], int] = defaultdict(int)
-        for bit, access in enumerate(self._coverage.accesses):
-            content = frozenset(
-                name for name in access.columns if self._privilege != READ or self._coverage.is_content(name)
-            )
-            if self._coverage.is_reference and self._privilege == READ and not content & self._coverage.secrets:
+        coverage, is_read = self._coverage, self._privilege == READ
+        groups: dict[_Group, int] = defaultdict(int)
+        for bit, access in enumerate(coverage.accesses):
+            content = frozenset(name for name in access.columns if not is_read or coverage.is_content(name))
+            if coverage.is_reference and is_read and not content & coverage.secrets:
                 content = frozenset()
-            groups[self._candidates.is_visitor(access.context), content] |= 1 << bit
+            groups[_Group(self._candidates.is_visitor(access.context), content, coverage.check_for(access))] |= 1 << bit
         rules: dict[tuple[Condition, str], Rule] = {}
         done = 0
-        for is_public, content in sorted(groups, key=lambda group: (not group[0], -len(group[1]), sorted(group[1]))):
-            if not (wanted := groups[is_public, content] & ~done):
+        for group in sorted(groups, key=lambda g: (not g.is_public, bool(g.check), -len(g.content), sorted(g.content))):
+            if not (wanted := groups[group] & ~done):
                 continue
-            columns = frozenset[str]().union(*(access.columns for access in self._coverage.among(wanted)))
-            columns |= {self._coverage.key} - {""} - self._coverage.secrets if self._privilege == READ else set()
-            for candidate, risk in self._chosen(wanted, columns, is_public, bool(content)):
-                condition = candidate.condition if self._privilege == READ else self._tightened(candidate)
+            columns = frozenset[str]().union(*(access.columns for access in coverage.among(wanted)))
+            columns |= {coverage.key} - {""} - coverage.secrets if is_read else set()
+            for condition, risk in self._chosen(wanted, columns, group):
                 rule = Rule(self._privilege, self._table, frozenset([condition]), columns, risk)
                 rule = rules.setdefault((condition, risk), rule)
                 rule.columns |= columns
-                covered = self._coverage.covered(condition) & self._coverage.within(rule.columns)
-                for access in self._coverage.among(covered & ~done & (wanted if risk else -1)):
-                    rule.usage.absorb(self._coverage.usage[access])
+                covered = coverage.covered(condition) & coverage.within(rule.columns)
+                for access in coverage.among(covered & ~done & (wanted if risk else -1)):
+                    rule.usage.absorb(coverage.usage[access])
                 done |= 0 if risk else covered
-        if self._privilege == READ:  # what users may see of others' rows, they may see of their own
+        if is_read:  # what users may see of others' rows, they may see of their own
             shown = frozenset[str]().union(*(rule.columns for rule in rules.values() if not rule.withheld))
             for (condition, _), rule in rules.items():
-                if condition in self._coverage.owners and any(test[2] == self._candidates.user for test in condition):
-                    rule.columns |= shown - self._coverage.secrets
+                if condition in coverage.owners and any(test[2] == self._candidates.user for test in condition):
+                    rule.columns |= shown - coverage.secrets
         return _grouped([*rules.values()])
 
-    def _chosen(
-        self, wanted: int, columns: frozenset[str], is_public: bool, has_content: bool
-    ) -> Iterator[tuple[Candidate, str]]:
+    def _chosen(self, wanted: int, columns: frozenset[str], group: _Group) -> Iterator[tuple[Condition, str]]:
+        """Each with the reason to withhold it, if there is one."""
+        coverage, is_public = self._coverage, group.is_public
+        if group.check:
+            yield group.check, ""
+            return
         everyone = [one for one in self._candidates.contexts if self._candidates.is_visitor(one) == is_public]
         everyone = [one for one in everyone if not self._candidates.is_admin(one)] or everyone
         contexts = tuple(everyone[:: len(everyone) // _MAX_CONTEXTS + 1])
-        cells = len(contexts) * (self._coverage.size + _UNSEEN_ROWS)
-        if self._privilege == READ and not has_content and not self._coverage.names_people(columns):
+        cells = len(contexts) * (coverage.size + _UNSEEN_ROWS)
+        if self._privilege == READ and not group.content and not coverage.names_people(columns):
             cells *= 4  # to show more of an outline does little harm, and a plainer rule suits more users
-        candidates = self._measured(wanted, contexts, frozenset() if is_public else self._coverage.guard)
+        candidates = self._measured(wanted, contexts, frozenset() if is_public else coverage.guard)
         risks = {c.condition: self._safety.risk(c, columns, is_public) for c in candidates}
-        strays = self._safety.strays(wanted, candidates) if has_content and not is_public else 0
+        strays = self._safety.strays(wanted, candidates) if group.content and not is_public else 0
         safe = self._cover(wanted & ~strays, (c for c in candidates if not risks[c.condition]), cells)
-        yield from ((candidate, "") for candidate in safe)
-        stray = (
-            "only a few loads by key need it, of rows that nothing ties to the user: a bug, or a check made afterwards"
-        )
-        for candidate in self._cover(wanted & ~union(c.covers for c in safe), candidates, cells):
-            yield candidate, risks[candidate.condition] or stray
+        yield from ((self._tightened(candidate), "") for candidate in safe)
+        left = wanted & ~union(c.covers for c in safe)
+        for candidate in self._cover(left, candidates, cells):
+            is_stray = not candidate.covers & left & ~strays and not columns & coverage.secrets
+            yield self._tightened(candidate), STRAY if is_stray else risks[candidate.condition] or STRAY
 
     def _measured(self, wanted: int, contexts: tuple[Context, ...], guard: Condition) -> list[Candidate]:
         """Each base with the filters that go with it, where it covers something that is wanted."""
@@ -141,7 +150,9 @@ class Chooser:
             if is_subtree or (self._privilege != READ and base in self._candidates.roles):
                 fitting = []
             sizes = range(_MAX_FILTERS + 1) if mask else ()
-            for extra in (extra for size in sizes for extra in combinations(fitting, size)):
+            some = [extra for size in sizes for extra in combinations(fitting, size)]
+            marks = [*filter(hides, fitting)]  # however many there are
+            for extra in dict.fromkeys(frozenset([*extra, *more]) for more in ((), marks) for extra in some):
                 if covered := self._coverage.covered(extra) & mask:
                     whole = base.union(extra, guard if is_open(base) and not self._coverage.is_personal(base) else ())
                     shows = reduce(and_, (self._coverage.shows(part, contexts) for part in whole), every)
@@ -152,11 +163,8 @@ class Chooser:
 
     def _ignores_privacy(self, condition: Condition) -> bool:
         """To see a parent is no reason to see a child that is marked as private, and nor is being logged in."""
-        if ranks_within(condition) or any(isinstance(part, Join) and not part.column for part in condition):
-            return False
-        is_loose = self._coverage.is_by_parent(condition) or not self._coverage.is_tied(condition)
         is_filtered = any(map(hides, condition)) or not any(map(hides, self._coverage.filters))
-        return is_loose and not is_filtered and condition not in self._candidates.own(self._table)
+        return not is_filtered and self._coverage.is_loose(condition)
 
     def _length(self, condition: Condition) -> float:
         def length(part: Part) -> float:
@@ -175,9 +183,17 @@ class Chooser:
             is_downward = bool(part.column) and not self._columns.is_key(part.table, part.other)
             is_aside = self._columns.entity(part.table, part.other) in self._columns.people
             surprise = is_downward * (1 + 2 * is_aside + 2 * (not self._candidates.is_junction(part.table)))
+            # A user can add a child of their own, such as a comment, so it is the last reason to let them write.
+            surprise += 4 * (is_downward and self._privilege != READ and part.table in self._candidates.joinable)
             return surprise + 1 + (0 if part.options in self._coverage.named else sum(map(self._length, part.options)))
 
-        return sum(map(length, condition))
+        kinds = {
+            link.kind[0]
+            for link in self._columns.links(self._table)
+            for part in condition
+            if link.kind and link.column == part.column
+        }
+        return sum(map(length, condition)) + 2 * bool(kinds - {part.column for part in condition})
 
     @staticmethod
     def _cover(wanted: int, candidates: Iterable[Candidate], cells: int) -> list[Candidate]:
@@ -217,7 +233,7 @@ class Chooser:
             is_short = self._length(base) <= 2 or len([*joins_within(base)]) == 1
             is_direct = is_short and all(part.column != self._coverage.key for part in base)
             is_new = {p.column for p in base}.isdisjoint(p.column for p in condition)
-            is_direct &= not ranks_within(base) and not any(
+            is_direct &= not self._coverage.is_ranked(base) and not any(
                 self._columns.entity(j.table, j.other) in self._columns.people for j in base if isinstance(j, Join)
             )
             is_required = all(p.column and not self._columns.column(self._table, p.column).nullable for p in base)

@@ -18,6 +18,7 @@ _is_identifier = re.compile(r"(?i:(^|_)(id|guid|uuid))$|[A-Za-z]I[dD]$").search
 _is_state = re.compile(r"(^|_)(status|state|visibility|type|kind|role|sharing|builtin)$", re.IGNORECASE).search
 _is_position = re.compile(r"(^|_)(path|slug|identifier)$", re.IGNORECASE).search
 _TIMES = ("datetime", "timestamp")
+_FIGURES = ("date", "time", "year", "decimal", "float", "double")
 
 
 class Link(NamedTuple):
@@ -156,6 +157,11 @@ class Columns:
         kind = self.column(table, name).type
         is_named_so = bool(_is_state(name)) and kind in INTEGER_TYPES | TEXT_TYPES
         return (kind in ("tinyint", "enum") or is_named_so) and not self.identifies(table, name)
+
+    def is_text(self, table: str, name: str) -> bool:
+        """Whether it is content, and more than a date or an amount."""
+        kind = self.column(table, name).type
+        return self.is_content(table, name) and kind not in _FIGURES
 
     def _is_content(self, table: str, name: str) -> bool:
         """Whether it is more than where a row stands among the others, and its state."""

@@ -31,12 +31,17 @@ class Is(StrEnum):
     NOT_NULL = "IS NOT NULL"
     PAST = "<= _NOW"
     FUTURE = ">= _NOW"
+    BEGUN = "begun"  # NULL or PAST
+    UNENDED = "unended"  # NULL or FUTURE
     # The value of these is a parameter's name.
     PARAMETER = "parameter"
     LOOKUP = "lookup"
     GIVEN = "given"  # the parameter is set; there is no column
     # Whatever else a view tests; or of a new row, that the column has changed.
     UNREAD = "unread"
+
+
+WINDOWS = {Is.BEGUN: Is.PAST, Is.UNENDED: Is.FUTURE}
 
 
 class Test(NamedTuple):

@@ -8,18 +8,16 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache, reduce
-from itertools import chain
 from operator import and_, or_
 from typing import NamedTuple
 
 from blockaid.authoring.secrets import credentials
-from blockaid.authoring.suggest.accesses import READ, Access, Usage, pins
-from blockaid.authoring.suggest.candidates import Candidates, hides, is_about_access
+from blockaid.authoring.suggest.accesses import READ, Access, Usage, is_anchored, pins
+from blockaid.authoring.suggest.candidates import Candidates, Views, hides, is_about_access, ranks_within
 from blockaid.authoring.suggest.conditions import (
     Condition,
     Is,
     Join,
-    Options,
     Part,
     Test,
     tests_within,
@@ -64,7 +62,7 @@ class Coverage:
         world: World,
         candidates: Candidates,
         accesses: Mapping[Access, Usage],
-        views: Mapping[str, list[tuple[Options, frozenset[str]]]],
+        views: Views,
     ) -> None:
         self.world, self.candidates, self.columns = world, candidates, candidates.columns
         self.privilege, self.table = next(iter(accesses))[:2]
@@ -81,7 +79,11 @@ class Coverage:
             self.filters = [*filter(is_about_access, self.filters)]
             self.bases += (frozenset([Test(part.column, Is.NULL)]) for own in self.owners for part in own)
         # What is nobody's, and what an ordinary user lists whole, is reference data, such as a table of countries.
-        lists = (one for one in accesses if not self.is_anchored(one) and not candidates.is_special(one.context))
+        lists = (
+            one
+            for one in accesses
+            if not is_anchored(self.columns, one.table, one.rows) and not candidates.is_special(one.context)
+        )
         is_nobodys = not candidates.paths(self.table) and not any(map(hides, self.filters))
         self.is_reference = is_nobodys and any(not self._holds(filter(self.is_tied, self.bases), one) for one in lists)
         if self.is_reference and self.privilege == READ:
@@ -97,8 +99,8 @@ class Coverage:
             columns = part.columns if self.table in self.columns.people else together[self.row_of(part)]
             self.usage.setdefault(part._replace(columns=columns), Usage()).absorb(usage)
         self.accesses = list(self.usage)
-        self.sample = self._weighted(world.sample(self.table))
-        self.size = sum(weight for _, weight in self.sample)
+        self._sample = self._weighted(world.sample(self.table))
+        self.size = len(self._sample)
         self.covers, self.shows = cache(self._covered_by), cache(self._shown_by)
         self._alike = cache(self._alike_in)
 
@@ -117,6 +119,22 @@ class Coverage:
     def is_by_parent(self, condition: Condition) -> bool:
         return any(isinstance(p, Join) and p.column not in ("", self.key) and not p.is_prefix for p in condition)
 
+    def is_ranked(self, condition: Condition) -> bool:
+        """Whether it asks for a role where the row is. A view on which it builds may admit others too."""
+        own = (
+            part for part in condition if part.column and not (isinstance(part, Join) and part.options in self.named)
+        )
+        return bool(ranks_within(frozenset(own)))
+
+    def is_loose(self, condition: Condition) -> bool:
+        """Whether it asks no more than to see a parent, or to be logged in: no role here, no claim on the row."""
+        if roles := [part for part in condition - self.guard if not part.column]:
+            return any(map(self.candidates.is_local, roles))
+        if self.is_ranked(condition):
+            return False
+        is_wide = self.is_by_parent(condition) or not self.is_tied(condition)
+        return is_wide and condition not in self.candidates.own(self.table)
+
     def is_personal(self, condition: Condition) -> bool:
         return any(isinstance(part, Test) and part.op in (Is.PARAMETER, Is.LOOKUP) for part in condition)
 
@@ -130,10 +148,6 @@ class Coverage:
             return is_owner or self.columns.is_key(self.table, test.column) or "LOGIN" in str(test.value).upper()
 
         return any(isinstance(p, Test) and p.op in (Is.PARAMETER, Is.LOOKUP) and tells(p) for p in condition)
-
-    def is_search(self, table: str, condition: Condition) -> bool:
-        tests = (part for part in condition if isinstance(part, Test) and part.op is not Is.NULL)
-        return any(self.columns.is_content(table, test.column) for test in tests)
 
     def is_content(self, name: str) -> bool:
         return name in self.secrets or self.columns.is_content(self.table, name)
@@ -176,16 +190,13 @@ class Coverage:
         is_plain = self.privilege == READ and not access.columns & self.secrets
         return (access.context, stored[0]) if stored and is_plain else access
 
-    def is_anchored(self, access: Access) -> bool:
-        """Whether the statement names its rows, or their parent, rather than list all of a kind."""
-
-        def names_rows(table: str, condition: Condition) -> bool:
-            joins = ((part.table, one) for part in condition if isinstance(part, Join) for one in part.options)
-            ids = (name for name, value in pins(condition).items() if value is not None)
-            is_named = self.is_search(table, condition) or any(self.columns.identifies(table, name) for name in ids)
-            return is_named or any(names_rows(*join) for join in joins)
-
-        return names_rows(access.table, access.rows)
+    def check_for(self, access: Access) -> Condition:
+        """A lookup for the user, if they only ask whether a value is taken, as a form does before it saves one."""
+        asked = (access.columns | access.deferred) - {self.key}
+        (name,) = asked if len(asked) == 1 else ("",)
+        is_check = pins(access.rows).get(name) and self.columns.is_text(self.table, name) and name not in self.secrets
+        is_allowed = is_check and self.privilege == READ and not self.candidates.is_visitor(access.context)
+        return self.guard | {Test(name, Is.LOOKUP)} if is_allowed else Condition()
 
     def where(self, test: Callable[[Access], object]) -> int:
         return _bits(bool(test(access)) for access in self.accesses)
@@ -195,11 +206,11 @@ class Coverage:
 
     # Measuring
 
-    def _weighted(self, rows: list[Row]) -> list[tuple[Row, int]]:
-        """The rows that are marked as private, however few, count for much more than all the others."""
-        marks = [frozenset(test for test in self.filters if hides(test))]
+    def _weighted(self, rows: list[Row]) -> list[Row]:
+        """The rows that are marked as private, however few, recur until they count for much more than the others."""
+        marks = [frozenset(filter(hides, self.filters))]
         private = [row for row in rows if not self.world.meets(row, marks, NOBODY)]
-        return [(row, 3 * len(rows) // len(private) if row in private else 1) for row in rows]
+        return [row for row in rows for _ in range(3 * len(rows) // len(private) if row in private else 1)]
 
     def covered(self, condition: Iterable[Part]) -> int:
         return reduce(and_, map(self.covers, condition), (1 << len(self.accesses)) - 1)
@@ -224,5 +235,5 @@ class Coverage:
         return list(masks.items())
 
     def _shown_by(self, part: Part, contexts: tuple[Context, ...]) -> int:
-        truths = ([self.world.holds(part, row, one)] * weight for one in contexts for row, weight in self.sample)
-        return _bits(chain.from_iterable(truths))
+        holds = cache(self.world.holds)  # since rows recur
+        return _bits(holds(part, row, one) for one in contexts for row in self._sample)

@@ -4,8 +4,8 @@
     drafted:               my_orders:      SELECT * FROM orders WHERE user_id = _ME
                            visible_items:  SELECT * FROM items WHERE order_id IN (SELECT id FROM my_orders)
 
-`accesses` reads the log, `candidates` proposes conditions, `coverage` measures them, `safety` vetoes some, `choice`
-picks among the rest, and `text` writes them down.
+`accesses` reads the log, `candidates` proposes conditions, and `coverage` measures them. `safety` vetoes some, with
+what `privacy` knows of the rows. `choice` picks among the rest, and `text` writes them down.
 """
 
 from __future__ import annotations
@@ -31,8 +31,10 @@ from blockaid.authoring.suggest.choice import Chooser, Rule, is_covered
 from blockaid.authoring.suggest.columns import Columns
 from blockaid.authoring.suggest.conditions import Is, Options, Test, shown_by, tests_within
 from blockaid.authoring.suggest.coverage import Coverage
+from blockaid.authoring.suggest.privacy import Privacy
+from blockaid.authoring.suggest.safety import Safety
 from blockaid.authoring.suggest.text import Draft, Writer, comment, wrapped
-from blockaid.authoring.suggest.world import World
+from blockaid.authoring.suggest.world import Context, World
 from blockaid.authoring.workspace import Workspace
 from blockaid.config.files import read_text
 from blockaid.config.policy.folder import FILES
@@ -162,6 +164,28 @@ class _Drafter:
             visit(table, frozenset())
         return list(order)
 
+    def _foreseen(self, of_admins: dict[Access, Usage]) -> Iterator[tuple[Access, Usage]]:
+        """Which row belongs to which parent, if only an administrator asked, on a page that other users open too.
+
+        Such a statement tends to depend on the data, and not on the role. It is taken for those users' as well.
+        """
+        users: dict[tuple[str, str], dict[object, Context]] = defaultdict(dict)  # by route and table
+        common: set[str] = set()
+        for access, usage in self._survey.accesses.items():
+            if access not in of_admins and (who := self.candidates.who(access.context)) is not None:
+                common.update(usage.shapes)
+                for route in usage.routes:
+                    users[route, access.table].setdefault(who, access.context)
+        for access, usage in of_admins.items():
+            outline = {self._columns.key(access.table), *(e.column for e in self.candidates.parents(access.table))}
+            if (
+                access.privilege == READ
+                and access.columns | access.deferred <= outline
+                and common.isdisjoint(usage.shapes)
+            ):
+                for route in usage.routes:
+                    yield from ((access._replace(context=one), usage) for one in users[route, access.table].values())
+
     def draft(self) -> Suggestion:
         survey, tables = self._survey, self._policy.schema.tables
         guarded = sorted(name for name, table in tables.items() if credentials(table) and not table.is_view)
@@ -179,15 +203,17 @@ class _Drafter:
                 of_admins[access] = usage
             else:
                 wanted[access[:2]][access] = usage
+        for access, usage in self._foreseen(of_admins):
+            wanted[access[:2]].setdefault(access, usage)
         # Twice, since a parent may be visible through its children, as an address is through an order.
-        order = self._parents_first()
+        order, privacy = self._parents_first(), Privacy(self._world, self.candidates, survey.accesses)
         for place in (
             *[(READ, table) for table in order] * 2,
             *((kind, table) for table in order for kind in Privilege),
         ):
             if place in wanted:
                 coverage = Coverage(self._world, self.candidates, wanted[place], self._views())
-                self._drafted[place] = Chooser(coverage).rules()
+                self._drafted[place] = Chooser(coverage, Safety(coverage, privacy)).rules()
         rules = [rule for place in sorted(self._drafted, key=lambda place: place[1]) for rule in self._drafted[place]]
         writer = Writer(self.candidates, Spellings(values=sorted(survey.texts)), self._named)
         writer.add_views([rule for rule in rules if rule.privilege == READ])

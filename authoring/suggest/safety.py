@@ -3,110 +3,115 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from functools import reduce
-from operator import and_
+from functools import cache
 
 from blockaid.authoring.phrases import listed
-from blockaid.authoring.suggest.accesses import READ, Access, pins
-from blockaid.authoring.suggest.candidates import hides
-from blockaid.authoring.suggest.conditions import (
-    Condition,
-    Is,
-    Join,
-    Test,
-    is_open,
-    joins_within,
-    tests_within,
-)
+from blockaid.authoring.suggest.accesses import READ, Access, is_anchored, is_search, pins
+from blockaid.authoring.suggest.candidates import discloses, hides
+from blockaid.authoring.suggest.conditions import Condition, Is, Join, Test, is_open, joins_within, tests_within
 from blockaid.authoring.suggest.coverage import Candidate, Coverage, union
-from blockaid.authoring.suggest.world import NOBODY
+from blockaid.authoring.suggest.privacy import Privacy
+from blockaid.authoring.suggest.world import NOBODY, Context, Row
 from blockaid.query.logic.policy import Privilege
 
+STRAY = "only a few loads by key need it, of rows that nothing ties to the user: a bug, or a check made afterwards"
 _UNSEEN = "it shows to anybody rows that no visitor was seen to read"
+_MIN_REPEATS = 3  # of each word in a column, on average, for its words to be a vocabulary
 
 
 class Safety:
     """For one table and one privilege."""
 
-    def __init__(self, coverage: Coverage) -> None:
+    def __init__(self, coverage: Coverage, privacy: Privacy) -> None:
         self._coverage, self._world, self._candidates = coverage, coverage.world, coverage.candidates
-        self._columns, self._table, self._privilege = coverage.columns, coverage.table, coverage.privilege
-        self._private = [row for row, _ in coverage.sample if coverage.candidates.is_private(row)]
+        self._columns, self._table, self._privacy = coverage.columns, coverage.table, privacy
+        self._private, self._tells = cache(self._private_to), cache(self._tells_of_row)
 
     def risk(self, candidate: Candidate, columns: frozenset[str], is_public: bool) -> str:
-        """Why it must not take effect unread."""
-        condition, secrets = (
-            candidate.condition,
-            self._coverage.secrets if self._privilege == Privilege.INSERT else columns,
-        )
-        secrets &= self._coverage.secrets
-        if self._coverage.is_holders(condition) if secrets else self._coverage.is_personal(condition):
-            return ""
-        if secrets:
-            verb = "shows" if self._privilege == READ else "sets"
+        """Why it must not take effect unread. `is_public` if it is for visitors."""
+        coverage, condition = self._coverage, candidate.condition
+        secrets = coverage.secrets if coverage.privilege == Privilege.INSERT else coverage.secrets & columns
+        if secrets and not coverage.is_holders(condition):
+            verb = "shows" if coverage.privilege == READ else "sets"
             return f"it {verb} what looks like other people's credentials: {listed(sorted(secrets))}"
-        content = {name for name in columns if self._coverage.is_content(name)}
-        if not is_open(condition - self._coverage.guard):
+        if secrets or coverage.is_personal(condition):
             return ""
-        if self._privilege == READ and is_public and content and self._shows_private(condition, content):
-            return "it shows to anybody rows that are marked as private, or that belong to such a row"
-        if self._privilege == READ and is_public and content and self._coverage.owners and self._is_by_key(candidate):
-            # That a visitor was given one row of somebody's is no reason to give them others.
-            shown = (row for row in self._world.sample(self._table) if self._world.meets(row, [condition], NOBODY))
-            reads = ([read for one, read in row.readers.items() if self._candidates.is_visitor(one)] for row in shown)
-            is_marked = any(map(hides, condition)) or any(map(hides, joins_within(condition)))
-            return _UNSEEN * (not is_marked and not all(content <= set[str]().union(*read) for read in reads))
-        if self._coverage.is_tied(condition):
-            return ""
-        parents = self._candidates.public_parents(
-            self._table, self._coverage.views, bool(content) or self._privilege != READ
-        )
-        if self._privilege != READ:
-            is_nobodys = any(Test(part.column, Is.NULL) in condition for own in self._coverage.owners for part in own)
-            is_owned = self._coverage.owners or (self._candidates.paths(self._table) and not parents)
-            return "these rows have owners, yet nothing in the log ties them to the user" * bool(
-                is_owned and not is_nobodys
-            )
-        names_people = self._coverage.names_people(columns)
-        is_risky = (
-            is_public and (content or names_people) and self._overreaches(candidate, content or {*columns}, parents)
-        )
-        return _UNSEEN * bool(is_risky)
+        if coverage.privilege != READ:
+            return "these rows have owners, yet nothing in the log ties them to the user" * self._is_unowned(condition)
+        content = frozenset(name for name in columns if coverage.is_content(name) and self._tells(name))
+        if is_public and is_open(condition):
+            if self._shows_private(condition, content, NOBODY):
+                return "it shows to anybody rows that are marked as private, or that belong to such a row"
+            return _UNSEEN * self._shows_unseen(candidate, columns, content)
+        # Dates and amounts of hidden rows go into the totals that users see.
+        texts = frozenset(name for name in content if self._columns.is_text(self._table, name))
+        users = self._candidates.ordinary_users if coverage.is_loose(condition) else ()
+        if any(self._shows_private(condition, texts, user) for user in users):
+            return "it shows users rows that are marked as private, which are not theirs and which they did not read"
+        return ""
 
     def strays(self, wanted: int, candidates: list[Candidate]) -> int:
         """The few loads of rows that were not the user's, among many that were: bugs, or checks made afterwards."""
-        if self._privilege != READ or self._table in self._columns.people:
+        coverage, row_of = self._coverage, self._coverage.row_of
+        if coverage.privilege != READ or self._table in self._columns.people:
             return 0
-        by_key = self._coverage.where(lambda access: self._coverage.row_of(access) != access)
-        published = reduce(and_, (self._coverage.covers(test) for test in self._coverage.filters if hides(test)), -1)
+        by_key = coverage.where(lambda access: row_of(access) != access)
+        published = coverage.covered(filter(hides, coverage.filters))
         explained = 0
         for condition, covered, *_ in candidates:
             roles = [part.table for part in condition if isinstance(part, Join) and not part.column]
-            is_by_role = not is_open(condition - self._coverage.guard) and not any(
-                map(self._candidates.is_junction, roles)
-            )
-            if self._coverage.is_tied(condition) or is_by_role:
-                explained |= covered & (published if self._coverage.is_by_parent(condition) else -1)
+            is_by_role = not is_open(condition - coverage.guard) and not any(map(self._candidates.is_junction, roles))
+            if coverage.is_tied(condition) or is_by_role:
+                explained |= covered & (published if coverage.is_by_parent(condition) else -1)
         # A page that is really about a row comes back to it in other statements.
         shapes: dict[object, set[str]] = defaultdict(set)
-        for access in self._coverage.among(by_key & ~explained):
-            shapes[self._coverage.row_of(access)].update(self._coverage.usage[access].shapes)
-        strays = (
-            wanted
-            & by_key
-            & ~explained
-            & self._coverage.where(lambda access: len(shapes[self._coverage.row_of(access)]) == 1)
-        )
-        strays &= self._coverage.where(lambda access: self._coverage.row_of(access) not in self._coverage.listed)
+        for access in coverage.among(by_key & ~explained):
+            shapes[row_of(access)].update(coverage.usage[access].shapes)
+        once = {row for row, seen in shapes.items() if len(seen) == 1} - coverage.listed
+        strays = wanted & by_key & ~explained & coverage.where(lambda access: row_of(access) in once)
         return strays if strays.bit_count() <= (explained | (by_key & ~wanted)).bit_count() else 0
 
-    def _shows_private(self, condition: Condition, content: set[str]) -> bool:
-        """Not counting rows that a visitor was seen to read, nor a UUID, which says as little of them as an id."""
-        if all(self._columns.column(self._table, name).declaration in ("uuid", "char(32)") for name in content):
+    def _is_unowned(self, condition: Condition) -> bool:
+        """Whether a grant lets any user write rows that are somebody's."""
+        coverage = self._coverage
+        if not is_open(condition - coverage.guard) or coverage.is_tied(condition):
             return False
-        shown = (row for row in self._private if self._world.meets(row, [condition], NOBODY))
-        readers = ([one for one, read in row.readers.items() if read & content] for row in shown)
-        return not all(any(map(self._candidates.is_visitor, own)) for own in readers)
+        parents = self._candidates.public_parents(self._table, coverage.views, is_whole=True)
+        is_nobodys = any(Test(part.column, Is.NULL) in condition for own in coverage.owners for part in own)
+        return bool(coverage.owners or (self._candidates.paths(self._table) and not parents)) and not is_nobodys
+
+    # Rows that are marked as private
+
+    def _shows_private(self, condition: Condition, content: frozenset[str], context: Context) -> bool:
+        shown = (row for row in self._private(context) if self._world.meets(row, [condition], context))
+        return bool(content) and any(content.isdisjoint(self._privacy.columns_read(row, context)) for row in shown)
+
+    def _private_to(self, context: Context) -> list[Row]:
+        return [row for row in self._world.sample(self._table) if self._privacy.is_private(row, context)]
+
+    def _tells_of_row(self, name: str) -> bool:
+        """A UUID says as little as an id. A few words that recur, and that statements name, say as little as a flag."""
+        values = [row.values[name] for row in self._world.sample(self._table) if name in row.values]
+        words, named = set(values), {pins(access.rows).get(name) for access in self._coverage.accesses} - {None}
+        is_vocabulary = len(values) >= _MIN_REPEATS * len(words) and 2 * len(words & named) > max(len(words), 2)
+        return not is_vocabulary and self._columns.column(self._table, name).declaration not in ("uuid", "char(32)")
+
+    # Rows that no visitor read
+
+    def _shows_unseen(self, candidate: Candidate, columns: frozenset[str], content: frozenset[str]) -> bool:
+        coverage, condition = self._coverage, candidate.condition
+        if content and coverage.owners and self._is_by_key(candidate):
+            # That a visitor was given one row of somebody's is no reason to give them others.
+            if any(map(hides, (*condition, *joins_within(condition)))) or any(map(discloses, tests_within(condition))):
+                return False
+            return not all(content <= self._privacy.columns_read(row, NOBODY) for row in self._public(condition))
+        if coverage.is_tied(condition) or not (content or coverage.names_people(columns)):
+            return False
+        parents = self._candidates.public_parents(self._table, coverage.views, is_whole=bool(content))
+        return self._overreaches(candidate, content or columns, parents)
+
+    def _public(self, condition: Condition) -> list[Row]:
+        return [row for row in self._world.sample(self._table) if self._world.meets(row, [condition], NOBODY)]
 
     def _is_by_key(self, candidate: Candidate) -> bool:
         """Whether all that it covers are searches, and loads of single rows or of one person's. None is a list."""
@@ -115,29 +120,25 @@ class Safety:
         def is_pointed(access: Access) -> bool:
             is_one_row = (row := self._coverage.row_of(access)) != access and row not in self._coverage.listed
             is_of_person = not people.isdisjoint(pins(access.rows))
-            return is_one_row or is_of_person or self._coverage.is_search(access.table, access.rows)
+            return is_one_row or is_of_person or is_search(self._columns, self._table, access.rows)
 
         return all(map(is_pointed, self._coverage.among(candidate.covers)))
 
-    def _overreaches(self, candidate: Candidate, columns: set[str], public_parents: set[str]) -> bool:
+    def _overreaches(self, candidate: Candidate, columns: frozenset[str], public_parents: set[str]) -> bool:
         """Not if visitors listed as much themselves, or went by a public parent, or read all that users did."""
-        narrower = [*(frozenset([test]) for test in self._coverage.filters), *self._coverage.bases]
-        others = union(
-            reduce(and_, map(self._coverage.covers, one)) for one in narrower if not one <= candidate.condition
-        )
-        for access in self._coverage.among(candidate.covers & ~others):
-            if not self._coverage.is_anchored(access) or public_parents & pins(access.rows).keys():
+        coverage, condition = self._coverage, candidate.condition
+        narrower = [*(frozenset([test]) for test in coverage.filters), *coverage.bases]
+        others = union(coverage.covered(one) for one in narrower if not one <= condition)
+        for access in coverage.among(candidate.covers & ~others):
+            if not is_anchored(self._columns, self._table, access.rows) or public_parents & pins(access.rows).keys():
                 return False
-        is_published = any(map(hides, tests_within(candidate.condition))) or any(
-            map(hides, joins_within(candidate.condition))
-        )
-        is_owned = not is_published and self._coverage.owners
+        is_published = any(map(hides, tests_within(condition))) or any(map(hides, joins_within(condition)))
+        is_owned = not is_published and coverage.owners
         seen = unseen = 0
-        for row in self._world.sample(self._table):
-            if self._world.meets(row, [candidate.condition], NOBODY):
-                readers = [one for one, read in row.readers.items() if read & columns]
-                if any(map(self._candidates.is_visitor, readers)):
-                    seen += 1
-                else:  # that staff read a row does not make it private
-                    unseen += bool(is_owned or not all(map(self._candidates.is_special, readers)))
+        for row in self._public(condition):
+            readers = [one for one, read in row.readers.items() if read & columns]
+            if any(map(self._candidates.is_visitor, readers)):
+                seen += 1
+            else:  # that staff read a row does not make it private
+                unseen += bool(is_owned or not all(map(self._candidates.is_special, readers)))
         return unseen > (seen if is_published else 0)  # no visitor reads all that is published

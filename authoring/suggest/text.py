@@ -16,6 +16,7 @@ from blockaid.authoring.suggest.accesses import READ, Usage
 from blockaid.authoring.suggest.candidates import Candidates, ranks_within
 from blockaid.authoring.suggest.choice import Rule
 from blockaid.authoring.suggest.conditions import (
+    WINDOWS,
     Condition,
     Is,
     Join,
@@ -176,7 +177,7 @@ class Writer:
             assert isinstance(part.value, int | str)
             value = self._spellings.of(part.value) if isinstance(part.value, str) else part.value
             return f"{column} {part.op} {quoted(value)}"
-        return f"{column} {part.op}"
+        return f"({column} IS NULL OR {column} {WINDOWS[part.op]})" if part.op in WINDOWS else f"{column} {part.op}"
 
     def _source(self, join: Join, may_add: bool) -> str:
         def fits(rule: Rule) -> bool:

@@ -17,7 +17,7 @@ import pymysql
 
 from blockaid.authoring.secrets import is_credential
 from blockaid.authoring.sql_text import identifier, quoted
-from blockaid.authoring.suggest.conditions import MADE_UP, Condition, Is, Join, Part, Test
+from blockaid.authoring.suggest.conditions import MADE_UP, WINDOWS, Condition, Is, Join, Part, Test
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import field_reader, reading_of
 from blockaid.query.logic.schema import Column
@@ -56,8 +56,16 @@ def read_cell(column: Column, cell: bytes | None, charset: str = "utf8mb4") -> V
     return (value_of.__wrapped__ if cell and len(cell) > _LONG else value_of)(column, cell, charset)
 
 
+def _is_made_up(value: Value) -> bool:
+    return isinstance(value, bytes) and value.startswith(MADE_UP)
+
+
+def _lacks(row: Row, name: str) -> bool:
+    return name not in row.values or _is_made_up(row.values[name])
+
+
 def _is_known(value: Value) -> bool:
-    return value is not None and not (isinstance(value, bytes) and value.startswith(MADE_UP))
+    return value is not None and not _is_made_up(value)
 
 
 class World:
@@ -87,12 +95,18 @@ class World:
         if rows is None or not values or (len(rows) >= _MAX_ROWS and identity not in rows):
             return
         versions = rows.setdefault(identity, [Row(table, {})])
-        last = versions[-1]
+        last, read = versions[-1], values.keys()
+        # A value that was made up for a join gives way to the real one, whichever comes first.
+        values = {name: value for name, value in values.items() if not _is_made_up(value) or _lacks(last, name)}
+        for row in versions:
+            row.values |= {
+                name: v for name, v in values.items() if _is_made_up(row.values.get(name)) and not _is_made_up(v)
+            }
         if any(last.values.get(name, value) != value for name, value in values.items()):
             versions[_MAX_VERSIONS:] = [last := Row(table, dict(last.values), readers=last.readers)]
         last.values |= values
         if reader is not None:
-            last.readers.setdefault(reader, set()).update(values)
+            last.readers.setdefault(reader, set()).update(read)
 
     def latest(self, table: str, values: Values) -> Values:
         """What the log has shown so far of the row that these values name."""
@@ -119,7 +133,7 @@ class World:
         for cells in answer:
             values = {column.name: read_cell(column, cell) for column, cell in zip(columns, cells, strict=True)}
             for row in self._rows[table].setdefault(self._identity(table, values), [Row(table, {})]):
-                for name in values.keys() - row.values.keys():
+                for name in [name for name in values if _lacks(row, name)]:
                     row.values[name] = values[name]
                     self._indexes.get((table, name), {}).setdefault(values[name], []).append(row)
 
@@ -170,6 +184,8 @@ class World:
 
     def holds(self, part: Part, row: Row, context: Context) -> bool:
         if isinstance(part, Test):
+            if part.op in WINDOWS:
+                return any(self.holds(Test(part.column, op), row, context) for op in (Is.NULL, WINDOWS[part.op]))
             if part.op is Is.LOOKUP:
                 return bool(row.parts) and row.values.get(part.column) is not None
             if part.op in (Is.GIVEN, Is.UNREAD):
