@@ -61,7 +61,8 @@ def test_a_flag_that_every_list_of_a_visitor_tests_says_what_is_published(shop):
 
 def test_members_do_not_get_private_rows_for_the_sake_of_one_that_they_read(tracker):
     tracker.server.execute(tracker.database, "INSERT INTO issues VALUES (8, 2, 9, 1, 't', 'b')")
-    views, unsafe = tracker.drafts(issue_page(3, 2, 2), issue_page(4, 3, 3), issue_page(3, 2, 4))
+    private = [*issue_page(3, 2, 4), "SELECT title FROM issues WHERE id = 4"]  # twice, or it is a stray load
+    views, unsafe = tracker.drafts(issue_page(3, 2, 2), issue_page(4, 3, 3), private)
     assert all("is_private = 0" in where or "role_id" in where for where in on("issues", views))
     assert any("shows users rows that are marked as private" in why for why in unsafe.values())
 
