@@ -34,6 +34,8 @@ def measure(run: Run) -> Data:
         with serving("--log", str(log), "--log-values"):
             for page in [*site.pages] * 2:
                 site.fetch("cached", page)
+                # Redmine renews a session once a minute, which any real log would show.
+                server.execute(database, "UPDATE tokens SET updated_on = updated_on - INTERVAL 2 MINUTE")
         warmed = Path(scratch, "warmed.sqlite")
         store = {"BLOCKAID_STORE_URL": str(warmed), "BLOCKAID_STORE_SECRET": secrets.token_hex(32)}
         command = [BLOCKAID, "warm", str(log), "--policy", str(policy), "--upstream", server.url(database)]

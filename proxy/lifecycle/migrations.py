@@ -58,7 +58,7 @@ class MigrationWatch:
 
     def command(self, message: bytes) -> Pending:
         action = _ACTIONS.get(message[4], Action.UNKNOWN)
-        return self.passing(self.ddl_of(action, unframe(message)[1:]), Forward())
+        return self.passing(self.ddl_of(action, unframe(message, 1)), Forward())
 
     def ddl_of(self, action: Action, sql: bytes) -> bytes:
         """The DDL that a command may run, or nothing."""

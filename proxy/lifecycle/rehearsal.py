@@ -14,6 +14,7 @@ from blockaid.proxy.gate.checker import Checker
 from blockaid.proxy.gate.shapes import Origin, Shape, ShapeCache
 from blockaid.proxy.gate.steps import Steps
 from blockaid.query.plan.records import Check, Plan
+from blockaid.query.text.layouts import layouts
 from blockaid.query.text.lexer import Mode
 from blockaid.query.translate.translation import Approach
 
@@ -37,7 +38,7 @@ async def rehearse(checker: Checker, recipes: Iterable[Recipe]) -> None:
     """The shapes, and then the probes that their templates may call for. One to a turn of the event loop."""
     checks: list[Check] = []
     for recipe in list(dict.fromkeys(recipes))[:_MAX_RECIPES]:
-        await _play(_plan(checker.shapes, recipe, checks))
+        await _play(_plan(checker, recipe, checks))
     for check in checks:
         await _play(_plan_probes(checker, check))
 
@@ -51,13 +52,17 @@ async def _play(steps: Any) -> None:
     await asyncio.sleep(0)
 
 
-def _plan(cache: ShapeCache, recipe: Recipe, checks: list[Check]) -> Steps[None]:
+def _plan(checker: Checker, recipe: Recipe, checks: list[Check]) -> Steps[None]:
     text, mode, origin, counts, unreadable, lengths, approach = recipe
-    shape = yield from cache.get(text, Mode(*mode), Origin(origin))
+    for used in (Mode(), Mode(*mode)):  # a connection starts in the first. Each lexer takes some milliseconds to build
+        layouts(used)
+    shape = yield from checker.shapes.get(text, Mode(*mode), Origin(origin))
     if isinstance(shape, Shape):
         plan = yield from shape.plan(counts, frozenset(unreadable), lengths, Approach[approach])
         if isinstance(plan, Plan):
             checks += [*plan.checks, *(release.check for release in plan.releases or ())]
+            if plan.releases and all(checker.matchers(release.check) for release in plan.releases):
+                shape.needed_approaches.add(Approach.OUTLINE)
 
 
 def _plan_probes(checker: Checker, check: Check) -> Steps[None]:

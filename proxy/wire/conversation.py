@@ -32,7 +32,7 @@ from blockaid.proxy.wire.guard import (
     Watch,
 )
 from blockaid.proxy.wire.options import RelayOptions
-from blockaid.proxy.wire.packets import ERROR, FULL_PACKET, ProtocolError, frame, packet_count, unframe
+from blockaid.proxy.wire.packets import ERROR, ProtocolError, frame, packet_count, unframe
 from blockaid.proxy.wire.redaction import redact
 from blockaid.proxy.wire.replies import CURSOR_EXISTS, PREPARED, RESULT, ROWS, TEXT, Reply
 from blockaid.proxy.wire.statements import Statement, Statements, wants_cursor
@@ -135,9 +135,7 @@ class Conversation:
         code = message[4]
         guard = self._guard
         if code == _QUERY and guard is not None:
-            verdict = guard.decide(
-                Command(Action.QUERY, message[5:] if len(message) < FULL_PACKET else unframe(message)[1:])
-            )
+            verdict = guard.decide(Command(Action.QUERY, unframe(message, 1)))
             if isinstance(verdict, Forward):
                 self._forward(message, verdict)
             else:
@@ -258,7 +256,7 @@ class Conversation:
         return redact(packet[4:], self._sql(), self._executing.parameters if self._executing is not None else ())
 
     def _sql(self) -> bytes:
-        return self._executing.sql if self._executing is not None else unframe(self._message)[1:]
+        return self._executing.sql if self._executing is not None else unframe(self._message, 1)
 
     # Verdicts
 
@@ -347,7 +345,7 @@ class Conversation:
                 statement.cursor_open = False
                 self._forward(statement.addressed(message), Forward())
         elif code == _INIT_DB:
-            use = b"USE `%s`" % unframe(message)[1:].replace(b"`", b"``")
+            use = b"USE `%s`" % unframe(message, 1).replace(b"`", b"``")
             self._carry_out(guard.decide(Command(Action.USE, use)), self._forward)
         elif code == _RESET_CONNECTION:
             self._statements.clear()
@@ -375,7 +373,7 @@ class Conversation:
         return statement
 
     def _prepare(self, guard: Guard, message: bytes) -> None:
-        sql = unframe(message)[1:]
+        sql = unframe(message, 1)
         if not self._statements.begin_prepare(sql):
             self._counters["prepared_statement_limit"] += 1
             self._fail(answers.refusal("blockaid: this connection has too many prepared statements open"))

@@ -44,12 +44,13 @@ def frame(payload: bytes, sequence: int = 0) -> bytes:
     return b"".join(parts)
 
 
-def unframe(message: bytes) -> bytes:
-    """The payload of one whole message."""
+def unframe(message: bytes, skip: int = 0) -> bytes:
+    """The payload of one whole message, less its first bytes. A large one is copied only once."""
     if len(message) < FULL_PACKET:
-        return message[4:]
+        return message[4 + skip :]
     view = memoryview(message)
-    return b"".join(view[start + 4 : start + FULL_PACKET] for start in range(0, len(message), FULL_PACKET))
+    first, *rest = [view[start + 4 : start + FULL_PACKET] for start in range(0, len(message), FULL_PACKET)]
+    return b"".join([first[skip:], *rest])
 
 
 def packet_count(message: bytes) -> int:
