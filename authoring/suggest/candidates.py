@@ -50,6 +50,7 @@ _is_kind = re.compile(
     r"(type|kind|class|status|state|priority|locale|language|country|currency)_?id$", re.IGNORECASE
 ).search
 _is_pointer = re.compile(r"(latest|last|live|current|default)_", re.IGNORECASE).match  # to one of its own children
+_is_login = re.compile(r"login|(user_?)?name|e?mail", re.IGNORECASE).fullmatch
 _is_parent = re.compile(r"parent", re.IGNORECASE).match
 _confers = re.compile(r"member|role|permission|group|enrol", re.IGNORECASE).search
 _restricts = re.compile(r"restriction|exclusion|embargo", re.IGNORECASE).search
@@ -72,10 +73,19 @@ def hides(test: Part) -> bool:
     return bool(_OPENS.search(test.column)) and (test.op is Is.PAST or (test.op, test.value) == (Is.EQUAL, 1))
 
 
-def discloses(test: Test) -> bool:
-    """Whether it is a person's choice to be seen, as `show_email = 1` is."""
+def publishes(test: Part) -> bool:
+    """Whether passing it says that a row is for everybody. A private message may be in force too."""
+    return hides(test) and not (isinstance(test, Test) and test.op in WINDOWS)
+
+
+def discloses(test: Test, table: str) -> bool:
+    """Whether it is a person's choice to show their rows of this table, as `show_email = 1` is for `emails`."""
     choice = _DISCLOSES.match(test.column)
-    return choice is not None and (test.op, test.value) == (Is.EQUAL, int(not choice[1]))
+    return (
+        choice is not None
+        and choice[2].lower() in table.lower()
+        and (test.op, test.value) == (Is.EQUAL, int(not choice[1]))
+    )
 
 
 def is_about_access(test: Part) -> bool:
@@ -170,10 +180,11 @@ class Candidates:
                         votes[name][entity].update((access.context, shape) for shape in usage.shapes)
                     elif not isinstance(given, int) and not self.columns.is_flag(table, column):
                         self._holders[table, column].add(name)
-            # A text that names the row by another column, as a login does while the password is loaded by id.
-            if texts := [name for name, given in access.context if isinstance(given, str)]:
+            # A login names its account by another column, while the password is loaded by id.
+            texts = [name for name, given in access.context if isinstance(given, str)]
+            if texts and table == self.columns.users:
                 for row in self._world.stored(self._world.asked(table, access.rows))[:1]:
-                    for name, column in product(texts, row.values):
+                    for name, column in product(texts, filter(_is_login, row.values)):
                         is_same = row.values[column] == self._world.given(table, column, access.context, name)
                         if is_same and column.lower() in name.lower():
                             self._holders[table, column].add(name)
@@ -457,11 +468,7 @@ class Candidates:
                 for options, shown in of_parent:
                     is_circular = any(join.table == table for option in options for join in joins_within(option))
                     if edge.other in shown and not edge.there and (edge.is_upward or not is_circular):
-                        join = Join(edge.column, edge.table, edge.other, options)
-                        found.append(edge.here | {join})
-                        # Where a polymorphic column has only one kind of parent, statements may not test the kind.
-                        is_sole = sum(link.column == edge.column for link in self.columns.links(table)) == 1
-                        found += [frozenset([join])] * (is_sole and privilege == READ)
+                        found.append(edge.here | {Join(edge.column, edge.table, edge.other, options)})
             if is_about_people and has_one_link and edge.is_upward and privilege == READ:
                 found += self._profiles(table, edge, narrow)
         return list(dict.fromkeys(found))
@@ -471,7 +478,9 @@ class Candidates:
         for edge in (edge for edge in self.edges(person.table) if edge.column == person.other and not edge.there):
             naming = [options for options, shown in views.get(edge.table, ()) if edge.other in shown]
             flags = (Test(name, Is.EQUAL, value) for name in self.columns.names(edge.table) for value in (0, 1))
-            for options in (*naming, *map(only, filter(discloses, flags))) if edge.table != table else ():
+            for options in (
+                (*naming, *(only(flag) for flag in flags if discloses(flag, table))) if edge.table != table else ()
+            ):
                 yield frozenset([Join(person.column, edge.table, edge.other, options)])
         flags = (Test(name, Is.EQUAL, value) for name in self.columns.names(person.table) for value in (0, 1))
-        yield from (person.to([frozenset([test])]) for test in flags if discloses(test))
+        yield from (person.to([frozenset([test])]) for test in flags if discloses(test, table))

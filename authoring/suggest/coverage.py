@@ -192,6 +192,8 @@ class Coverage:
 
     def check_for(self, access: Access) -> Condition:
         """A lookup for the user, if they only ask whether a value is taken, as a form does before it saves one."""
+        if self.key and self.is_content(self.key):  # the lookup shows the key, which may be a token
+            return Condition()
         asked = (access.columns | access.deferred) - {self.key}
         (name,) = asked if len(asked) == 1 else ("",)
         is_check = pins(access.rows).get(name) and self.columns.is_text(self.table, name) and name not in self.secrets

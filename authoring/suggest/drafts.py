@@ -42,6 +42,7 @@ from blockaid.config.policy.passages import sql_statements
 from blockaid.config.settings.model import ClockSettings
 from blockaid.query.errors import SetupError
 from blockaid.query.logic.policy import Privilege
+from blockaid.query.logic.readings import INTEGER_TYPES
 from blockaid.query.plan.views import view_rules
 
 FORMAT = 2
@@ -181,6 +182,7 @@ class _Drafter:
             if (
                 access.privilege == READ
                 and access.columns | access.deferred <= outline
+                and all(name and self._columns.column(access.table, name).type in INTEGER_TYPES for name in outline)
                 and common.isdisjoint(usage.shapes)
             ):
                 for route in usage.routes:

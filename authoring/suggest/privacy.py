@@ -47,6 +47,8 @@ class Privacy:
         is_marked = any(test.column in row.values and not self._world.holds(test, row, NOBODY) for test in marks)
         above = self._parents(row) if steps else ()
         is_hidden = is_marked or any(self._is_hidden(parent, context, steps - 1) for parent in above)
+        if steps < _MAX_STEPS and self._candidates.is_visitor(context):  # a list may name a forum that is locked
+            return is_hidden and not self._world.meets(row, self._claims(row.table), context)
         return is_hidden and not self._is_theirs(row, context)
 
     def _is_theirs(self, row: Row, context: Context) -> bool:

@@ -7,7 +7,7 @@ from functools import cache
 
 from blockaid.authoring.phrases import listed
 from blockaid.authoring.suggest.accesses import READ, Access, is_anchored, is_search, pins
-from blockaid.authoring.suggest.candidates import discloses, hides
+from blockaid.authoring.suggest.candidates import discloses, hides, publishes
 from blockaid.authoring.suggest.conditions import Condition, Is, Join, Test, is_open, joins_within, tests_within
 from blockaid.authoring.suggest.coverage import Candidate, Coverage, union
 from blockaid.authoring.suggest.privacy import Privacy
@@ -38,13 +38,14 @@ class Safety:
             return ""
         if coverage.privilege != READ:
             return "these rows have owners, yet nothing in the log ties them to the user" * self._is_unowned(condition)
-        content = frozenset(name for name in columns if coverage.is_content(name) and self._tells(name))
+        content = frozenset(filter(coverage.is_content, columns))
+        telling = frozenset(filter(self._tells, content))
         if is_public and is_open(condition):
-            if self._shows_private(condition, content, NOBODY):
+            if self._shows_private(condition, telling, NOBODY):
                 return "it shows to anybody rows that are marked as private, or that belong to such a row"
             return _UNSEEN * self._shows_unseen(candidate, columns, content)
         # Dates and amounts of hidden rows go into the totals that users see.
-        texts = frozenset(name for name in content if self._columns.is_text(self._table, name))
+        texts = frozenset(name for name in telling if self._columns.is_text(self._table, name))
         users = self._candidates.ordinary_users if coverage.is_loose(condition) else ()
         if any(self._shows_private(condition, texts, user) for user in users):
             return "it shows users rows that are marked as private, which are not theirs and which they did not read"
@@ -102,7 +103,8 @@ class Safety:
         coverage, condition = self._coverage, candidate.condition
         if content and coverage.owners and self._is_by_key(candidate):
             # That a visitor was given one row of somebody's is no reason to give them others.
-            if any(map(hides, (*condition, *joins_within(condition)))) or any(map(discloses, tests_within(condition))):
+            is_chosen = any(discloses(test, self._table) for test in tests_within(condition))
+            if is_chosen or any(map(publishes, (*condition, *joins_within(condition)))):
                 return False
             return not all(content <= self._privacy.columns_read(row, NOBODY) for row in self._public(condition))
         if coverage.is_tied(condition) or not (content or coverage.names_people(columns)):
@@ -132,7 +134,7 @@ class Safety:
         for access in coverage.among(candidate.covers & ~others):
             if not is_anchored(self._columns, self._table, access.rows) or public_parents & pins(access.rows).keys():
                 return False
-        is_published = any(map(hides, tests_within(condition))) or any(map(hides, joins_within(condition)))
+        is_published = any(map(publishes, (*tests_within(condition), *joins_within(condition))))
         is_owned = not is_published and coverage.owners
         seen = unseen = 0
         for row in self._public(condition):

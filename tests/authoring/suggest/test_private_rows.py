@@ -92,9 +92,9 @@ def test_the_profile_of_a_visible_rows_author_is_visible(shop):
     assert on("profiles", views) == ["user_id IN (SELECT author_id FROM visible_issues)"]
 
 
-def test_a_statement_need_not_test_the_only_kind_of_parent(shop):
+def test_a_join_to_one_kind_of_parent_tests_the_kind(shop):
     views, _ = shop.drafts([*issue_page(None, 1, 1), "SELECT * FROM notes WHERE noted_id = 1"])
-    assert on("notes", views) == ["noted_id IN (SELECT id FROM visible_issues)"]
+    assert "noted_id IN (SELECT id FROM visible_issues)" not in on("notes", views)
 
 
 def test_a_parameter_may_name_a_row_that_is_loaded_by_id(tracker):
