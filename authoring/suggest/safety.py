@@ -134,7 +134,7 @@ class Safety:
         for access in coverage.among(candidate.covers & ~others):
             if not is_anchored(self._columns, self._table, access.rows) or public_parents & pins(access.rows).keys():
                 return False
-        is_published = any(map(publishes, (*tests_within(condition), *joins_within(condition))))
+        is_published = any(map(publishes, tests_within(condition))) or any(map(publishes, joins_within(condition)))
         is_owned = not is_published and coverage.owners
         seen = unseen = 0
         for row in self._public(condition):
