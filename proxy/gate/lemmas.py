@@ -34,11 +34,11 @@ class Lemma:
         self.pattern, self.matcher = Pattern(stem), Matcher(template)
 
     def template_for(self, check: Check, placement: Placement, theory: Theory) -> Template | None:
-        """Its text is left to be written."""
+        """The check's template, without its text. None unless the stem, so placed, makes the check compliant."""
         old, width = self.template, len(check.inputs)
         views = views_beside(self.stem, check.query, placement, theory)
         terms = (term for condition in old.conditions for term in condition.args)
-        # A question about such a check has no clock, so its verdict must not come to depend on one.
+        # The farm proves a check with NOW() for any time. With our clock, its verdict would depend on the cache.
         if views is None or (check.names_clock and any(isinstance(t, Param) and t.name == NOW for t in terms)):
             return None
 
@@ -90,7 +90,7 @@ class Lemmas:
         self._spend(lemma.template.query)
 
     def matching(self, check: Check, values: list[Value], request: Request) -> tuple[Template, Lemma] | None:
-        """A template that a lemma gives to the check, and that looks set to match."""
+        """A template that a lemma gives to the check, and whose premises the request seems to have."""
         placed = self._offers_to(check).placed
         for lemma, placement in placed[:]:
             own: list[Value] = [UNKNOWN] * lemma.template.widths[0]
