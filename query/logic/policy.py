@@ -43,7 +43,7 @@ _CONDITION = "(condition "
 
 
 def presented(domain: str) -> str:
-    """The pseudo-table of the literals that a query compares for equality, for lookup parameters."""
+    """The pseudo-table of the literals that the client has compared for equality, for lookup parameters."""
     return f"\0presented {domain}"
 
 
@@ -262,6 +262,18 @@ class Policy:
         """Those in which a query's literal may instantiate a lookup view."""
         names = {table for view in self.theory.views for table in tables(view.body).values()}
         return {name.removeprefix(presented("")) for name in names if name.startswith(presented(""))}
+
+    @cached_property
+    def joined_lookups(self) -> set[tuple[str, str]]:
+        """The columns by which a view looks a row up, in order to show other rows."""
+        found: set[tuple[str, str]] = set()
+        for view in self.theory.views:
+            table_of = tables(view.body)
+            keys = {alias for alias, table in table_of.items() if is_pseudo(table) and table != NEAR_NOW}
+            if keys and sum(not is_pseudo(table) for table in table_of.values()) > 1:
+                tests = (attrs(atom) for atom in atoms(view.body) if any(attr.alias in keys for attr in attrs(atom)))
+                found.update((table_of[a.alias], a.name) for test in tests for a in test if a.alias not in keys)
+        return found
 
     @cached_property
     def predicates(self) -> dict[Predicate, list[tuple[Atom, dict[int, str]]]]:

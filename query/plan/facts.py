@@ -8,7 +8,7 @@ Every step here errs towards knowing less.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from blockaid.query.logic import codec
@@ -36,8 +36,9 @@ from blockaid.query.logic.formula import (
     rewrite,
     spelling,
     tables,
+    variables,
 )
-from blockaid.query.logic.policy import attributes
+from blockaid.query.logic.policy import GRANTED, attributes, presented
 from blockaid.query.logic.readings import Reading, field_reader, like_reader, reading_of
 from blockaid.query.logic.values import NUMBERS, Value
 from blockaid.query.plan.choices import advancing_together
@@ -219,7 +220,20 @@ class FactBuilder:
         formula = conjoin(*(part for part in conjuncts(formula) if attrs(part) or tables(part)))
         if formula == FALSE or policy.informative.isdisjoint(tables(formula).values()):
             return []
-        return [self.fact(formula, outputs)]
+        return [self.fact(conjoin(formula, *self._presented(formula, listed)), outputs)]
+
+    def _presented(self, formula: Formula, listed: set[int]) -> Iterator[Formula]:
+        """That the client has presented the key by which it found a row, so a later read may go on from that row.
+
+        This gives it nothing new: it could present the key again, in a query of the whole view. As in a check, only
+        `Op.EQUAL` presents a literal, so a blank one does not, and nor does a value of the result.
+        """
+        table_of, looked_up = tables(formula), self.translation.policy.joined_lookups
+        equalities = [part for part in conjuncts(formula) if isinstance(part, Atom) and part.op == Op.EQUAL]
+        for alias, atom in enumerate(equalities, max(table_of) + 1):
+            if any((table_of[attr.alias], attr.name) in looked_up for attr in attrs(atom)):
+                for key in (key for key in variables(atom) if key.index not in listed):
+                    yield conjoin(Row(alias, presented(key.domain)), Atom(Op.EQUAL, (Attr(alias, GRANTED), key)))
 
     def fact(self, formula: Formula, outputs: Sequence[Output] | None) -> Fact:
         query, indexes = renumber((), formula)

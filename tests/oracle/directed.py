@@ -30,6 +30,7 @@ WORLD = World(
         Table("labels", ["id", "ci"], primary=("id",)),
         Table("votes", ["id", "n"], primary=("id",)),
         Table("stock", ["id", "ref", "ci"], primary=("id",), parent=_EVENTS),
+        Table("invites", ["id", "ref", "ci"], primary=("id",), parent=_EVENTS),
     ],
     collation="utf8mb4_general_ci",
     views=[
@@ -46,6 +47,8 @@ WORLD = World(
         View("SELECT * FROM labels WHERE ci = '1'"),
         View("SELECT DISTINCT n FROM votes"),
         View("SELECT * FROM stock WHERE ref < 2"),
+        View("SELECT * FROM invites"),
+        View("SELECT e.* FROM events e JOIN invites i ON i.ref = e.id WHERE i.ci = _KEY"),
     ],
 )
 _DATA = (
@@ -60,6 +63,7 @@ _DATA = (
     "INSERT INTO labels VALUES (1, '1'), (2, '1x')",
     "INSERT INTO votes VALUES (1, 1)",
     "INSERT INTO stock VALUES (1, 1, 'a'), (2, 2, 'a')",
+    "INSERT INTO invites VALUES (1, 2, 'k')",
 )
 
 
@@ -124,6 +128,7 @@ DIRECTED = {
         f"{_STOCK % 1}; {_STOCK % 1}; SELECT m FROM stock JOIN staff ON staff.id = stock.id WHERE ref = 1", _STAFF % 1
     ),
     "no premise": Directed(f"{_PASS}; {_EVENT % 1}; {_EVENT % 2}", _RENAME % 2),
+    "key read, not presented": Directed(f"SELECT * FROM invites WHERE id = 1; {_EVENT % 2}", _RENAME % 2),
     "count of none": Directed(
         f"SELECT COUNT(*) FROM passes WHERE owner = 1 AND ref = 2 AND flag = 1; {_EVENT % 2}", _RENAME % 2
     ),

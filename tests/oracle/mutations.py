@@ -92,6 +92,7 @@ MUTANTS = {
     ),
     "filter-of-a-write": _mutant(_CHANGES, "and _names_rows_by_key(source)", ""),
     "scale-of-a-literal": _mutant(_READINGS, "shift % denominator or ", ""),
+    "presented-by-a-result": _mutant("query/plan/facts.py", "part.op == Op.EQUAL]", "part.op in (Op.EQUAL, Op.SAME)]"),
     # The trace
     "stale-after-delete": _mutant(_TRACE, "effect.deletes.isdisjoint(fact.tables) and ", ""),
     "stale-after-update": _mutant(_TRACE, "row.mask(variable)", "pass"),

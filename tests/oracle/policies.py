@@ -105,6 +105,10 @@ def _grants(rng: Random, table: Table, tables: list[Table]) -> list[Grant]:
         return [grant] + [Grant(other, list(other.columns), conditions)] * bool(conditions)
     if style == "columns":
         return [Grant(table, _shown(rng, table, 0), distinct=rng.random() < 0.3)]
+    if style == "lookup" and guards and rng.random() < 0.5:  # the row to which a token belongs
+        other, ours, theirs = rng.choice(guards)
+        guard = Guard(other, ours, theirs, ["$.ci = {ci:_KEY}"])
+        return [Grant(table, _shown(rng, table, 0.6), guard=guard), Grant(other, list(other.columns), guard.conditions)]
     if style == "lookup":
         return [Grant(table, _shown(rng, table, 0.6), ["$.ci = {ci:_KEY}"])]
     if style == "split":
