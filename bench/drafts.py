@@ -16,12 +16,13 @@ import re
 import subprocess
 import tempfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
+from statistics import mode
 from typing import Any, NamedTuple
 
 import click
@@ -33,10 +34,12 @@ from blockaid.authoring.sql_text import quoted, statement
 from blockaid.authoring.suggest.columns import Columns
 from blockaid.config.ddl.script import read_ddl
 from blockaid.config.policy.folder import load_policy
-from blockaid.query.logic.policy import Policy
+from blockaid.query.logic.formula import Atom, Op, Param, conjuncts
+from blockaid.query.logic.policy import Policy, Rule
 from harness.proxies import BLOCKAID, clean_environment, running_proxy
 from harness.servers import Server, load_script, scratch_server
 
+_Cell = tuple[str, str, object]  # its table, its column and its row's key
 _REFUSED = 1142
 _TIME = re.compile(rb"'(\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+)'")
 _SECRET = "made up, for a store that guards nothing"
@@ -54,12 +57,14 @@ class Verdict:
     refused: Counter[str] = field(default_factory=Counter)  # pages, by their route and first refused statement
     diverged: int = 0  # pages on which some result had another number of rows than when it was logged
     bugs: dict[str, str] = field(default_factory=dict)  # the statement that was refused, if any
-    credentials: list[str] = field(default_factory=list)  # the columns that show with no context
-    private: dict[str, int] = field(default_factory=dict)  # rows that do, with content that the reference hides
+    credentials: list[str] = field(default_factory=list)  # the columns that show with no context, or to a visitor
+    # By table, the rows with content that the reference hides: from a visitor, and from some second user.
+    private: dict[str, int] = field(default_factory=dict)
+    others: dict[str, int] = field(default_factory=dict)
 
 
 class Reference(NamedTuple):
-    """A policy that says what is public: that which it shows in a visitor's context."""
+    """A policy that says what each user may see. What it shows in a visitor's context is public."""
 
     folder: Path
     visitor: Mapping[str, str]
@@ -77,13 +82,20 @@ def draft(server: Server, database: str, recording: Path, folder: Path, uses_dat
     return dict(json.loads(done.stdout))
 
 
-def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, str]) -> set[tuple[str, str, object]]:
-    """Each cell, as its table, its column and its row's key. The context's values are SQL."""
+def _required(rule: Rule) -> set[str]:
+    """The parameters without which it grants nothing, even where its SQL would return rows."""
+    tests = (part for part in conjuncts(rule.body) if isinstance(part, Atom) and part.op == Op.NOT_NULL)
+    return {term.name for test in tests for term in test.args if isinstance(term, Param)}
+
+
+def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, str]) -> set[_Cell]:
+    """The context's values are SQL."""
     values_of = {"_NOW": "UTC_TIMESTAMP(6)", **context}
-    cells: set[tuple[str, str, object]] = set()
+    cells: set[_Cell] = set()
     unset = re.compile(rf"\b({'|'.join([*policy.parameters, '_NOW'])})\b", re.IGNORECASE)
+    usable = {rule.name for rule in policy.theory.views if _required(rule) <= values_of.keys()}
     with server.connect(database) as connection, connection.cursor() as cursor:
-        for view in policy.views.values():
+        for view in (view for name, view in policy.views.items() if name in usable):
             cursor.execute(unset.sub(lambda name: values_of.get(name[0], "NULL"), view.sql))
             places = [(one.org_table, one.org_name) for one in cursor._result.fields]  # type: ignore[attr-defined]
             for row in cursor.fetchall():
@@ -182,13 +194,29 @@ def judge(
         replay(server, database, recording, folder / "draft", verdict, toml, every)
         schema = read_ddl(recording / "schema.sql")
         policy = load_policy(folder / "draft", schema, probes=True)
-        shown = _shown(server, database, policy, {})
-        verdict.credentials = sorted({f"{t}.{c}" for t, c, _ in shown if c in credentials(schema.tables[t])})
+        shown = partial(_shown, server, database)
+        public = shown(policy, {}) | shown(policy, reference.visitor if reference else {})
+        verdict.credentials = sorted({f"{t}.{c}" for t, c, _ in public if c in credentials(schema.tables[t])})
         if reference is not None:
-            shown -= _shown(server, database, load_policy(reference.folder, schema, probes=True), reference.visitor)
-            is_content = Columns(policy).is_content
-            verdict.private = dict(Counter(table for table, _ in {(t, key) for t, c, key in shown if is_content(t, c)}))
+            intended = load_policy(reference.folder, schema, probes=True)
+            verdict.private = _with_content(policy, public - shown(intended, reference.visitor))
+            beyond = (cell for one in _usual_contexts(recording) for cell in shown(policy, one) - shown(intended, one))
+            verdict.others = _with_content(policy, beyond)
     return verdict
+
+
+def _with_content(policy: Policy, cells: Iterable[_Cell]) -> dict[str, int]:
+    is_content = Columns(policy).is_content
+    rows = {(table, key) for table, column, key in cells if is_content(table, column)}
+    return dict(sorted(Counter(table for table, _ in rows).items()))
+
+
+def _usual_contexts(recording: Path) -> list[dict[str, str]]:
+    """The one in which each of the second users' requests sent most of its statements, with its values as SQL."""
+    requests = (records for name, records in _requests(recording) if name == "second")
+    usual = {mode(frozenset(record.context.items()) for record in records) for records in requests}
+    whole = (context for context in usual if not any(context < other for other in usual))
+    return [{name: quoted(value) for name, value in context} for context in whole]
 
 
 def _short(text: str) -> str:
@@ -227,7 +255,8 @@ def main(
     print(f"{verdict.views} views on {verdict.tables} tables, {verdict.grants} grants, {verdict.unsafe} commented out")
     print(f"pages: {verdict.pages - verdict.refused.total()} of {verdict.pages}; diverged: {verdict.diverged}")
     print(f"bugs stopped: {len(stopped)} of {len(verdict.bugs)}")
-    print(f"with no context: credentials {verdict.credentials}, rows beyond the reference {verdict.private}")
+    print(f"to a visitor: credentials {verdict.credentials}, rows beyond the reference {verdict.private}")
+    print(f"to some second user: rows beyond the reference {verdict.others}")
 
 
 if __name__ == "__main__":

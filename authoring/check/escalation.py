@@ -10,8 +10,7 @@ alarms rare it passes over a user's own row, and over what hangs from that row's
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -48,10 +47,12 @@ _MAX_PATHS = 2  # for one statement of writes.sql
 _SECONDS = 2.0  # of CPU time, for one question
 
 
-def escalations(workspace: Workspace, advance: Callable[[int], None] = lambda _: None) -> list[Finding]:
-    """`advance` is called once for each grant."""
+def escalations(
+    workspace: Workspace, advance: Callable[[int], None] = lambda _: None, tables: Container[str] | None = None
+) -> list[Finding]:
+    """Of all grants, or of those on these `tables`. `advance` is called once for each."""
     paths: dict[str, list[Finding]] = {}
-    for grant in workspace.policy.grants or ():
+    for grant in (grant for grant in workspace.policy.grants or () if tables is None or grant.table in tables):
         own = paths.setdefault(statement_of(grant.name), [])
         if len(own) < _MAX_PATHS and (path := next(_Write(workspace, grant).paths(), "")):
             message = f"this grant lets a user widen their own rights: {path}"
@@ -167,12 +168,15 @@ class _Write:
             return False
         grants = (one for one in workspace.policy.grants or () if one.name == rule.name)
         sql = workspace.views[rule.name].sql if rule.name in workspace.views else next(grants).new_rows
-        if grant.privilege is Privilege.UPDATE:
-            return not {name.lower() for name in self._changed}.isdisjoint(re.findall(r"\w+", sql.lower()))
         try:
-            uses = [use for use in sqlglot.parse_one(sql, read="mysql").find_all(exp.Table) if use.name == grant.table]
+            tree = sqlglot.parse_one(sql, read="mysql")
         except sqlglot.errors.SqlglotError:
             return True
+        if grant.privilege is Privilege.UPDATE:
+            tree.set("expressions", [])  # what the view shows is no part of its test
+            names = {name.name.lower() for name in tree.find_all(exp.Identifier)}
+            return not names.isdisjoint(name.lower() for name in self._changed)
+        uses = (use for use in tree.find_all(exp.Table) if use.name == grant.table)
         return any(_is_negated(use) != self._is_insert for use in uses)
 
 

@@ -6,6 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 from math import prod
 from typing import NamedTuple, TypeAlias
@@ -13,9 +14,10 @@ from typing import NamedTuple, TypeAlias
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.columns import Columns, Place
-from blockaid.authoring.suggest.conditions import Case, Condition, Is, Join, Operand, Test, cases
+from blockaid.authoring.suggest.conditions import Case, Condition, Is, Join, Operand, Test, cases, only
+from blockaid.authoring.suggest.exclusions import Exclusion, Sighting
 from blockaid.authoring.suggest.statements import Evidence, Statements
-from blockaid.authoring.suggest.world import Context, Values, World, read_cell
+from blockaid.authoring.suggest.world import Context, Values, World, is_presentable, read_cell
 from blockaid.config.settings.model import ClockSettings
 from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.shapes import Planned
@@ -124,11 +126,13 @@ class Survey:
         self.has_routes = False
         self._policy, self._clock, self._world, self._columns = policy, clock, world, Columns(policy)
         self._statements = Statements(policy)
+        self._credentials = cache(lambda table: credentials(policy.schema.tables[table]))
         self._read: dict[object, list[_Read]] = {}
         self._ways: dict[bytes, list[tuple[Formula, list[int]]]] = {}  # a basic query's cases, with their variables
         self._columns_read: dict[bytes, dict[int, tuple[frozenset[str], bool]]] = {}
         self._repeats: dict[int, list[Access]] = {}
         self._requests: set[int] = set()
+        self._tokens: dict[str, dict[tuple[str, str, Value], Join]] = {}  # by request: the rows that its tokens name
         self._near_now = (0, 0, 0)
 
     def add(self, record: Record) -> None:
@@ -153,14 +157,15 @@ class Survey:
                 raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
             # Most reads in a log are repeats, which show nothing new.
             fields = record.fields
-            key = hash(repr((fields.sql, fields.parameters, fields.context, fields.mode, fields.rows)))
+            tokens = self._tokens.get(record.request)
+            key = hash(repr((fields.sql, fields.parameters, fields.context, fields.mode, fields.rows, tokens)))
             if key in self._repeats:
                 for access in self._repeats[key]:
                     self._note(access, record, is_violation)
             elif (planned := self._statements.read(record)) is None:
                 raise Unsupported(record.reason.removeprefix("unsupported: "))
             elif (reads := self._add(record, planned, is_violation)) and planned.plan.is_read:
-                self._repeats[key] = reads
+                self._repeats |= {key: reads} if self._tokens.get(record.request) == tokens else {}
         except Unsupported as problem:
             self.undrafted.update([(record.shape, str(problem))] * is_violation)
 
@@ -174,8 +179,14 @@ class Survey:
                 known = ((table.column(name), cell) for name, cell in cells.items())
                 self._learn(table.name, {c.name: read_cell(c, cell) for c, cell in known if c}, context)
         deferred, returned = self._released(planned, rows)
+        seen = self._statements.sightings(shape.text, shape.mode) if planned.plan.is_read else ()
+        for one in seen:
+            exclusion = self._world.exclusions.setdefault(one.test.value, Exclusion(one))
+            exclusion.note(one.slots, planned.literals, record.context)
         for check in planned.plan.checks:
-            for name, asked, columns, is_filtered in self._reads(check, planned):
+            for name, asked, columns, is_filtered in self._reads(check, planned, seen):
+                if tokens := self._tokens.get(record.request):
+                    asked |= {tokens[key] for pin in pins(asked).items() if (key := (name, *pin)) in tokens}
                 has_key = columns >= set(self._policy.identity(self._policy.schema.tables[name]))
                 later = deferred.get(name, frozenset()) - columns if has_key else frozenset()
                 reads.append(Access(READ, name, context, asked, columns, later))
@@ -184,7 +195,9 @@ class Survey:
                 usage.returned.update(returned[name] if later else ())
         if planned.plan.is_read:
             for evidence in self._statements.evidence(shape.text, shape.mode) if rows else ():
-                self._learn_result(evidence, planned, rows, context)
+                for name, known in self._shown_rows(evidence, planned, rows):
+                    self._learn(name, known, context)
+                    self._note_token(record.request, name, known, reads)
         elif self._policy.grants is not None:
             translation, changes = self._statements.changes(shape.text, shape.mode)
             for change in changes:
@@ -220,15 +233,18 @@ class Survey:
 
     # Reads
 
-    def _reads(self, check: Check, planned: Planned) -> list[_Read]:
+    def _reads(self, check: Check, planned: Planned, seen: Sequence[Sighting]) -> list[_Read]:
+        excluded = frozenset((one.table, one.test, one.is_certain) for one in seen)
         members = {index: _members(source, planned) for index, source in enumerate(check.inputs)}
         if check.key not in self._ways:
             self._ways[check.key] = [(way, [v.index for v in f.variables(way)]) for way in cases(check.query.where)]
         found: dict[_Read, None] = {}
         for number, (way, used) in enumerate(self._ways[check.key]):
             for values in _choices({index: members[index] for index in used}):
-                if (key := (check.key, number, *values.values())) not in self._read:
-                    self._read[key] = [read for case in self._cases(way, values) for read in self._of_case(check, case)]
+                if (key := (check.key, number, excluded, *values.values())) not in self._read:
+                    for case, exclusion in product(found_cases := self._cases(way, values), excluded):
+                        case.exclude(*exclusion)
+                    self._read[key] = [read for case in found_cases for read in self._of_case(check, case)]
                 found.update(dict.fromkeys(self._read[key]))
         return list(found)
 
@@ -267,9 +283,9 @@ class Survey:
         columns = ((self._policy.schema.tables[table].column(name), row[at]) for name, at in positions.items())
         return {c.name: read_cell(c, cell, planned.shape.mode.results_charset) for c, cell in columns if c}
 
-    def _learn_result(
-        self, evidence: Evidence, planned: Planned, rows: list[list[bytes | None]], reader: Context
-    ) -> None:
+    def _shown_rows(
+        self, evidence: Evidence, planned: Planned, rows: list[list[bytes | None]]
+    ) -> Iterator[tuple[str, Values]]:
         used = (variable.index for variable in f.variables(evidence.formula))
         values = {index: evidence.inputs[index].sole_value(planned.literals) for index in used}
         certain = f.conjoin(*(part for part in f.conjuncts(evidence.formula) if not isinstance(part, f.Or)))
@@ -284,8 +300,18 @@ class Survey:
                 ).items()
             }
             if not evidence.is_optional or any(value is not None for value in fields.values()):
-                for table, known in case.rows(fields):
-                    self._learn(table, known, reader)
+                yield from case.rows(fields)
+
+    def _note_token(self, request: str, table: str, known: Values, reads: list[Access]) -> None:
+        """If a row was found by a credential, a later load of its parent counts as joined to it, as in the proxy."""
+        for name in self._credentials(table):
+            test = Test(name, Is.EQUAL, known.get(name))
+            if is_presentable(test.value) and any(one.table == table and test in one.rows for one in reads):
+                for link in (link for link in self._columns.links(table) if known.get(link.column)):
+                    join = Join(link.key, table, link.column, only(test))
+                    self._tokens[request] = self._tokens.get(request, {}) | {
+                        (link.parent, link.key, known[link.column]): join
+                    }
 
     def _learn(self, table: str, values: Values, reader: Context | None) -> None:
         self._world.add(table, values, reader)

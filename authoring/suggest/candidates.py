@@ -29,7 +29,7 @@ from blockaid.authoring.suggest.conditions import (
     only,
     tests_within,
 )
-from blockaid.authoring.suggest.world import Context, Row, World
+from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import TEXT_TYPES
 
@@ -117,18 +117,16 @@ class Edge(NamedTuple):
         return self.here | {Join(self.column, self.table, self.other, frozenset(one | self.there for one in options))}
 
 
-def _kind(link: Link) -> Condition:
-    return frozenset([Test(link.kind[0], Is.EQUAL, link.kind[1])] if link.kind else [])
-
-
 class Candidates:
     def __init__(self, columns: Columns, world: World, survey: Survey) -> None:
         self.columns, self._world, self._tables = columns, world, columns.policy.schema.tables
+        self.exclusions = world.exclusions
         self.contexts = sorted(survey.contexts, key=lambda one: repr(sorted(one)))
         self._filters: dict[str, set[Test]] = defaultdict(set)
         self._holders: dict[Place, set[str]] = defaultdict(set)  # the parameters that a column, or an entity, holds
         self._named: dict[str, str] = {}  # the table whose row each parameter names
         self.joinable: set[str] = set()  # the tables to which users add themselves
+        self._untyped: set[tuple[str, str, str]] = set()  # the tables, columns and parents joined with no test of kind
         self._study(survey)
         sets = Counter(name for access in survey.accesses for name, _ in access.context)
         of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
@@ -136,6 +134,10 @@ class Candidates:
         self.anonymous = world.anonymous = {
             pair for context in self.contexts for pair in context if self._is_anonymous(*pair)
         }
+        # A visitor's context, as far as a NOT IN needs one.
+        needed = {name for exclusion in self.exclusions.values() for name in exclusion.parameters}
+        of_visitors = (frozenset(p for p in one if p[0] in needed) for one in self.contexts if self.is_visitor(one))
+        self.visitor = max(of_visitors, key=len, default=NOBODY)
         # A parameter that is set only for a moment marks a piece of trusted code, such as the password check.
         seldom = {name for name in sets if name not in self._named and sets[name] * 20 < len(survey.accesses)}
         self._scopes = [
@@ -171,6 +173,10 @@ class Candidates:
         for access, usage in survey.accesses.items():
             table = access.table
             tests = [part for part in access.rows if isinstance(part, Test)] if access.privilege == READ else []
+            for join in (part for part in access.rows if isinstance(part, Join)):
+                kinds = {link.kind[0] for link in self.columns.links(table) if link.kind and link.column == join.column}
+                if kinds and not kinds & {part.column for part in access.rows}:
+                    self._untyped.add((table, join.column, join.table))
             self._filters[table].update(test for test in tests if self._is_filter(table, test))
             for column, value in (pins(access.rows) | pins(access.becomes or frozenset())).items():
                 for name, given in access.context:
@@ -237,7 +243,7 @@ class Candidates:
     def nesting(self, table: str) -> list[Edge]:
         """To a row's parent in the same table."""
         links = (link for link in self.columns.links(table) if link.parent == table and _is_parent(link.column))
-        return [Edge(link.column, _kind(link), table, link.key, frozenset(), True) for link in links]
+        return [Edge(link.column, self._kind(table, link), table, link.key, frozenset(), True) for link in links]
 
     def _restrictions(self, table: str) -> list[Edge]:
         """To the tables in which a row's being listed closes it."""
@@ -269,6 +275,13 @@ class Candidates:
             if _is_unguessable(name) or (name in secrets and self.columns.is_key(table, name))
         ]
 
+    def _kind(self, table: str, link: Link) -> Condition:
+        """The test that a polymorphic link needs: none if the application leaves it out, and all rows pass it."""
+        test = frozenset([Test(link.kind[0], Is.EQUAL, link.kind[1])] if link.kind else [])
+        rows = self._world.sample(table) if (table, link.column, link.parent) in self._untyped else []
+        typed = [row for row in rows if link.kind and link.kind[0] in row.values]
+        return frozenset() if typed and all(self._world.meets(row, [test], NOBODY) for row in typed) else test
+
     def _is_junction(self, table: str) -> bool:
         """Whether its rows say only that others belong together, as memberships do."""
         linked, names = {link.column for link in self.columns.links(table)}, self.columns.names(table)
@@ -279,14 +292,23 @@ class Candidates:
     def _edges_of(self, table: str) -> list[Edge]:
         """To its parents, to its children, and to the junctions that hang on its parents."""
         own = self.columns.links(table)
-        found = [Edge(link.column, _kind(link), link.parent, link.key, frozenset(), True) for link in own]
+        found = [Edge(link.column, self._kind(table, link), link.parent, link.key, frozenset(), True) for link in own]
         for other in self._tables:
             for theirs in self.columns.links(other):
                 if theirs.parent == table:
-                    found.append(Edge(theirs.key, frozenset(), other, theirs.column, _kind(theirs), False))
+                    found.append(Edge(theirs.key, frozenset(), other, theirs.column, self._kind(other, theirs), False))
                 for link in own if self.is_junction(other) else ():
                     if link[1:3] == theirs[1:3]:
-                        found.append(Edge(link.column, _kind(link), other, theirs.column, _kind(theirs), False))
+                        found.append(
+                            Edge(
+                                link.column,
+                                self._kind(table, link),
+                                other,
+                                theirs.column,
+                                self._kind(other, theirs),
+                                False,
+                            )
+                        )
         return [edge for edge in found if edge.table != table]
 
     def _is_about_people(self, table: str, edge: Edge) -> bool:
@@ -405,6 +427,12 @@ class Candidates:
         links = self.columns.links(role.table) if isinstance(role, Join) and self.is_junction(role.table) else ()
         return any(link.parent not in self.columns.people and not _confers(link.parent) for link in links)
 
+    def is_any_group(self, role: Part) -> bool:
+        """Whether it asks only that the user is in some group, which is hardly a role."""
+        if not isinstance(role, Join) or role.column or not self.is_junction(role.table):
+            return False
+        return all(len(one) == 1 and not [*joins_within(one)] for one in role.options)
+
     def gives_rights(self, table: str) -> bool:
         return table == self.columns.users or bool(_confers(table))
 
@@ -453,8 +481,13 @@ class Candidates:
             if edge.is_upward and is_about_people and "type" in self.columns.names(edge.table):  # a built-in user
                 found += (edge.to([frozenset([test])]) for test in self._values(edge.table, "type"))
             is_of_child = not edge.is_upward and edge.column == self.columns.key(table)
-            if is_of_child and not is_about_people and not self.is_junction(edge.table):
+            # Users can add a child of their own, such as a comment, so it is no reason to let them write.
+            is_claim = is_of_child and (privilege == READ or edge.table not in self.joinable)
+            if is_claim and not is_about_people and not self.is_junction(edge.table):
                 found += (edge.to([owner]) for owner in self.owners(edge.table))
+            if is_of_child and privilege == READ:  # the account, say, to which a presented token belongs
+                secrets = credentials(self._tables[edge.table])
+                found += (edge.to([key]) for key in self.lookups(edge.table) if all(t.column in secrets for t in key))
             # That I may see a person is a reason to see their profile, but not what they wrote.
             if (
                 edge in parents

@@ -20,6 +20,7 @@ from blockaid.authoring.suggest.conditions import (
     Options,
     Part,
     Test,
+    has_lookup,
     is_open,
     is_rowless,
     joins_within,
@@ -48,6 +49,8 @@ class Rule:
     columns: frozenset[str]
     withheld: str = ""  # why it is written commented out
     usage: Usage = field(default_factory=Usage)
+    names: frozenset[object] = frozenset()  # the parameters that it names
+    given: frozenset[object] = frozenset()  # those that were set in all the accesses that it is for
 
 
 class _Group(NamedTuple):
@@ -83,6 +86,7 @@ class Chooser:
         self._coverage, self._world, self._candidates = coverage, coverage.world, coverage.candidates
         self._columns, self._table, self._privilege = coverage.columns, coverage.table, coverage.privilege
         self._safety = safety
+        self._every_parameter = frozenset[object](name for one in self._candidates.contexts for name, _ in one)
 
     def rules(self) -> list[Rule]:
         """First for visitors, and then for users. First for the most columns, and then for what is left."""
@@ -102,11 +106,13 @@ class Chooser:
             columns |= {coverage.key} - {""} - coverage.secrets if is_read else set()
             for condition, risk in self._chosen(wanted, columns, group):
                 rule = Rule(self._privilege, self._table, frozenset([condition]), columns, risk)
+                rule.names, rule.given = self._parameters(condition), self._every_parameter
                 rule = rules.setdefault((condition, risk), rule)
                 rule.columns |= columns
                 covered = coverage.covered(condition) & coverage.within(rule.columns)
                 for access in coverage.among(covered & ~done & (wanted if risk else -1)):
                     rule.usage.absorb(coverage.usage[access])
+                    rule.given = rule.given.intersection(dict(access.context))
                 done |= 0 if risk else covered
         if is_read:  # what users may see of others' rows, they may see of their own
             shown = frozenset[str]().union(*(rule.columns for rule in rules.values() if not rule.withheld))
@@ -114,6 +120,11 @@ class Chooser:
                 if condition in coverage.owners and any(test[2] == self._candidates.user for test in condition):
                     rule.columns |= shown - coverage.secrets
         return _grouped([*rules.values()])
+
+    def _parameters(self, condition: Condition) -> frozenset[object]:
+        tests = tests_within(condition)
+        excluding = (self._world.exclusions[test.value].parameters for test in tests if test.op is Is.OUTSIDE)
+        return frozenset[object](test.value for test in tests if test.op in (Is.PARAMETER, Is.GIVEN)).union(*excluding)
 
     def _chosen(self, wanted: int, columns: frozenset[str], group: _Group) -> Iterator[tuple[Condition, str]]:
         """Each with the reason to withhold it, if there is one."""
@@ -131,11 +142,16 @@ class Chooser:
         risks = {c.condition: self._safety.risk(c, columns, is_public) for c in candidates}
         strays = self._safety.strays(wanted, candidates) if group.content and not is_public else 0
         safe = self._cover(wanted & ~strays, (c for c in candidates if not risks[c.condition]), cells)
-        yield from ((self._tightened(candidate), "") for candidate in safe)
+        peers = coverage.where(
+            lambda one: (
+                self._candidates.is_visitor(one.context) == is_public and any(map(coverage.is_content, one.columns))
+            )
+        )
+        yield from ((self._tightened(candidate, peers), "") for candidate in safe)
         left = wanted & ~union(c.covers for c in safe)
         for candidate in self._cover(left, candidates, cells):
             is_stray = not candidate.covers & left & ~strays and not columns & coverage.secrets
-            yield self._tightened(candidate), STRAY if is_stray else risks[candidate.condition] or STRAY
+            yield self._tightened(candidate, peers), STRAY if is_stray else risks[candidate.condition] or STRAY
 
     def _measured(self, wanted: int, contexts: tuple[Context, ...], guard: Condition) -> list[Candidate]:
         """Each base with the filters that go with it, where it covers something that is wanted."""
@@ -162,9 +178,12 @@ class Chooser:
         return found
 
     def _ignores_privacy(self, condition: Condition) -> bool:
-        """To see a parent is no reason to see a child that is marked as private, and nor is being logged in."""
+        """To see a parent is no reason to see a child that is marked as private, nor to be logged in or in a group."""
         is_filtered = any(map(hides, condition)) or not any(map(hides, self._coverage.filters))
-        return not is_filtered and self._coverage.is_loose(condition)
+        is_by_group = any(
+            isinstance(p, Join) and not p.column and self._candidates.is_junction(p.table) for p in condition
+        )
+        return not is_filtered and (is_by_group or self._coverage.is_loose(condition))
 
     def _length(self, condition: Condition) -> float:
         def length(part: Part) -> float:
@@ -173,27 +192,17 @@ class Chooser:
                 return 5 if part.op is Is.EQUAL and "group" in part.column.lower() else float(part.op is not Is.GIVEN)
             if part.is_negated:
                 return 1
-            if (
-                not part.column
-                and self._candidates.is_junction(part.table)
-                and all(len(one) == 1 and not [*joins_within(one)] for one in part.options)
-            ):
-                return 5  # to be in any group at all is hardly a role
+            if self._candidates.is_any_group(part):
+                return 5
             # A join is the likelier to be meant, the more it is like those that lead to a row's owner.
             is_downward = bool(part.column) and not self._columns.is_key(part.table, part.other)
             is_aside = self._columns.entity(part.table, part.other) in self._columns.people
             surprise = is_downward * (1 + 2 * is_aside + 2 * (not self._candidates.is_junction(part.table)))
-            # A user can add a child of their own, such as a comment, so it is the last reason to let them write.
-            surprise += 4 * (is_downward and self._privilege != READ and part.table in self._candidates.joinable)
             return surprise + 1 + (0 if part.options in self._coverage.named else sum(map(self._length, part.options)))
 
-        kinds = {
-            link.kind[0]
-            for link in self._columns.links(self._table)
-            for part in condition
-            if link.kind and link.column == part.column
-        }
-        return sum(map(length, condition)) + 2 * bool(kinds - {part.column for part in condition})
+        tested = {part.column for part in condition}
+        edges = (edge for edge in self._candidates.edges(self._table) if edge.column in tested)
+        return sum(map(length, condition)) + 2 * any(kind.column not in tested for edge in edges for kind in edge.here)
 
     @staticmethod
     def _cover(wanted: int, candidates: Iterable[Candidate], cells: int) -> list[Candidate]:
@@ -224,8 +233,13 @@ class Chooser:
         widest = sorted(best.values(), key=lambda c: -(c.covers & wanted).bit_count())[:30]
         return min([completed([]), *(completed([start]) for start in widest)], key=cost)
 
-    def _tightened(self, candidate: Candidate) -> Condition:
-        """A new row must also have each owner and visible parent that all the logged ones had."""
+    def _tightened(self, candidate: Candidate, peers: int) -> Condition:
+        """A view keeps the application's NOT IN, unless one of the `peers` does without it.
+
+        A new row must also have each owner and visible parent that all the logged ones had.
+        """
+        if self._privilege == READ and self._coverage.is_loose(candidate.condition):
+            return self._coverage.excluding(candidate.condition, candidate.covers | peers)
         if self._privilege != Privilege.INSERT:
             return candidate.condition
         condition = candidate.condition
@@ -246,27 +260,20 @@ class Chooser:
 def _grouped(rules: list[Rule]) -> list[Rule]:
     """Those with the same columns as one. A role or a lookup stands alone, as the proxy needs it to."""
     found: dict[object, list[Rule]] = {}
-    for_server = any(needs_server(option) for rule in rules for option in rule.options)
     for rule in rules:
         (condition,) = rule.options
-        is_lookup = any(test.op is Is.LOOKUP for test in tests_within(condition))
         is_role = any(isinstance(part, Join) and not part.column for part in condition)
-        # What only the server can evaluate grants nothing while any parameter of its view is unset.
-        parameters = frozenset(test.value for test in tests_within(condition) if test.op in (Is.PARAMETER, Is.GIVEN))
-        alike = found.setdefault(
-            (
-                rule.columns,
-                rule.withheld,
-                is_lookup and condition,
-                is_role,
-                is_role and is_rowless(condition),
-                for_server and parameters,
-            ),
-            [],
-        )
-        if alike and sum(map(ways, alike[-1].options | rule.options)) <= 2 * MAX_WAYS:
-            alike[-1].usage.absorb(rule.usage)
-            alike[-1] = replace(alike[-1], options=alike[-1].options | rule.options)
+        kind = has_lookup(condition) and condition, is_role, is_role and is_rowless(condition)
+        alike = found.setdefault((rule.columns, rule.withheld, kind), [])
+        for place, other in enumerate(alike):
+            both = replace(other, options=other.options | rule.options, names=other.names | rule.names)
+            both.given = other.given & rule.given
+            # What only the server can evaluate grants nothing while any parameter of its view is unset.
+            is_usable = both.names <= both.given or not any(map(needs_server, both.options))
+            if is_usable and sum(map(ways, both.options)) <= 2 * MAX_WAYS:
+                both.usage.absorb(rule.usage)
+                alike[place] = both
+                break
         else:
             alike.append(rule)
     return [rule for alike in found.values() for rule in alike]

@@ -37,6 +37,7 @@ class Is(StrEnum):
     PARAMETER = "parameter"
     LOOKUP = "lookup"
     GIVEN = "given"  # the parameter is set; there is no column
+    OUTSIDE = "outside"  # NOT IN a subquery, whose text the value is: see `exclusions`
     # Whatever else a view tests; or of a new row, that the column has changed.
     UNREAD = "unread"
 
@@ -84,6 +85,14 @@ def _shared(condition: Condition) -> Condition:
     return condition
 
 
+@lru_cache(1 << 16)
+def order_of(part: Part | Condition) -> str:
+    """A key to sort by that is the same in every run, which the order within a set is not."""
+    if isinstance(part, frozenset):
+        return repr(sorted(map(order_of, part)))
+    return repr(part) if isinstance(part, Test) else f"{(*part[:3], *part[4:])} {sorted(map(order_of, part.options))}"
+
+
 def joins_within(condition: Condition) -> Iterator[Join]:
     for part in condition:
         if isinstance(part, Join):
@@ -99,9 +108,14 @@ def is_open(condition: Condition) -> bool:
     )
 
 
+def has_lookup(condition: Condition) -> bool:
+    return any(test.op is Is.LOOKUP for test in tests_within(condition))
+
+
 def needs_server(condition: Condition) -> bool:
     """Whether only the server can evaluate it."""
-    return any(join.is_prefix or join.is_negated for join in joins_within(condition))
+    has_exclusion = any(test.op is Is.OUTSIDE for test in tests_within(condition))
+    return has_exclusion or any(join.is_prefix or join.is_negated for join in joins_within(condition))
 
 
 def is_rowless(condition: Condition) -> bool:
@@ -177,6 +191,12 @@ class Case:
             return False
         self._tests.setdefault(attrs[0], set()).add((op, value))
         return True
+
+    def exclude(self, table: str, test: Test, is_certain: bool) -> None:
+        """Add a test that the formula leaves out. One under OR is taken to belong to the cases that name no row."""
+        for alias in (alias for alias, name in self.tables.items() if name == table):
+            if is_certain or not any(own[:2] == (test.column, Is.EQUAL) for own in self._own[alias]):
+                self._own[alias].append(test)
 
     def nulls(self) -> list[tuple[str, str]]:
         return [(self.tables[a.alias], a.name) for a, tests in self._tests.items() if (Is.NULL, None) in tests]

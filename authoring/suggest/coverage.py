@@ -20,6 +20,7 @@ from blockaid.authoring.suggest.conditions import (
     Join,
     Part,
     Test,
+    order_of,
     tests_within,
     ways,
 )
@@ -44,6 +45,12 @@ def covers(world: World, part: Part, access: Access) -> bool:
             return False
         return access.privilege == Privilege.INSERT or world.holds(part, row, access.context)
     return world.holds(part, row, access.context)
+
+
+def _exclusions(part: Part) -> list[Part]:
+    """Those that a statement applies to a row, or to the row that it joins."""
+    near = [inner for option in part.options for inner in option] if isinstance(part, Join) else [part]
+    return [one for one in near if one[1] is Is.OUTSIDE]
 
 
 def _bits(truths: Iterable[bool]) -> int:
@@ -129,7 +136,7 @@ class Coverage:
     def is_loose(self, condition: Condition) -> bool:
         """Whether it asks no more than to see a parent, or to be logged in: no role here, no claim on the row."""
         if roles := [part for part in condition - self.guard if not part.column]:
-            return any(map(self.candidates.is_local, roles))
+            return any(self.candidates.is_local(role) or self.candidates.is_any_group(role) for role in roles)
         if self.is_ranked(condition):
             return False
         is_wide = self.is_by_parent(condition) or not self.is_tied(condition)
@@ -182,7 +189,7 @@ class Coverage:
         for part in parts:
             yield part
             has_secrets = self.privilege == READ and part.columns & self.secrets
-            if has_secrets and not self._holds(filter(self.is_holders, self.bases), part):
+            if has_secrets and not self.check_for(part) and not self._holds(filter(self.is_holders, self.bases), part):
                 yield part._replace(columns=part.columns - self.secrets)  # for when the application leaves them out
 
     def row_of(self, access: Access) -> object:
@@ -196,9 +203,28 @@ class Coverage:
             return Condition()
         asked = (access.columns | access.deferred) - {self.key}
         (name,) = asked if len(asked) == 1 else ("",)
+        if pins(access.rows).get(name) == "" and self.privilege == READ and name in self.secrets:
+            return frozenset([Test(name, Is.EQUAL, "")])  # Rails checks a new token before it has made one up
         is_check = pins(access.rows).get(name) and self.columns.is_text(self.table, name) and name not in self.secrets
         is_allowed = is_check and self.privilege == READ and not self.candidates.is_visitor(access.context)
         return self.guard | {Test(name, Is.LOOKUP)} if is_allowed else Condition()
+
+    def excluding(self, condition: Condition, needed: int) -> Condition:
+        """With each NOT IN that the application applies to these rows or to their parent, if it loses no access."""
+        needed &= self.covered(condition)
+        said = {part for access in self.among(needed) for part in access.rows}
+        for column, test in sorted({(part.column, test) for part in said for test in _exclusions(part)}):
+            joins = [p for p in condition if isinstance(p, Join) and p.column == column and not p.is_negated]
+            narrower = [condition | {test}] if test in said else []
+            for join in (join for join in joins if not join.is_prefix and test not in said):
+                options = sorted((one | {test} for one in join.options), key=order_of)
+                narrower += (
+                    condition - {join} | {join._replace(options=frozenset(some))}
+                    for some in (*([one] for one in options), options)
+                )
+            if self.world.exclusions[test.value].parameters:
+                condition = next((one for one in narrower if not needed & ~self.covered(one)), condition)
+        return condition
 
     def where(self, test: Callable[[Access], object]) -> int:
         return _bits(bool(test(access)) for access in self.accesses)

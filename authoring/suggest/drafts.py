@@ -29,7 +29,7 @@ from blockaid.authoring.suggest.accesses import READ, Access, Survey, Usage
 from blockaid.authoring.suggest.candidates import Candidates
 from blockaid.authoring.suggest.choice import Chooser, Rule, is_covered
 from blockaid.authoring.suggest.columns import Columns
-from blockaid.authoring.suggest.conditions import Is, Options, Test, shown_by, tests_within
+from blockaid.authoring.suggest.conditions import Is, Options, Test, has_lookup, shown_by
 from blockaid.authoring.suggest.coverage import Coverage
 from blockaid.authoring.suggest.privacy import Privacy
 from blockaid.authoring.suggest.safety import Safety
@@ -146,7 +146,7 @@ class _Drafter:
         named = (rules[0] for name, rules in self._named.items() if len(rules) == 1 and ":" not in name)
         found = defaultdict(list)
         for rule in (*named, *(rule for (kind, _), rules in self._drafted.items() if kind == READ for rule in rules)):
-            is_lookup = any(test.op is Is.LOOKUP for option in rule.options for test in tests_within(option))
+            is_lookup = any(map(has_lookup, rule.options))
             is_role = any(not part.column and part[1] is not Is.GIVEN for option in rule.options for part in option)
             if not (rule.withheld or is_lookup or is_role):
                 found[rule.table].append((rule.options, rule.columns))
@@ -263,8 +263,7 @@ def _vet(found: Suggestion, workspace: Workspace, telling: set[str]) -> None:
                 if (draft := draft_at(str(problem))) is None:
                     raise
                 draft.unsafe = f"it does not load: {str(problem).partition(': ')[2]}"
-        grants = tuple(grant for grant in loaded.policy.grants or () if grant.table in telling)
-        for finding in escalations(replace(loaded, policy=replace(loaded.policy, grants=grants))):
+        for finding in escalations(loaded, tables=telling):
             if (draft := draft_at(finding.place)) and draft.table != "*":
                 draft.unsafe = _GRANT_PLACE.sub("a grant", finding.message)  # those lines are of the scratch file
 

@@ -41,9 +41,16 @@ class Safety:
         content = frozenset(filter(coverage.is_content, columns))
         telling = frozenset(filter(self._tells, content))
         if is_public and is_open(condition):
-            if self._shows_private(condition, telling, NOBODY):
+            if self._shows_private(condition, telling, self._candidates.visitor):
                 return "it shows to anybody rows that are marked as private, or that belong to such a row"
             return _UNSEEN * self._shows_unseen(candidate, columns, content)
+        is_for_all = is_open(condition - coverage.guard) and not coverage.is_tied(condition)
+        if (
+            content
+            and is_for_all
+            and all(self._candidates.is_admin(a.context) for a in coverage.among(candidate.covers))
+        ):
+            return "it shows every user what only administrators were seen to read"
         # Dates and amounts of hidden rows go into the totals that users see.
         texts = frozenset(name for name in telling if self._columns.is_text(self._table, name))
         users = self._candidates.ordinary_users if coverage.is_loose(condition) else ()
@@ -113,7 +120,8 @@ class Safety:
         return self._overreaches(candidate, content or columns, parents)
 
     def _public(self, condition: Condition) -> list[Row]:
-        return [row for row in self._world.sample(self._table) if self._world.meets(row, [condition], NOBODY)]
+        visitor = self._candidates.visitor
+        return [row for row in self._world.sample(self._table) if self._world.meets(row, [condition], visitor)]
 
     def _is_by_key(self, candidate: Candidate) -> bool:
         """Whether all that it covers are searches, and loads of single rows or of one person's. None is a list."""

@@ -9,6 +9,7 @@ from functools import lru_cache
 from sqlglot import exp
 
 from blockaid.authoring.replay.log_reader import Record
+from blockaid.authoring.suggest.exclusions import Sighting, sightings
 from blockaid.proxy.gate.shapes import Planned, Shape, ShapeCache
 from blockaid.proxy.gate.steps import at_once
 from blockaid.query.logic.formula import Attr, Formula, Row, conjoin, conjuncts, tables
@@ -45,6 +46,7 @@ class Statements:
         self._policy = replace(policy, theory=replace(policy.theory, views=()), grants=None)
         self._shapes = ShapeCache(self._policy, _MAX_SHAPES)
         self.evidence = lru_cache(_MAX_SHAPES)(self._evidence)
+        self.sightings = lru_cache(_MAX_SHAPES)(self._sightings)
         self.changes = lru_cache(_MAX_SHAPES)(self._changes)
 
     def read(self, record: Record) -> Planned | None:
@@ -65,6 +67,14 @@ class Statements:
         found = self._of_select(query, translation) if isinstance(query, Select) else ()
         real = {alias for alias, table in enumerate(translation.aliases) if table is not None}
         return [one for one in found if set() < tables(one.formula).keys() <= real]
+
+    def _sightings(self, text: bytes, mode: Mode) -> tuple[Sighting, ...]:
+        """Of a SELECT."""
+        if b"NOT" not in text.upper():
+            return ()
+        translation = self._translation(text, mode, self._policy)
+        read_query(translation, translation.parsed.tree, Scope(self._policy.schema))
+        return tuple(sightings(translation))
 
     def _changes(self, text: bytes, mode: Mode) -> tuple[Translation, list[Change]]:
         """Of a write."""

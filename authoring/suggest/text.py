@@ -22,11 +22,12 @@ from blockaid.authoring.suggest.conditions import (
     Join,
     Options,
     Part,
+    has_lookup,
     is_open,
     is_rowless,
     joins_within,
     needs_server,
-    tests_within,
+    order_of,
 )
 from blockaid.query.logic.policy import Privilege
 
@@ -67,7 +68,7 @@ class Writer:
         self.views: list[Draft] = []
         self.lookups: set[str] = set()  # the parameters that they need
         self._columns, self._user, self._anonymous = candidates.columns, candidates.user, candidates.anonymous
-        self._spellings = spellings
+        self._spellings, self._exclusions = spellings, candidates.exclusions
         self._taken = {name.lower() for name in (*named, *self._columns.policy.schema.tables)}
         self._written = [(rule, name) for name, rules in named.items() if len(rules) == 1 for rule in rules]
         self._waiting: list[Rule] = []
@@ -104,6 +105,8 @@ class Writer:
             rank = word.replace("_id", f"_{test.value!s}") if isinstance(test.value, int) else str(test.value)
         if lookups := [part.column for part in parts if part[1] is Is.LOOKUP]:
             return f"{rule.table}_by_{lookups[0]}"
+        if tokens := [part.table for part in parts if isinstance(part, Join) and has_lookup(frozenset([part]))]:
+            return f"{rule.table}_by_{tokens[0]}"
         if all(map(is_rowless, rule.options)) and any(isinstance(part, Join) for part in parts):
             return f"{rule.table}_for_{rank or 'role'}"
         if all(any(part[1] is Is.PARAMETER for part in option) for option in rule.options):
@@ -118,7 +121,7 @@ class Writer:
             return is_open(frozenset(part for part in condition if part[1] is not Is.GIVEN or part[2] not in given))
 
         kinds = {
-            "lookup": any(test.op is Is.LOOKUP for option in rule.options for test in tests_within(option)),
+            "lookup": any(map(has_lookup, rule.options)),
             "public": any(map(is_open, rule.options)),
             "users": any(is_for_all(one, [self._user]) and not [*joins_within(one)] for one in rule.options),
             "context": True,
@@ -150,7 +153,10 @@ class Writer:
         return self._draft("", rule, _fitted(lines))
 
     def _where(self, table: str, options: Options, may_add: bool) -> str:
-        texts = [sorted((self._part(table, part, may_add) for part in option), key=_plain_first) for option in options]
+        ordered = (
+            sorted(option, key=order_of) for option in sorted(options, key=order_of)
+        )  # since a part may add a view
+        texts = [sorted((self._part(table, part, may_add) for part in parts), key=_plain_first) for parts in ordered]
         return "WHERE " + "\n   OR ".join(_factored(texts)) if all(texts) else ""
 
     def _part(self, table: str, part: Part, may_add: bool) -> str:
@@ -168,6 +174,8 @@ class Writer:
         if part.op is Is.LOOKUP:
             self.lookups.add(name := re.sub(r"[^A-Z0-9]", "_", f"_{table}_{part.column}".upper()))
             return f"{column} = {name}"
+        if part.op is Is.OUTSIDE:
+            return f"{column} NOT IN ({self._exclusions[part.value].sql})"
         if part.op is Is.PARAMETER:
             return f"{column} = {part.value!s}"
         if part.op is Is.GIVEN:

@@ -18,6 +18,7 @@ import pymysql
 from blockaid.authoring.secrets import is_credential
 from blockaid.authoring.sql_text import identifier, quoted
 from blockaid.authoring.suggest.conditions import MADE_UP, WINDOWS, Condition, Is, Join, Part, Test
+from blockaid.authoring.suggest.exclusions import Exclusion
 from blockaid.query.logic.policy import Policy
 from blockaid.query.logic.readings import field_reader, reading_of
 from blockaid.query.logic.schema import Column
@@ -56,6 +57,11 @@ def read_cell(column: Column, cell: bytes | None, charset: str = "utf8mb4") -> V
     return (value_of.__wrapped__ if cell and len(cell) > _LONG else value_of)(column, cell, charset)
 
 
+def is_presentable(value: Value) -> bool:
+    """A blank key looks nothing up."""
+    return bool(value.strip()) if isinstance(value, str) else value is not None
+
+
 def _is_made_up(value: Value) -> bool:
     return isinstance(value, bytes) and value.startswith(MADE_UP)
 
@@ -72,6 +78,7 @@ class World:
     def __init__(self, policy: Policy, server: pymysql.Connection[Any] | None) -> None:
         self.now = 0  # the time of the log's last line
         self.anonymous: set[tuple[str, int | str | bytes]] = set()  # values of a parameter that count as unset
+        self.exclusions: dict[Value, Exclusion] = {}  # by the value of their tests
         self._policy, self._server = policy, server
         if server is not None:
             server.decoders, server.use_unicode = {}, False  # so that fields come as the log has them
@@ -187,7 +194,7 @@ class World:
             if part.op in WINDOWS:
                 return any(self.holds(Test(part.column, op), row, context) for op in (Is.NULL, WINDOWS[part.op]))
             if part.op is Is.LOOKUP:
-                return bool(row.parts) and row.values.get(part.column) is not None
+                return bool(row.parts) and is_presentable(row.values.get(part.column))
             if part.op in (Is.GIVEN, Is.UNREAD):
                 return part.op is Is.GIVEN and any(name == part.value for name, _ in context - self.anonymous)
             if part in row.parts:
@@ -208,6 +215,10 @@ class World:
             return value is None and isinstance(part, Test) and part.op is Is.NULL
         if isinstance(part, Join):
             return self.joins_to(part, value, context)
+        if part.op is Is.OUTSIDE:  # like any server condition, it fails while a parameter is unset
+            exclusion = self.exclusions[part.value]
+            is_set = exclusion.parameters <= dict(context).keys()
+            return is_set and self.joins_to(exclusion.join._replace(column=part.column), value, context)
         if part.op in (Is.PAST, Is.FUTURE):
             return isinstance(value, int) and (value <= self.now) == (part.op is Is.PAST)
         if part.op is Is.PARAMETER:
