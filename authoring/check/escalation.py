@@ -173,7 +173,8 @@ class _Write:
         except sqlglot.errors.SqlglotError:
             return True
         if grant.privilege is Privilege.UPDATE:
-            tree.set("expressions", [])  # what the view shows is no part of its test
+            for view in (tree, *(named.this for named in tree.find_all(exp.CTE))):  # to show a column is not to test it
+                view.set("expressions", [one for one in view.expressions if not isinstance(one, exp.Column)])
             names = {name.name.lower() for name in tree.find_all(exp.Identifier)}
             return not names.isdisjoint(name.lower() for name in self._changed)
         uses = (use for use in tree.find_all(exp.Table) if use.name == grant.table)

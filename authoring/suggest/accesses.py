@@ -6,7 +6,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from itertools import product
 from math import prod
 from typing import NamedTuple, TypeAlias
@@ -14,10 +13,11 @@ from typing import NamedTuple, TypeAlias
 from blockaid.authoring.replay.log_reader import Record
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.columns import Columns, Place
-from blockaid.authoring.suggest.conditions import Case, Condition, Is, Join, Operand, Test, cases, only
+from blockaid.authoring.suggest.conditions import Case, Condition, Is, Join, Operand, Test, cases
 from blockaid.authoring.suggest.exclusions import Exclusion, Sighting
 from blockaid.authoring.suggest.statements import Evidence, Statements
-from blockaid.authoring.suggest.world import Context, Values, World, is_presentable, read_cell
+from blockaid.authoring.suggest.tokens import Tokens
+from blockaid.authoring.suggest.world import Context, Values, World, read_cell
 from blockaid.config.settings.model import ClockSettings
 from blockaid.proxy.gate.request import clock_of
 from blockaid.proxy.gate.shapes import Planned
@@ -126,13 +126,12 @@ class Survey:
         self.has_routes = False
         self._policy, self._clock, self._world, self._columns = policy, clock, world, Columns(policy)
         self._statements = Statements(policy)
-        self._credentials = cache(lambda table: credentials(policy.schema.tables[table]))
         self._read: dict[object, list[_Read]] = {}
         self._ways: dict[bytes, list[tuple[Formula, list[int]]]] = {}  # a basic query's cases, with their variables
         self._columns_read: dict[bytes, dict[int, tuple[frozenset[str], bool]]] = {}
         self._repeats: dict[int, list[Access]] = {}
         self._requests: set[int] = set()
-        self._tokens: dict[str, dict[tuple[str, str, Value], Join]] = {}  # by request: the rows that its tokens name
+        self._tokens = Tokens(self._columns)
         self._near_now = (0, 0, 0)
 
     def add(self, record: Record) -> None:
@@ -157,15 +156,15 @@ class Survey:
                 raise Unsupported("a cache key needs a pattern in cache.txt, and views that answer its queries")
             # Most reads in a log are repeats, which show nothing new.
             fields = record.fields
-            tokens = self._tokens.get(record.request)
-            key = hash(repr((fields.sql, fields.parameters, fields.context, fields.mode, fields.rows, tokens)))
+            held = self._tokens.held(record.request)
+            key = hash((repr((fields.sql, fields.parameters, fields.context, fields.mode, fields.rows)), held))
             if key in self._repeats:
                 for access in self._repeats[key]:
                     self._note(access, record, is_violation)
             elif (planned := self._statements.read(record)) is None:
                 raise Unsupported(record.reason.removeprefix("unsupported: "))
             elif (reads := self._add(record, planned, is_violation)) and planned.plan.is_read:
-                self._repeats |= {key: reads} if self._tokens.get(record.request) == tokens else {}
+                self._repeats |= {key: reads} if self._tokens.held(record.request) == held else {}
         except Unsupported as problem:
             self.undrafted.update([(record.shape, str(problem))] * is_violation)
 
@@ -185,8 +184,7 @@ class Survey:
             exclusion.note(one.slots, planned.literals, record.context)
         for check in planned.plan.checks:
             for name, asked, columns, is_filtered in self._reads(check, planned, seen):
-                if tokens := self._tokens.get(record.request):
-                    asked |= {tokens[key] for pin in pins(asked).items() if (key := (name, *pin)) in tokens}
+                asked = self._tokens.joined(record.request, name, asked)
                 has_key = columns >= set(self._policy.identity(self._policy.schema.tables[name]))
                 later = deferred.get(name, frozenset()) - columns if has_key else frozenset()
                 reads.append(Access(READ, name, context, asked, columns, later))
@@ -195,9 +193,9 @@ class Survey:
                 usage.returned.update(returned[name] if later else ())
         if planned.plan.is_read:
             for evidence in self._statements.evidence(shape.text, shape.mode) if rows else ():
-                for name, known in self._shown_rows(evidence, planned, rows):
-                    self._learn(name, known, context)
-                    self._note_token(record.request, name, known, reads)
+                for name, row in self._shown_rows(evidence, planned, rows):
+                    self._learn(name, row, context)
+                    self._tokens.note(record.request, name, row, (one.rows for one in reads if one.table == name))
         elif self._policy.grants is not None:
             translation, changes = self._statements.changes(shape.text, shape.mode)
             for change in changes:
@@ -301,17 +299,6 @@ class Survey:
             }
             if not evidence.is_optional or any(value is not None for value in fields.values()):
                 yield from case.rows(fields)
-
-    def _note_token(self, request: str, table: str, known: Values, reads: list[Access]) -> None:
-        """If a row was found by a credential, a later load of its parent counts as joined to it, as in the proxy."""
-        for name in self._credentials(table):
-            test = Test(name, Is.EQUAL, known.get(name))
-            if is_presentable(test.value) and any(one.table == table and test in one.rows for one in reads):
-                for link in (link for link in self._columns.links(table) if known.get(link.column)):
-                    join = Join(link.key, table, link.column, only(test))
-                    self._tokens[request] = self._tokens.get(request, {}) | {
-                        (link.parent, link.key, known[link.column]): join
-                    }
 
     def _learn(self, table: str, values: Values, reader: Context | None) -> None:
         self._world.add(table, values, reader)

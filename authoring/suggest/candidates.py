@@ -9,7 +9,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
-from itertools import product
+from itertools import filterfalse, product
 from typing import NamedTuple, TypeAlias
 
 from blockaid.authoring.secrets import credentials, names_credential
@@ -395,15 +395,12 @@ class Candidates:
                     )
 
     def _is_divided(self, table: str, own: Condition, rank: Part) -> bool:
-        """Whether some logged user's membership lacks the rank. If none does, it explains nothing."""
+        """Whether some of the logged users' memberships have the rank and some lack it, or else it explains nothing."""
         rows = (
             (row, one) for one in self.contexts for row in self._world.users_rows(Join("", table, "", only(*own)), one)
         )
-        return any(
-            self._world.meets(row, [own], one) and not self._world.holds(rank, row, one)
-            for row, one in rows
-            if self._world.key_of(row) or not self.columns.key(table)
-        )
+        known = ((row, one) for row, one in rows if self._world.key_of(row) or not self.columns.key(table))
+        return len({self._world.holds(rank, row, one) for row, one in known if self._world.meets(row, [own], one)}) > 1
 
     def _roles(self) -> Iterator[Condition]:
         """What some logged users are and others are not, whatever the row."""
@@ -467,7 +464,10 @@ class Candidates:
         for edge in self.nesting(table) if self.marks(table) else ():  # at the top, or below a published row
             found += (frozenset([Test(edge.column, Is.NULL)]), edge.to([frozenset(self.marks(table))]))
         parents, has_one_link = self.parents(table), len({link.column for link in self.columns.links(table)}) == 1
-        narrow = {name: [view for view in own if not any(map(is_rowless, view[0]))] for name, own in views.items()}
+        narrow = {
+            name: [(some, shown) for options, shown in own if (some := frozenset(filterfalse(is_rowless, options)))]
+            for name, own in views.items()
+        }
         for edge in self.edges(table):
             is_about_people = self._is_about_people(table, edge)
             if edge in parents:  # to read a child, it is enough to see its parent, or else it takes a role
@@ -491,7 +491,7 @@ class Candidates:
             # That I may see a person is a reason to see their profile, but not what they wrote.
             if (
                 edge in parents
-                or is_of_child
+                or is_claim
                 or (is_about_people and has_one_link and (edge.is_upward or _confers(edge.table)))
             ):
                 of_parent = narrow.get(edge.table, [])

@@ -47,10 +47,10 @@ def covers(world: World, part: Part, access: Access) -> bool:
     return world.holds(part, row, access.context)
 
 
-def _exclusions(part: Part) -> list[Part]:
+def _exclusions(part: Part) -> list[Test]:
     """Those that a statement applies to a row, or to the row that it joins."""
     near = [inner for option in part.options for inner in option] if isinstance(part, Join) else [part]
-    return [one for one in near if one[1] is Is.OUTSIDE]
+    return [one for one in near if isinstance(one, Test) and one.op is Is.OUTSIDE]
 
 
 def _bits(truths: Iterable[bool]) -> int:

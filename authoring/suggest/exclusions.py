@@ -85,8 +85,8 @@ class Exclusion:
 
     def note(self, slots: Sequence[int], literals: Sequence[Literal], context: Mapping[str, object]) -> None:
         values = [int(literal) for slot in slots if isinstance(literal := literals[slot], bytes)]
-        meanings = [{value, *(name for name in context if context[name] == value)} for value in values]
-        self._meanings = [*map(set.intersection, meanings, self._meanings or meanings)]
+        meanings: list[set[str | int]] = [{v, *(name for name in context if context[name] == v)} for v in values]
+        self._meanings = [now & before for now, before in zip(meanings, self._meanings or meanings, strict=True)]
 
     @property
     def _fillings(self) -> list[str | int]:

@@ -108,7 +108,8 @@ class Safety:
 
     def _shows_unseen(self, candidate: Candidate, columns: frozenset[str], content: frozenset[str]) -> bool:
         coverage, condition = self._coverage, candidate.condition
-        if content and coverage.owners and self._is_by_key(candidate):
+        is_somebodys = coverage.owners or self._table in self._columns.people
+        if content and is_somebodys and self._is_by_key(candidate):
             # That a visitor was given one row of somebody's is no reason to give them others.
             is_chosen = any(discloses(test, self._table) for test in tests_within(condition))
             if is_chosen or any(map(publishes, (*condition, *joins_within(condition)))):
@@ -116,6 +117,8 @@ class Safety:
             return not all(content <= self._privacy.columns_read(row, NOBODY) for row in self._public(condition))
         if coverage.is_tied(condition) or not (content or coverage.names_people(columns)):
             return False
+        if content and is_somebodys and not self._world.sample(self._table) and not any(map(publishes, condition)):
+            return True  # the table is still empty, but its rows will be somebody's
         parents = self._candidates.public_parents(self._table, coverage.views, is_whole=bool(content))
         return self._overreaches(candidate, content or columns, parents)
 

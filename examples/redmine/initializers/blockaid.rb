@@ -21,7 +21,7 @@ Rails.application.config.to_prepare do
 
     # Only a password check may read the LDAP settings, and a hash: that of the account which is checked.
     def try_to_login!(login, *)
-      Blockaid.with(authenticating: true, login: find_by_login(login.to_s.strip)&.login) { super }
+      Blockaid.with(authenticating: true) { Blockaid.with(login: find_by_login(login.to_s.strip)&.login) { super } }
     end
   end)
   User.prepend(Module.new { def check_password?(*) = Blockaid.with(authenticating: true, login: login) { super } })

@@ -40,6 +40,14 @@ def test_a_way_to_escalate_is_shown(tmp_path, grant, path):
     assert (kind, path in message) == ("escalation", True), message
 
 
+@pytest.mark.parametrize(("column", "is_reported"), [("user_id", True), ("body", False)])
+def test_an_update_sways_a_server_condition_only_through_a_column_that_is_tested(tmp_path, column, is_reported):
+    project = board(tmp_path, VIEWS + POSTS.replace("*", "id, body"), f"GRANT UPDATE ({column}) ON blocks")
+    schema = tmp_path / "schema.sql"
+    schema.write_text(f"{schema.read_text()}\nALTER TABLE blocks ADD body TEXT;")
+    assert [kind for kind, _ in warnings(project, "--probes")] == ["escalation"] * is_reported
+
+
 def test_a_grant_that_widens_another_grant(tmp_path):
     grants = f"GRANT UPDATE (role) ON users WHERE id = _UID;\nGRANT DELETE ON posts WHERE {ADMIN}"
     ((_, message),) = warnings(board(tmp_path, VIEWS.partition("GRANT")[0], grants))
