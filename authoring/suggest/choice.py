@@ -114,11 +114,12 @@ class Chooser:
                     rule.usage.absorb(coverage.usage[access])
                     rule.given = rule.given.intersection(dict(access.context))
                 done |= 0 if risk else covered
-        if is_read:  # what users may see of others' rows, they may see of their own
-            shown = frozenset[str]().union(*(rule.columns for rule in rules.values() if not rule.withheld))
-            for (condition, _), rule in rules.items():
-                if condition in coverage.owners and any(test[2] == self._candidates.user for test in condition):
-                    rule.columns |= shown - coverage.secrets
+        # What users may see of others' rows, they may see of their own. Other parameters get what visitors may see.
+        shown = [(is_open(one), rule.columns - coverage.secrets) for (one, risk), rule in rules.items() if not risk]
+        for (condition, _), rule in rules.items():
+            if is_read and condition in coverage.owners:
+                is_mine = any(test[2] == self._candidates.user for test in condition)
+                rule.columns = rule.columns.union(*(columns for is_public, columns in shown if is_public or is_mine))
         return _grouped([*rules.values()])
 
     def _parameters(self, condition: Condition) -> frozenset[object]:
