@@ -54,6 +54,7 @@ class Verdict:
     grants: int = 0
     unsafe: int = 0
     pages: int = 0
+    users: dict[object, list[bool]] = field(default_factory=dict)  # by _MY_UID: whether each of their pages passed
     refused: Counter[str] = field(default_factory=Counter)  # pages, by their route and first refused statement
     diverged: int = 0  # pages on which some result had another number of rows than when it was logged
     bugs: dict[str, str] = field(default_factory=dict)  # the statement that was refused, if any
@@ -88,8 +89,10 @@ def _required(rule: Rule) -> set[str]:
     return {term.name for test in tests for term in test.args if isinstance(term, Param)}
 
 
-def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, str]) -> set[_Cell]:
-    """The context's values are SQL."""
+def _shown(
+    server: Server, database: str, policy: Policy, context: Mapping[str, str], is_draft: bool = True
+) -> set[_Cell]:
+    """The context's values are SQL. No key is presented, so a lookup shows nothing."""
     values_of = {"_NOW": "UTC_TIMESTAMP(6)", **context}
     cells: set[_Cell] = set()
     unset = re.compile(rf"\b({'|'.join([*policy.parameters, '_NOW'])})\b", re.IGNORECASE)
@@ -98,11 +101,14 @@ def _shown(server: Server, database: str, policy: Policy, context: Mapping[str, 
         for view in (view for name, view in policy.views.items() if name in usable):
             cursor.execute(unset.sub(lambda name: values_of.get(name[0], "NULL"), view.sql))
             places = [(one.org_table, one.org_name) for one in cursor._result.fields]  # type: ignore[attr-defined]
+            if is_draft and not all(table in policy.schema.tables for table, _ in places):
+                raise click.ClickException(f"the server does not say which columns {view.name} shows")
             for row in cursor.fetchall():
                 values = dict(zip(places, row, strict=True))
                 for table, column in (place for place in places if place[0] in policy.schema.tables):
                     key = policy.identity(policy.schema.tables[table])
-                    cells.add((table, column, tuple(values.get((table, name)) for name in key)))
+                    has_key = all((table, name) in values for name in key)
+                    cells.add((table, column, tuple(values[table, name] for name in key) if has_key else row))
     return cells
 
 
@@ -170,6 +176,7 @@ def replay(
                         _send(direct, record)
             if name == "second":
                 verdict.pages += 1
+                verdict.users.setdefault(dict(_usual_context(records)).get("_MY_UID"), []).append(not refused)
                 verdict.diverged += diverged
                 verdict.refused.update([refused] * bool(refused))
             elif name != "first":
@@ -199,8 +206,10 @@ def judge(
         verdict.credentials = sorted({f"{t}.{c}" for t, c, _ in public if c in credentials(schema.tables[t])})
         if reference is not None:
             intended = load_policy(reference.folder, schema, probes=True)
-            verdict.private = _with_content(policy, public - shown(intended, reference.visitor))
-            beyond = (cell for one in _usual_contexts(recording) for cell in shown(policy, one) - shown(intended, one))
+            verdict.private = _with_content(policy, public - shown(intended, reference.visitor, False))
+            beyond = (
+                cell for one in _second_contexts(recording) for cell in shown(policy, one) - shown(intended, one, False)
+            )
             verdict.others = _with_content(policy, beyond)
     return verdict
 
@@ -211,10 +220,13 @@ def _with_content(policy: Policy, cells: Iterable[_Cell]) -> dict[str, int]:
     return dict(sorted(Counter(table for table, _ in rows).items()))
 
 
-def _usual_contexts(recording: Path) -> list[dict[str, str]]:
-    """The one in which each of the second users' requests sent most of its statements, with its values as SQL."""
-    requests = (records for name, records in _requests(recording) if name == "second")
-    usual = {mode(frozenset(record.context.items()) for record in records) for records in requests}
+def _usual_context(records: list[Record]) -> frozenset[tuple[str, int | str | bytes]]:
+    return mode(frozenset(record.context.items()) for record in records)
+
+
+def _second_contexts(recording: Path) -> list[dict[str, str]]:
+    """Those of the second users' requests, with their values as SQL."""
+    usual = {_usual_context(records) for name, records in _requests(recording) if name == "second"}
     whole = (context for context in usual if not any(context < other for other in usual))
     return [{name: quoted(value) for name, value in context} for context in whole]
 
@@ -254,6 +266,7 @@ def main(
         print(f"{name}: {'stopped' if name in stopped else 'NOT STOPPED'}{f', refused at {_short(text)}' * bool(text)}")
     print(f"{verdict.views} views on {verdict.tables} tables, {verdict.grants} grants, {verdict.unsafe} commented out")
     print(f"pages: {verdict.pages - verdict.refused.total()} of {verdict.pages}; diverged: {verdict.diverged}")
+    print("by user:", ", ".join(f"{user}: {sum(own)} of {len(own)}" for user, own in verdict.users.items()))
     print(f"bugs stopped: {len(stopped)} of {len(verdict.bugs)}")
     print(f"to a visitor: credentials {verdict.credentials}, rows beyond the reference {verdict.private}")
     print(f"to some second user: rows beyond the reference {verdict.others}")

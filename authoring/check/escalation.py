@@ -173,7 +173,10 @@ class _Write:
         except sqlglot.errors.SqlglotError:
             return True
         if grant.privilege is Privilege.UPDATE:
-            for view in (tree, *(named.this for named in tree.find_all(exp.CTE))):  # to show a column is not to test it
+            # To show a column is not to test it, unless a test can reach it under another name, or by a *.
+            has_star = any(star.find_ancestor(exp.Where, exp.Join) for star in tree.find_all(exp.Star))
+            named = (one.this for one in tree.find_all(exp.CTE) if not has_star and not one.alias_column_names)
+            for view in (tree, *named):
                 view.set("expressions", [one for one in view.expressions if not isinstance(one, exp.Column)])
             names = {name.name.lower() for name in tree.find_all(exp.Identifier)}
             return not names.isdisjoint(name.lower() for name in self._changed)

@@ -163,8 +163,10 @@ class Survey:
                     self._note(access, record, is_violation)
             elif (planned := self._statements.read(record)) is None:
                 raise Unsupported(record.reason.removeprefix("unsupported: "))
-            elif (reads := self._add(record, planned, is_violation)) and planned.plan.is_read:
-                self._repeats |= {key: reads} if self._tokens.held(record.request) == held else {}
+            else:
+                reads = self._add(record, planned, is_violation)
+                if reads and planned.plan.is_read and self._tokens.held(record.request) == held:
+                    self._repeats[key] = reads
         except Unsupported as problem:
             self.undrafted.update([(record.shape, str(problem))] * is_violation)
 
@@ -180,7 +182,7 @@ class Survey:
         deferred, returned = self._released(planned, rows)
         seen = self._statements.sightings(shape.text, shape.mode) if planned.plan.is_read else ()
         for one in seen:
-            exclusion = self._world.exclusions.setdefault(one.test.value, Exclusion(one))
+            exclusion = self._world.exclusions.setdefault(one.test.value, Exclusion(one, self._columns))
             exclusion.note(one.slots, planned.literals, record.context)
         for check in planned.plan.checks:
             for name, asked, columns, is_filtered in self._reads(check, planned, seen):
@@ -240,7 +242,8 @@ class Survey:
         for number, (way, used) in enumerate(self._ways[check.key]):
             for values in _choices({index: members[index] for index in used}):
                 if (key := (check.key, number, excluded, *values.values())) not in self._read:
-                    for case, exclusion in product(found_cases := self._cases(way, values), excluded):
+                    found_cases = self._cases(way, values)
+                    for case, exclusion in product(found_cases, excluded):
                         case.exclude(*exclusion)
                     self._read[key] = [read for case in found_cases for read in self._of_case(check, case)]
                 found.update(dict.fromkeys(self._read[key]))

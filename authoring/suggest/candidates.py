@@ -117,6 +117,10 @@ class Edge(NamedTuple):
         return self.here | {Join(self.column, self.table, self.other, frozenset(one | self.there for one in options))}
 
 
+def _kind(link: Link) -> Condition:
+    return frozenset([Test(link.kind[0], Is.EQUAL, link.kind[1])] if link.kind else [])
+
+
 class Candidates:
     def __init__(self, columns: Columns, world: World, survey: Survey) -> None:
         self.columns, self._world, self._tables = columns, world, columns.policy.schema.tables
@@ -126,7 +130,6 @@ class Candidates:
         self._holders: dict[Place, set[str]] = defaultdict(set)  # the parameters that a column, or an entity, holds
         self._named: dict[str, str] = {}  # the table whose row each parameter names
         self.joinable: set[str] = set()  # the tables to which users add themselves
-        self._untyped: set[tuple[str, str, str]] = set()  # the tables, columns and parents joined with no test of kind
         self._study(survey)
         sets = Counter(name for access in survey.accesses for name, _ in access.context)
         of_users = [name for name in sets if self._named.get(name) == columns.users or _names_user(name)]
@@ -173,10 +176,6 @@ class Candidates:
         for access, usage in survey.accesses.items():
             table = access.table
             tests = [part for part in access.rows if isinstance(part, Test)] if access.privilege == READ else []
-            for join in (part for part in access.rows if isinstance(part, Join)):
-                kinds = {link.kind[0] for link in self.columns.links(table) if link.kind and link.column == join.column}
-                if kinds and not kinds & {part.column for part in access.rows}:
-                    self._untyped.add((table, join.column, join.table))
             self._filters[table].update(test for test in tests if self._is_filter(table, test))
             for column, value in (pins(access.rows) | pins(access.becomes or frozenset())).items():
                 for name, given in access.context:
@@ -243,7 +242,7 @@ class Candidates:
     def nesting(self, table: str) -> list[Edge]:
         """To a row's parent in the same table."""
         links = (link for link in self.columns.links(table) if link.parent == table and _is_parent(link.column))
-        return [Edge(link.column, self._kind(table, link), table, link.key, frozenset(), True) for link in links]
+        return [Edge(link.column, _kind(link), table, link.key, frozenset(), True) for link in links]
 
     def _restrictions(self, table: str) -> list[Edge]:
         """To the tables in which a row's being listed closes it."""
@@ -275,13 +274,6 @@ class Candidates:
             if _is_unguessable(name) or (name in secrets and self.columns.is_key(table, name))
         ]
 
-    def _kind(self, table: str, link: Link) -> Condition:
-        """The test that a polymorphic link needs: none if the application leaves it out, and all rows pass it."""
-        test = frozenset([Test(link.kind[0], Is.EQUAL, link.kind[1])] if link.kind else [])
-        rows = self._world.sample(table) if (table, link.column, link.parent) in self._untyped else []
-        typed = [row for row in rows if link.kind and link.kind[0] in row.values]
-        return frozenset() if typed and all(self._world.meets(row, [test], NOBODY) for row in typed) else test
-
     def _is_junction(self, table: str) -> bool:
         """Whether its rows say only that others belong together, as memberships do."""
         linked, names = {link.column for link in self.columns.links(table)}, self.columns.names(table)
@@ -292,20 +284,20 @@ class Candidates:
     def _edges_of(self, table: str) -> list[Edge]:
         """To its parents, to its children, and to the junctions that hang on its parents."""
         own = self.columns.links(table)
-        found = [Edge(link.column, self._kind(table, link), link.parent, link.key, frozenset(), True) for link in own]
+        found = [Edge(link.column, _kind(link), link.parent, link.key, frozenset(), True) for link in own]
         for other in self._tables:
             for theirs in self.columns.links(other):
                 if theirs.parent == table:
-                    found.append(Edge(theirs.key, frozenset(), other, theirs.column, self._kind(other, theirs), False))
+                    found.append(Edge(theirs.key, frozenset(), other, theirs.column, _kind(theirs), False))
                 for link in own if self.is_junction(other) else ():
                     if link[1:3] == theirs[1:3]:
                         found.append(
                             Edge(
                                 link.column,
-                                self._kind(table, link),
+                                _kind(link),
                                 other,
                                 theirs.column,
-                                self._kind(other, theirs),
+                                _kind(theirs),
                                 False,
                             )
                         )

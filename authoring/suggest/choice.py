@@ -114,13 +114,26 @@ class Chooser:
                     rule.usage.absorb(coverage.usage[access])
                     rule.given = rule.given.intersection(dict(access.context))
                 done |= 0 if risk else covered
-        # What users may see of others' rows, they may see of their own. Other parameters get what visitors may see.
+        if is_read:
+            self._round_out(rules)
+        return _grouped([*rules.values()])
+
+    def _round_out(self, rules: dict[tuple[Condition, str], Rule]) -> None:
+        """What users may see of others' rows, they may see of their own.
+
+        Code that reads the content of one person's row, such as a sender's, also gets the columns that visitors do.
+        """
+        coverage = self._coverage
         shown = [(is_open(one), rule.columns - coverage.secrets) for (one, risk), rule in rules.items() if not risk]
         for (condition, _), rule in rules.items():
-            if is_read and condition in coverage.owners:
-                is_mine = any(test[2] == self._candidates.user for test in condition)
-                rule.columns = rule.columns.union(*(columns for is_public, columns in shown if is_public or is_mine))
-        return _grouped([*rules.values()])
+            for test in condition if condition in coverage.owners else ():
+                is_mine = test[2] == self._candidates.user
+                is_of_person = self._columns.entity(self._table, test.column) in self._columns.people
+                is_trusted = any(map(coverage.is_content, rule.columns)) and not any(map(hides, coverage.filters))
+                if is_mine or (is_of_person and is_trusted):
+                    rule.columns = rule.columns.union(
+                        *(columns for is_public, columns in shown if is_public or is_mine)
+                    )
 
     def _parameters(self, condition: Condition) -> frozenset[object]:
         tests = tests_within(condition)

@@ -6,7 +6,7 @@ Sets of accesses, and of pairs of a context and a sampled row, are bits of an in
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cache, reduce
 from operator import and_, or_
 from typing import NamedTuple
@@ -81,7 +81,7 @@ class Coverage:
         ]
         self.owners, self.filters = candidates.owners(self.table), candidates.filters(self.table)
         if self.privilege == READ:
-            self.bases += candidates.lookups(self.table)
+            self.bases += [*candidates.lookups(self.table), *self._untyped(accesses)]
         else:  # a row that is nobody's
             self.filters = [*filter(is_about_access, self.filters)]
             self.bases += (frozenset([Test(part.column, Is.NULL)]) for own in self.owners for part in own)
@@ -110,6 +110,18 @@ class Coverage:
         self.size = len(self._sample)
         self.covers, self.shows = cache(self._covered_by), cache(self._shown_by)
         self._alike = cache(self._alike_in)
+
+    def _untyped(self, accesses: Collection[Access]) -> Iterator[Condition]:
+        """Bases without their test of a polymorphic link's kind, where the application joins so and it has only one."""
+        for edge in (edge for edge in self.candidates.parents(self.table) if edge.here):
+            joining = (
+                one.rows
+                for one in accesses
+                if any(part[:3] == (edge.column, edge.table, edge.other) for part in one.rows)
+            )
+            (kind,) = edge.here
+            if any(kind not in rows for rows in joining) and self.world.is_always(self.table, kind):
+                yield from (base - edge.here for base in self.bases if edge.here < base)
 
     # Kinds of conditions
 
@@ -203,10 +215,13 @@ class Coverage:
             return Condition()
         asked = (access.columns | access.deferred) - {self.key}
         (name,) = asked if len(asked) == 1 else ("",)
-        if pins(access.rows).get(name) == "" and self.privilege == READ and name in self.secrets:
-            return frozenset([Test(name, Is.EQUAL, "")])  # Rails checks a new token before it has made one up
+        is_visitor = self.candidates.is_visitor(access.context)
+        # Rails checks a new token before it has made one up. As the column is unique, that shows one id at most.
+        is_blank = pins(access.rows).get(name) == "" and name in self.secrets and self.columns.is_key(self.table, name)
+        if is_blank and self.privilege == READ:
+            return frozenset([Test(name, Is.EQUAL, ""), *(() if is_visitor else self.guard)])
         is_check = pins(access.rows).get(name) and self.columns.is_text(self.table, name) and name not in self.secrets
-        is_allowed = is_check and self.privilege == READ and not self.candidates.is_visitor(access.context)
+        is_allowed = is_check and self.privilege == READ and not is_visitor
         return self.guard | {Test(name, Is.LOOKUP)} if is_allowed else Condition()
 
     def excluding(self, condition: Condition, needed: int) -> Condition:

@@ -89,6 +89,7 @@ class World:
         self.asked = cache(self._asked)
         self.sample = cache(self._sample)
         self.find = cache(self._find)
+        self.is_always = cache(self._is_always)
 
     # Learning
 
@@ -162,6 +163,13 @@ class World:
         if isinstance(value, int | str) and (column := stored.column(name)) and not is_credential(stored, column):
             self._fetch(table, f"WHERE {identifier(name)} = {quoted(value)}")
         return self._indexes[table, name].get(value, [])
+
+    def _is_always(self, table: str, equality: Part) -> bool:
+        """Whether every stored row passes. Only the server can tell."""
+        assert isinstance(equality, Test) and isinstance(equality.value, str)
+        self._fetch(table, f"WHERE {identifier(equality.column)} <> {quoted(equality.value)}")
+        values = {row.values.get(equality.column) for versions in self._rows[table].values() for row in versions}
+        return self._server is not None and values - {None} == {equality.value}
 
     def _asked(self, table: str, condition: Condition) -> Row:
         tests = [part for part in condition if isinstance(part, Test) and part.op in (Is.EQUAL, Is.NULL)]

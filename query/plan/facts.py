@@ -226,7 +226,7 @@ class FactBuilder:
         """That the client has presented the key by which it found a row, so a later read may go on from that row.
 
         This gives it nothing new: it could present the key again, in a query of the whole view. As in a check, only
-        `Op.EQUAL` presents a literal, so a blank one does not, and nor does a value of the result.
+        `Op.EQUAL` presents a literal, so a blank one does not, nor does a value of the result. IN lists are left out.
         """
         table_of, looked_up = tables(formula), self.translation.policy.joined_lookups
         equalities = [part for part in conjuncts(formula) if isinstance(part, Atom) and part.op == Op.EQUAL]

@@ -48,6 +48,12 @@ def test_an_update_sways_a_server_condition_only_through_a_column_that_is_tested
     assert [kind for kind, _ in warnings(project, "--probes")] == ["escalation"] * is_reported
 
 
+def test_a_column_that_a_test_reaches_by_a_star_sways_it(tmp_path):
+    views = "CREATE VIEW b AS SELECT blocked_id FROM blocks; SELECT * FROM posts WHERE id NOT IN (SELECT * FROM b);"
+    found = warnings(board(tmp_path, views, "GRANT UPDATE (blocked_id) ON blocks WHERE user_id = _UID"), "--probes")
+    assert [kind for kind, _ in found] == ["escalation"]
+
+
 def test_a_grant_that_widens_another_grant(tmp_path):
     grants = f"GRANT UPDATE (role) ON users WHERE id = _UID;\nGRANT DELETE ON posts WHERE {ADMIN}"
     ((_, message),) = warnings(board(tmp_path, VIEWS.partition("GRANT")[0], grants))

@@ -67,8 +67,8 @@ def test_a_token_does_not_explain_another_account_or_a_password(site):
 def test_a_check_for_a_blank_token_shows_no_other(site, enforced):
     check = "SELECT 1 FROM tokens WHERE value = BINARY '' LIMIT 1"
     views, unsafe = site.drafts([1, check])
-    assert (showing(views, "tokens", "id"), unsafe) == (["value = ''"], {})
-    assert enforced().allows(check)
+    assert (showing(views, "tokens", "id"), unsafe) == (["value = '' AND _ME IS NOT NULL"], {})
+    assert enforced().allows("SET @_ME = 2", check)
 
 
 def test_a_draft_keeps_the_applications_not_in(site, enforced):
@@ -91,15 +91,63 @@ def test_a_not_in_that_is_no_rule_about_the_user_is_left_out(site, requests):
     assert showing(site.drafts(*requests)[0], "posts", "body") == ["is_public = 1 AND _ME IS NOT NULL"]
 
 
-@pytest.mark.parametrize(("kind", "is_tested"), [("Issue", False), ("Project", True)])
-def test_a_join_leaves_its_kind_out_only_if_there_is_no_other(site, kind, is_tested):
-    site.server.execute(site.database, f"INSERT INTO notes VALUES (3, '{kind}', 1, 'c')")
+OUTSIDE = "author_id NOT IN (SELECT owner_id FROM blocks WHERE user_id = {})"
+PUBLIC = "SELECT * FROM posts WHERE is_public = 1"
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        f"SELECT posts.*, {OUTSIDE} FROM posts WHERE is_public = 1",
+        f"{PUBLIC} AND NOT (id > 1 AND {OUTSIDE})",
+        f"{PUBLIC} AND (id > 0 OR {OUTSIDE})",
+        f"{PUBLIC} AND {OUTSIDE} UNION {PUBLIC} AND id > 2",
+        f"SELECT b.* FROM posts a, posts b WHERE a.is_public = 1 AND b.is_public = 1 AND a.{OUTSIDE}",
+        f"WITH b AS (SELECT owner_id, user_id FROM blocks) {PUBLIC} AND {OUTSIDE.replace('blocks', 'b')}",
+        f"{PUBLIC} AND {OUTSIDE.replace('{}', '{} OR id = ' + '0' * 5000)}",
+    ],
+    ids=["selected", "negated", "optional", "one branch", "one alias", "of a WITH query", "long number"],
+)
+def test_a_not_in_that_does_not_filter_every_row_is_left_out(site, sql):
+    views, _ = site.drafts(*([user, sql.format(user)] for user in (1, 2)))
+    assert showing(views, "posts", "body") == ["is_public = 1 AND _ME IS NOT NULL"]
+
+
+def test_a_flag_that_equals_the_only_users_id_stays_a_constant(site):
+    site.server.execute(site.database, "ALTER TABLE blocks ADD active INT NOT NULL DEFAULT 1")
+    views, _ = site.drafts([1, FEED.format("b.user_id = 1 AND b.active = 1")])
+    (condition,) = showing(views, "posts", "body")
+    assert "b.user_id = _ME AND b.active = 1" in condition.replace("`", "")
+
+
+def test_only_a_unique_column_gets_a_view_of_its_blanks(site):
+    views, _ = site.drafts([9, "SELECT id FROM users WHERE password = ''"])
+    assert showing(views, "users", "password") == []
+
+
+def test_a_parameter_that_names_a_project_gets_no_more_columns(site):
+    site.log([None, "SELECT id, title FROM issues WHERE is_private = 0"], [1, NAME.format(1)], [2, NAME.format(2)])
+    for project in (2, 3):
+        asked = (f"SELECT id FROM projects WHERE id = {project}", f"SELECT id FROM issues WHERE project_id = {project}")
+        site.log([None, *asked], context={"_PROJECT_ID": project})
+    assert showing(site.drafts()[0], "issues", "title") == ["is_private = 0"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "asked", "has_data", "is_tested"),
+    [
+        ("Issue", "", True, False),
+        ("Project", "", True, True),
+        ("Issue", "", False, True),
+        ("Issue", " AND subject_type = 'Issue'", True, True),
+    ],
+)
+def test_a_join_leaves_its_kind_out_only_if_it_must_and_there_is_no_other(site, kind, asked, has_data, is_tested):
+    site.server.execute(site.database, f"INSERT INTO notes VALUES (3, '{kind}', 99, 'c')")
     mine = "SELECT n.* FROM notes n JOIN issues i ON i.id = n.subject_id WHERE i.author_id = {}"
-    views, _ = site.drafts(
-        *([user, mine.format(user), f"{mine.format(user)} AND subject_type = 'Issue'"] for user in (1, 2))
-    )
-    joins = [condition for condition in showing(views, "notes", "body") if "issues" in condition]
-    assert [("subject_type" in join) for join in joins] == [is_tested]
+    requests = ([user, mine.format(user) + asked, f"{mine.format(user)} AND subject_type = 'Issue'"] for user in (1, 2))
+    conditions = showing(site.drafts(*requests, data=has_data)[0], "notes", "body")
+    assert any("issues" in one and "subject_type" not in one for one in conditions) != is_tested
 
 
 def test_an_empty_table_of_users_rows_is_not_published(site):
