@@ -36,6 +36,7 @@ COMPILED = (
     "proxy/shadow/queue",
     "proxy/gate/shapes",
     "proxy/wire/conversation",
+    "proxy/wire/exchanges",
     "proxy/wire/guard",
     "proxy/wire/packets",
     "proxy/wire/parameters",
