@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,19 +27,35 @@ def median(samples: Samples) -> float:
     return percentile(samples, 50)
 
 
-def _bootstrap(statistic: Callable[..., Any], *settings: Sequence[Samples]) -> Estimate:
-    """`statistic` takes each setting's medians by item. An item has one sample a round.
+def _estimate(value: float, rounds: int, resampled: Callable[[Any], Any]) -> Estimate:
+    """`resampled` gives the value for each row of round numbers.
 
     Whole rounds are resampled, since the samples of a round share its noise.
     """
-    arrays = [np.array(items) for items in settings]
-    value = float(statistic(*(np.median(array, axis=1) for array in arrays)))
-    rounds = arrays[0].shape[1]
     if rounds < _FEWEST_ROUNDS:
         return Estimate(value)
     picks = np.random.default_rng(0).integers(rounds, size=(_RESAMPLES, rounds))
-    low, high = np.percentile(statistic(*(np.median(array[:, picks], axis=2) for array in arrays)), [2.5, 97.5])
+    low, high = np.percentile(resampled(picks), [2.5, 97.5])
     return Estimate(value, (float(low), float(high)))
+
+
+def _bootstrap(statistic: Callable[..., Any], *settings: Sequence[Samples]) -> Estimate:
+    """`statistic` takes each setting's medians by item. An item has one sample a round."""
+    arrays = [np.array(items) for items in settings]
+    value = float(statistic(*(np.median(array, axis=1) for array in arrays)))
+    return _estimate(
+        value, arrays[0].shape[1], lambda picks: statistic(*(np.median(array[:, picks], axis=2) for array in arrays))
+    )
+
+
+def pooled_percentile(rounds: Sequence[Samples], rank: float) -> Estimate:
+    """Of all samples together. A round may have any number of them but none."""
+    arrays = [np.array(samples) for samples in rounds]
+
+    def of(numbers: Iterable[int]) -> float:
+        return float(np.percentile(np.concatenate([arrays[number] for number in numbers]), rank))
+
+    return _estimate(of(range(len(arrays))), len(arrays), lambda picks: [of(row) for row in picks])
 
 
 def median_estimate(samples: Samples) -> Estimate:

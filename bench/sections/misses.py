@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,12 +10,12 @@ from bench.corpus import suites
 from bench.observed import METHODS, NO_CACHE
 from bench.report import Report, Target, milliseconds, table
 from bench.run import Data, Run
-from bench.stats import Estimate, median, percentile
+from bench.stats import median, percentile, pooled_percentile
 from bench.sweep import KINDS, sweep
 
 _CACHES: dict[str, Mapping[str, object]] = {"cold": {}, "no cache": NO_CACHE}
 _SECONDS = {"ours": 30, "paper": 3}  # for each suite and cache, and again for the requests that end in a refusal
-_COLD_PASSES = 5  # with the chase, a single pass is too short to average out the machine's noise
+_PASSES = {"ours": 5, "paper": 1}  # the chase has targets, whose intervals need several
 
 
 def measure(run: Run) -> Data:
@@ -25,7 +26,7 @@ def measure(run: Run) -> Data:
             for cache, cache_settings in _CACHES.items():
                 for method, settings in METHODS.items():
                     chosen = {**settings, **cache_settings}
-                    for number in range(_COLD_PASSES if (method, cache) == ("ours", "cold") else 1):
+                    for number in range(_PASSES[method]):
                         found = sweep(run, suite, database, chosen, groups, _SECONDS[method])
                         data[method][cache][f"{suite.name} {number + 1}"] = found
     return data
@@ -35,6 +36,15 @@ def _spread(samples: list[float]) -> str:
     if not samples:
         return "none"
     return f"{milliseconds(median(samples))} / {milliseconds(percentile(samples, 95))} ({len(samples)})"
+
+
+def _by_pass(sweeps: Data, kind: str) -> list[list[float]]:
+    """In ms. A pass covers every suite, and is left out if it has no sample."""
+    passes: defaultdict[str, list[float]] = defaultdict(list)
+    for name, found in sweeps.items():
+        for seconds in found[kind]:
+            passes[name.rpartition(" ")[2]].append(1000 * seconds)
+    return list(passes.values())
 
 
 def report(data: Data, figures: Path) -> Report:
@@ -59,8 +69,8 @@ def report(data: Data, figures: Path) -> Report:
         ("Refusal with no cache, median", "no cache", "refused", 50, 100),
     )
     targets = [
-        Target(name, Estimate(percentile(samples, rank) * 1000), limit, " ms")
+        Target(name, pooled_percentile(passes, rank), limit, " ms")
         for name, cache, kind, rank, limit in goals
-        if (samples := pooled("ours", cache, kind))
+        if (passes := _by_pass(data["ours"][cache], kind))
     ]
     return Report(["Median / P95 in ms, and the number of samples.", table(header, rows, labels=2)], targets)

@@ -9,7 +9,7 @@ import pytest
 from bench import document, pages, results
 from bench.report import Report, Target, table
 from bench.run import BenchError
-from bench.stats import Estimate, gap, over_items, ratio
+from bench.stats import Estimate, gap, over_items, pooled_percentile, ratio
 
 TAKEN = {"date": "2026-01-01", "commit": "abc", "scale": 1, "hardware": "2 cores", "software": {"Python": "3.11"}}
 
@@ -26,6 +26,14 @@ def test_an_interval_covers_the_true_ratio_and_needs_enough_rounds():
     low, high = ratio(top, bottom).interval
     assert 1.8 < low < 2 < high < 2.2
     assert ratio(top[:3], bottom[:3]).interval is None
+
+
+def test_a_percentile_is_as_unsure_as_its_rounds_differ():
+    steady = pooled_percentile([range(101)] * 6, 95)
+    assert (steady.value, *steady.interval) == (95, 95, 95)
+    drifting = pooled_percentile([[level] * 100 for level in (1, 2, 3, 4, 5)], 50)
+    assert (drifting.value, *drifting.interval) == (3, 1, 5)
+    assert pooled_percentile([[1], [2, 3, 4, 5]], 50) == Estimate(3)
 
 
 def test_pages_are_combined_after_each_has_its_ratio():
