@@ -94,7 +94,8 @@ class RedisStore:
         from redis.backoff import NoBackoff
         from redis.retry import Retry
 
-        self._key, self._capacity, self._position = f"blockaid:v{_LAYOUT}:{shelf}", capacity, b""
+        self._key, self._capacity = f"blockaid:v{_LAYOUT}:{shelf}", capacity
+        self._last_read: tuple[bytes, dict[bytes, bytes]] | None = None
         self._has_added = False
         # A silent reconnection would hide a restart, after which the shelf may need filling again.
         self._client: Any = Redis.from_url(
@@ -108,14 +109,15 @@ class RedisStore:
 
     def read(self) -> list[bytes]:
         # The range starts with the entry that was read last. If that is gone, Redis was flushed or has evicted the key.
-        entries = self._client.xrange(self._key, self._position or "-", count=_BATCH)
-        if self._position:
-            if not entries or entries.pop(0)[0] != self._position:
+        # Its id alone would not tell: a new stream that starts within the same millisecond uses the same ids.
+        entries = self._client.xrange(self._key, self._last_read[0] if self._last_read else "-", count=_BATCH)
+        if self._last_read:
+            if not entries or entries.pop(0) != self._last_read:
                 raise ShelfLostError
         elif self._has_added and not entries:
             raise ShelfLostError
         if entries:
-            self._position = entries[-1][0]
+            self._last_read = entries[-1]
         return [fields.get(b"entry", b"") for _, fields in entries]
 
     def append(self, entries: Sequence[bytes]) -> None:

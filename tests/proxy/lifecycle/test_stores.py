@@ -85,6 +85,22 @@ def test_a_flush_of_redis_is_noticed(tmp_path, has_read, is_written_again):
             store.read()
 
 
+def test_a_flush_of_redis_is_noticed_when_an_id_comes_again(tmp_path):
+    with (
+        redis_server(tmp_path, free_port()) as url,
+        redis.Redis.from_url(url) as client,
+        contextlib.closing(open_store(url, "a", 9)) as store,
+    ):
+        store.append([b"1"])
+        assert store.read() == [b"1"]
+        (key,) = client.keys()
+        ((position, _),) = client.xrange(key)
+        client.flushall()
+        client.xadd(key, {b"entry": b"2"}, id=position)
+        with pytest.raises(ShelfLostError):
+            store.read()
+
+
 def test_a_store_needs_a_secret_and_shows_none(tmp_path):
     flags = {"policy": "p", "upstream": "mysql://a@127.0.0.1/d", "store.url": "redis://:hunter2@127.0.0.1"}
     for wrong in ({}, {"store.secret": "hunter2"}, {"store.url": "http://:hunter2@127.0.0.1"}):
