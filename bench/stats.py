@@ -49,7 +49,7 @@ def _bootstrap(statistic: Callable[..., Any], *settings: Sequence[Samples]) -> E
 
 
 def pooled_percentile(rounds: Sequence[Samples], rank: float) -> Estimate:
-    """Of all samples together. A round may have any number of them but none."""
+    """The percentile of all rounds' samples together. Rounds may differ in size, but none may be empty."""
     arrays = [np.array(samples) for samples in rounds]
 
     def of(numbers: Iterable[int]) -> float:

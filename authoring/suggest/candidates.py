@@ -12,7 +12,7 @@ from functools import cache
 from itertools import filterfalse, product
 from typing import NamedTuple, TypeAlias
 
-from blockaid.authoring.secrets import credentials, names_credential
+from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.accesses import READ, Survey, pins
 from blockaid.authoring.suggest.columns import Columns, Link, Place
 from blockaid.authoring.suggest.conditions import (
@@ -29,6 +29,7 @@ from blockaid.authoring.suggest.conditions import (
     only,
     tests_within,
 )
+from blockaid.authoring.suggest.meanings import SETTING_NAMES, discloses, hides, is_role, makes_admin, ranks_within
 from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
 from blockaid.query.logic.policy import Privilege
 from blockaid.query.logic.readings import TEXT_TYPES
@@ -37,15 +38,7 @@ Views: TypeAlias = Mapping[str, list[tuple[Options, frozenset[str]]]]  # of each
 
 _names_user = re.compile(r"UID|USER|^_ME$|^_MY_ID$", re.IGNORECASE).search
 _names_visitor = re.compile(r"anonymous|guest", re.IGNORECASE).search
-_is_admin = re.compile(r"(is_?)?(super_?)?(admin|administrator|superuser)", re.IGNORECASE).fullmatch
-_is_role = re.compile(
-    r"admin|staff|super|moderator|instructor|teacher|assistant|manager|editor|(^|_)(role|group)(_?id)?$", re.IGNORECASE
-).search
 _is_unguessable = re.compile(r"(key|token|[ug]uid)$|^session_id$", re.IGNORECASE).search
-_OPENS = re.compile(r"(^|_|^is)(public|publish|live|visible|approved|released|available)", re.IGNORECASE)
-_CLOSES = re.compile(r"private|hidden|draft|deleted|archived|secret|disabled", re.IGNORECASE)
-_DISCLOSES = re.compile(r"(?:(hide)|show|display|public|share)_?(e?mail|phone|address|profile)", re.IGNORECASE)
-_STATE = re.compile(r"(^|_)(status|state|visibility)$", re.IGNORECASE)
 _is_kind = re.compile(
     r"(type|kind|class|status|state|priority|locale|language|country|currency)_?id$", re.IGNORECASE
 ).search
@@ -54,53 +47,9 @@ _is_login = re.compile(r"login|(user_?)?name|e?mail", re.IGNORECASE).fullmatch
 _is_parent = re.compile(r"parent", re.IGNORECASE).match
 _confers = re.compile(r"member|role|permission|group|enrol", re.IGNORECASE).search
 _restricts = re.compile(r"restriction|exclusion|embargo", re.IGNORECASE).search
-_SETTING_NAMES = ("name", "key", "var")  # columns that say which setting a row holds
 _MAX_STEPS = 2  # from a row to its user
 _MAX_PATHS = 40  # for one table
 _MAX_VALUES = 6  # of one flag or role
-
-
-def hides(test: Part) -> bool:
-    """Whether its name says that it keeps unpublished rows out, as `live = 1` and `deleted_at IS NULL` do."""
-    if isinstance(test, Join):
-        return test.is_negated
-    if test.op in WINDOWS:
-        return True
-    if test.column in _SETTING_NAMES:
-        return test.op is Is.UNEQUAL and names_credential(str(test.value))
-    if _CLOSES.search(test.column):
-        return test.op is Is.NULL or (test.op, test.value) == (Is.EQUAL, 0)
-    return bool(_OPENS.search(test.column)) and (test.op is Is.PAST or (test.op, test.value) == (Is.EQUAL, 1))
-
-
-def publishes(test: Part) -> bool:
-    """Whether passing it says that a row is for everybody. A private message may be in force too."""
-    return hides(test) and not (isinstance(test, Test) and test.op in WINDOWS)
-
-
-def discloses(test: Test, table: str) -> bool:
-    """Whether it is a person's choice to show their rows of this table, as `show_email = 1` is for `emails`."""
-    choice = _DISCLOSES.match(test.column)
-    return (
-        choice is not None
-        and choice[2].lower() in table.lower()
-        and (test.op, test.value) == (Is.EQUAL, int(not choice[1]))
-    )
-
-
-def is_about_access(test: Part) -> bool:
-    return hides(test) or bool(_STATE.search(test.column))
-
-
-def _makes_admin(test: Test) -> bool:
-    is_set = str(test.value).lower() in ("1", "y", "yes", "t", "true")
-    return test.op is Is.EQUAL and bool((is_set and _is_admin(test.column)) or _is_admin(str(test.value)))
-
-
-def ranks_within(condition: Condition) -> list[Test]:
-    """Its tests of a role."""
-    tests = (test for test in tests_within(condition) if test.op is Is.EQUAL)
-    return sorted((test for test in tests if _is_role(test.column) or _is_role(str(test.value))), key=repr)
 
 
 class Edge(NamedTuple):
@@ -220,7 +169,7 @@ class Candidates:
         flags = (name for name in self.columns.names(table) if self.columns.column(table, name).type == "tinyint")
         promised = {test for name in flags for value in (0, 1) if hides(test := Test(name, Is.EQUAL, value))}
         if "value" in self.columns.names(table):  # a table of settings, of which some may be credentials
-            names = ((name, row.values.get(name)) for row in self._world.sample(table) for name in _SETTING_NAMES)
+            names = ((name, row.values.get(name)) for row in self._world.sample(table) for name in SETTING_NAMES)
             promised.update(filter(hides, (Test(name, Is.UNEQUAL, value) for name, value in names)))
         used, counts = self._filters[table], Counter(test.column for test in self._filters[table])
         # A time that is either unset or on one side of the clock bounds when a row is in force.
@@ -279,7 +228,7 @@ class Candidates:
         linked, names = {link.column for link in self.columns.links(table)}, self.columns.names(table)
         is_pair = any(len(linked & set(key)) > 1 for key in self.columns.policy.keys.get(table, ()))
         is_bare = not any(self.columns.is_content(table, name) for name in names)
-        return len(linked) > 1 and (is_pair or is_bare or any(map(_is_role, set(names) - linked)))
+        return len(linked) > 1 and (is_pair or is_bare or any(map(is_role, set(names) - linked)))
 
     def _edges_of(self, table: str) -> list[Edge]:
         """To its parents, to its children, and to the junctions that hang on its parents."""
@@ -319,7 +268,7 @@ class Candidates:
         for edge in self.edges(table):
             if edge.is_upward and edge.table in self.columns.people - {self.columns.users}:
                 found += (edge.to([owner]) for owner in self.owners(edge.table))
-            elif not edge.is_upward and edge.column != self.columns.key(table) and _is_role(edge.other):
+            elif not edge.is_upward and edge.column != self.columns.key(table) and is_role(edge.other):
                 mine = self.owners(edge.table)
                 mine += (
                     up.to([own])
@@ -374,14 +323,14 @@ class Candidates:
 
     def _ranks(self, table: str, own: Condition) -> Iterator[Part]:
         """What tells one user's membership from another's: a role in the row, or in a junction below it."""
-        for column in filter(_is_role, self.columns.names(table)):
+        for column in filter(is_role, self.columns.names(table)):
             is_rank = self.columns.is_flag(table, column) or self.columns.identifies(table, column)
             yield from self._values(table, column, own) if is_rank and all(p.column != column for p in own) else ()
-        if _is_role(table.removesuffix("s")) and "name" in self.columns.names(table):
+        if is_role(table.removesuffix("s")) and "name" in self.columns.names(table):
             yield from self._values(table, "name", own)
         for edge in self.edges(table) if table != self.columns.users else ():
             if edge.column == self.columns.key(table) and self.is_junction(edge.table):
-                for column in filter(_is_role, self.columns.names(edge.table)):
+                for column in filter(is_role, self.columns.names(edge.table)):
                     yield from (
                         Join(edge.column, edge.table, edge.other, only(t)) for t in self._values(edge.table, column)
                     )
@@ -407,7 +356,7 @@ class Candidates:
                     for parts in (own, *(own | {rank} for rank in self._ranks(table, own))):
                         role = Join("", table, "", only(*parts))
                         held = sum(self._world.joins_to(role, None, context) for context in users)
-                        is_telling = held < len(users) or any(map(_makes_admin, tests_within(parts)))
+                        is_telling = held < len(users) or any(map(makes_admin, tests_within(parts)))
                         if held and is_telling and (parts != own or is_of_roles):
                             yield frozenset([role])
 
@@ -434,7 +383,7 @@ class Candidates:
         is_global = (
             role for role in self.roles if not any(self.is_junction(join.table) for join in joins_within(role))
         )
-        return [role for role in is_global if any(map(_makes_admin, tests_within(role)))]
+        return [role for role in is_global if any(map(makes_admin, tests_within(role)))]
 
     def is_admin(self, context: Context) -> bool:
         return self._world.meets(Row("", {}), self.administrators(), context)

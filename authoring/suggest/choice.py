@@ -12,7 +12,6 @@ from operator import and_
 from typing import NamedTuple
 
 from blockaid.authoring.suggest.accesses import READ, Access, Usage
-from blockaid.authoring.suggest.candidates import hides
 from blockaid.authoring.suggest.conditions import (
     Condition,
     Is,
@@ -29,6 +28,7 @@ from blockaid.authoring.suggest.conditions import (
     ways,
 )
 from blockaid.authoring.suggest.coverage import MAX_WAYS, Candidate, Coverage, covers, union
+from blockaid.authoring.suggest.meanings import hides
 from blockaid.authoring.suggest.safety import STRAY, Safety
 from blockaid.authoring.suggest.world import Context, World
 from blockaid.query.logic.policy import Privilege

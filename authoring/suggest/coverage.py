@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from blockaid.authoring.secrets import credentials
 from blockaid.authoring.suggest.accesses import READ, Access, Usage, is_anchored, pins
-from blockaid.authoring.suggest.candidates import Candidates, Views, hides, is_about_access, ranks_within
+from blockaid.authoring.suggest.candidates import Candidates, Views
 from blockaid.authoring.suggest.conditions import (
     Condition,
     Is,
@@ -24,6 +24,7 @@ from blockaid.authoring.suggest.conditions import (
     tests_within,
     ways,
 )
+from blockaid.authoring.suggest.meanings import hides, is_about_access, ranks_within
 from blockaid.authoring.suggest.world import NOBODY, Context, Row, World
 from blockaid.query.logic.policy import Privilege
 

@@ -7,9 +7,9 @@ from functools import cache
 
 from blockaid.authoring.phrases import listed
 from blockaid.authoring.suggest.accesses import READ, Access, is_anchored, is_search, pins
-from blockaid.authoring.suggest.candidates import discloses, hides, publishes
 from blockaid.authoring.suggest.conditions import Condition, Is, Join, Test, is_open, joins_within, tests_within
 from blockaid.authoring.suggest.coverage import Candidate, Coverage, union
+from blockaid.authoring.suggest.meanings import discloses, hides, publishes
 from blockaid.authoring.suggest.privacy import Privacy
 from blockaid.authoring.suggest.world import NOBODY, Context, Row
 from blockaid.query.logic.policy import Privilege

@@ -13,7 +13,7 @@ from sqlglot.dialects.mysql import MySQL
 
 from blockaid.authoring.sql_text import Spellings, identifier, quoted
 from blockaid.authoring.suggest.accesses import READ, Usage
-from blockaid.authoring.suggest.candidates import Candidates, ranks_within
+from blockaid.authoring.suggest.candidates import Candidates
 from blockaid.authoring.suggest.choice import Rule
 from blockaid.authoring.suggest.conditions import (
     WINDOWS,
@@ -29,6 +29,7 @@ from blockaid.authoring.suggest.conditions import (
     needs_server,
     order_of,
 )
+from blockaid.authoring.suggest.meanings import ranks_within
 from blockaid.query.logic.policy import Privilege
 
 _WIDTH = 116
